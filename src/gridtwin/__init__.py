@@ -1,0 +1,1 @@
+"""A streaming digital twin of a power grid."""

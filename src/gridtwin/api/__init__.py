@@ -1,0 +1,1 @@
+"""The jobs, their settings and their wiring."""

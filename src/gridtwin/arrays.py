@@ -1,0 +1,15 @@
+"""Names for the array types that gridtwin's records hold."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+BoolArray = NDArray[np.bool_]
+ByteArray = NDArray[np.uint8]
+ComplexArray = NDArray[np.complex128]
+FloatArray = NDArray[np.float64]
+IntArray = NDArray[np.int64]
+
+
+def no_rows() -> IntArray:
+    """An empty list of row numbers."""
+    return np.empty(0, np.int64)

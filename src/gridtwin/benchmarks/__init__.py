@@ -1,0 +1,1 @@
+"""Estimators and the pipeline, measured beside baselines and peers."""

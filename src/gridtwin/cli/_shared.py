@@ -1,0 +1,35 @@
+"""Options and output that several commands have in common."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+GRID_HELP = "ieee14, ieee30, ieee57, ieee118, ieee300, activsg2000, activsg10k or a case file."
+FLEET_HELP = "default, fewest, all (a PMU at every bus) or a fleet file."
+ESTIMATOR_HELP = "guided, gat, robust, wls, wls-approx or module:Class. Repeat it to run several."
+DEVICE_HELP = "Where the GNNs run: auto, cpu or cuda."
+
+GridOption = Annotated[str, typer.Option("--grid", help=GRID_HELP)]
+FleetOption = Annotated[str, typer.Option("--fleet", help=FLEET_HELP)]
+DeviceOption = Annotated[str, typer.Option("--device", help=DEVICE_HELP)]
+ModelOption = Annotated[
+    Path | None, typer.Option("--model", help="Weights from `gridtwin train` to use.")
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="End the output with one JSON object.")]
+
+
+def print_json(result: Mapping[str, object]) -> None:
+    """Print one line of strict JSON, with null for each number that is not finite."""
+    print(json.dumps(_finite(result)), flush=True)
+
+
+def _finite(value: object) -> object:
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""Networks, case readers, PMU fleets and their placement."""

@@ -1,0 +1,156 @@
+"""A fleet: the PMUs on a grid, their rates and their channels.
+
+A channel is one phasor: the voltage at a bus, or the current from a bus into a branch. The
+channels of a PMU are consecutive rows, and every snapshot is an array over these rows.
+"""
+
+import hashlib
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.errors import InputError
+from gridtwin.grid.network import Network
+
+DEFAULT_RATE_HZ = 60
+MAX_RATE_HZ = 100_000
+DEFAULT_VARIANCE = 1e-5
+"""Of a magnitude in pu² and of an angle in rad²: the paper's most accurate PMU."""
+VOLTAGE = -1
+"""The `branch` of a channel that measures a voltage."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pmus:
+    name: tuple[str, ...]
+    bus: IntArray
+    stride: IntArray
+    """A PMU reports in the slots divisible by this: 2 for one at 25 Hz in a fleet at 50."""
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    pmu: IntArray
+    """Never decreasing."""
+    bus: IntArray
+    branch: IntArray
+    sigma_magnitude_pu: FloatArray
+    sigma_angle_rad: FloatArray
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet:
+    network: Network
+    pmus: Pmus
+    channels: Channels
+    rate_hz: int = DEFAULT_RATE_HZ
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.rate_hz <= MAX_RATE_HZ:
+            raise InputError(f"The rate is {self.rate_hz} Hz. It must be 1 to {MAX_RATE_HZ}.")
+
+    @cached_property
+    def is_voltage(self) -> BoolArray:
+        return np.equal(self.channels.branch, VOLTAGE)
+
+    @cached_property
+    def channel_start(self) -> IntArray:
+        """PMU p owns channels channel_start[p] to channel_start[p + 1]."""
+        return np.searchsorted(self.channels.pmu, np.arange(len(self.pmus) + 1))
+
+    def channels_of(self, pmus: IntArray) -> IntArray:
+        """The channel rows of these PMUs, one PMU after the other."""
+        start = self.channel_start[pmus]
+        count = self.channel_start[pmus + 1] - start
+        return np.repeat(start - np.cumsum(count) + count, count) + np.arange(count.sum())
+
+    @cached_property
+    def far_bus(self) -> IntArray:
+        """The bus at the other end of each channel's branch; its own bus for a voltage."""
+        branches, current = self.network.branches, ~self.is_voltage
+        branch, far = self.channels.branch[current], self.channels.bus.copy()
+        far[current] = branches.from_bus[branch] + branches.to_bus[branch] - far[current]
+        return far
+
+    @cached_property
+    def coefficients(self) -> ComplexArray:
+        """Shape (channels, 2): a channel reads c[0] × V[bus] + c[1] × V[far_bus] while closed."""
+        branches, current = self.network.branches, ~self.is_voltage
+        branch = self.channels.branch[current]
+        end = (branches.from_bus[branch] != self.channels.bus[current]).astype(np.int64)
+        coefficients = np.zeros((len(self.channels), 2), np.complex128)
+        coefficients[self.is_voltage, 0] = 1
+        coefficients[current, 0] = branches.two_port[branch, end, end]
+        coefficients[current, 1] = branches.two_port[branch, end, 1 - end]
+        return coefficients
+
+    def connected(self, open_branches: IntArray | None = None) -> BoolArray:
+        """Which channels say something about the voltages: all but those on open branches."""
+        # The appended entry is the one that VOLTAGE indexes.
+        return np.append(self.network.closed(open_branches), True)[self.channels.branch]
+
+    def measure(
+        self, voltage_pu: ComplexArray, open_branches: IntArray | None = None
+    ) -> ComplexArray:
+        """What perfect PMUs read on every channel. `voltage_pu` may have leading batch axes."""
+        phasors = self.coefficients[:, 0] * voltage_pu[..., self.channels.bus]
+        phasors += self.coefficients[:, 1] * voltage_pu[..., self.far_bus]
+        return np.where(self.connected(open_branches), phasors, 0)
+
+    def channel_label(self, row: int) -> str:
+        """A channel as people name it: 'voltage at 6' or 'current 6→8'."""
+        near, far = self.network.buses.number[[self.channels.bus[row], self.far_bus[row]]]
+        if self.is_voltage[row]:
+            return f"voltage at {near}"
+        return f"current {near}→{far}{self.network.circuit_label(self.channels.branch[row])}"
+
+    def with_variance(self, variance: float) -> Self:
+        """The same fleet with this variance on every magnitude (pu²) and angle (rad²)."""
+        sigma = np.full(len(self.channels), math.sqrt(variance))
+        channels = replace(self.channels, sigma_magnitude_pu=sigma, sigma_angle_rad=sigma)
+        return replace(self, channels=channels)
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """Eight bytes that change with whatever changes the meaning of a record.
+
+        Names, accuracies and impedances are left out: a user may correct them in mid-run.
+        """
+        number, channels = self.network.buses.number, self.channels
+        digest = hashlib.sha256()
+        sizes = np.array([self.rate_hz, len(self.pmus), len(channels)])
+        ends = (number[channels.bus], number[self.far_bus], channels.branch)
+        for part in (sizes, number, self.pmus.stride, channels.pmu, *ends):
+            digest.update(part.astype("<i8").tobytes())
+        return digest.digest()[:8]
+
+
+def fleet_at(network: Network, buses: IntArray, rate_hz: int = DEFAULT_RATE_HZ) -> Fleet:
+    """A PMU at each of these bus rows, reading its voltage and each of its branches in service."""
+    buses = np.asarray(buses, np.int64)
+    pmu_at = np.full(len(network.buses), -1)
+    pmu_at[buses] = np.arange(len(buses))
+    branches = network.branches
+    served = np.flatnonzero(branches.in_service)
+    bus = np.concatenate([buses, branches.from_bus[served], branches.to_bus[served]])
+    branch = np.concatenate([np.full(len(buses), VOLTAGE), served, served])
+    order = np.lexsort((branch, pmu_at[bus]))
+    order = order[pmu_at[bus[order]] >= 0]
+    sigma = np.full(len(order), math.sqrt(DEFAULT_VARIANCE))
+    names = tuple(f"PMU {number}" for number in network.buses.number[buses])
+    return Fleet(
+        network,
+        Pmus(names, buses, np.ones(len(buses), np.int64)),
+        Channels(pmu_at[bus[order]], bus[order], branch[order], sigma, sigma),
+        rate_hz,
+    )

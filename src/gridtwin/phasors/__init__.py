@@ -1,0 +1,1 @@
+"""Frames, snapshots and estimates, and the formats that carry them."""

@@ -1,0 +1,1 @@
+"""From frames to estimates: the aligner, the Faust worker and the writer."""

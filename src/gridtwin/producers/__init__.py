@@ -1,0 +1,1 @@
+"""Sources of frames: the simulated fleet, real PMUs and recordings."""

@@ -1,0 +1,1 @@
+"""True states, measurement noise and faults."""

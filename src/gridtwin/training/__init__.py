@@ -1,0 +1,1 @@
+"""Making data for the GNNs and training them."""
