@@ -1,0 +1,156 @@
+"""What all binary records have in common. docs/formats.md gives the layouts.
+
+A record opens with 'GT', its kind, its version and its fleet's fingerprint. Everything is
+little-endian. Any bytes either read in full or raise RecordError.
+"""
+
+import re
+import struct
+from enum import IntEnum, StrEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gridtwin.arrays import IntArray
+from gridtwin.errors import InputError
+from gridtwin.grid.fleet import Fleet
+
+MAGIC = b"GT"
+VERSION = 1
+RUN_PATTERN = r"^[A-Za-z0-9._:-]{1,64}$"
+_HEADER = struct.Struct("<2sBB8s")
+_COUNT = struct.Struct("<I")
+
+
+class Kind(IntEnum):
+    FRAMES = 1
+    TICK = 2
+    RESULT = 3
+    TRUTH = 4
+
+
+class Reason(StrEnum):
+    """Why a record is set aside."""
+
+    MALFORMED = "malformed"
+    OVERSIZED = "oversized"
+    VERSION = "version"
+    FLEET = "fleet"
+    VALUES = "values"
+    PARTITION = "partition"
+    CLOCK = "clock"
+
+
+class RecordError(InputError):
+    """A record cannot be used."""
+
+    def __init__(self, reason: Reason, message: str, pmus: IntArray | None = None) -> None:
+        super().__init__(message)
+        self.reason = reason
+        self.pmus = pmus
+        """Rows of the PMUs whose frames it holds, where that much could be read."""
+
+
+def check_version(version: object) -> None:
+    if version != VERSION:
+        raise RecordError(
+            Reason.VERSION,
+            f"The record has version {version!r:.20}. This gridtwin reads version {VERSION}.",
+        )
+
+
+def check_fleet(fingerprint: str, fleet: Fleet) -> None:
+    if fingerprint != fleet.fingerprint.hex():
+        raise RecordError(
+            Reason.FLEET,
+            f"The record is of fleet {fingerprint:.32}, but this is fleet {fleet.fingerprint.hex()} "
+            f"({fleet.network.name}, {len(fleet.pmus)} PMUs, {fleet.rate_hz} Hz). "
+            "Give every service the same grid, fleet and rate.",
+        )
+
+
+def check_run(run: str) -> str:
+    if not re.fullmatch(RUN_PATTERN, run):
+        raise RecordError(
+            Reason.MALFORMED, f"The run {run!r:.80} is not 1 to 64 letters, digits and . _ : -"
+        )
+    return run
+
+
+class Packer:
+    """Builds one record."""
+
+    def __init__(self, kind: Kind, fleet: Fleet) -> None:
+        self._parts = [_HEADER.pack(MAGIC, kind, VERSION, fleet.fingerprint)]
+
+    def fixed(self, layout: struct.Struct, *values: float) -> None:
+        self._parts.append(layout.pack(*values))
+
+    def text(self, text: str) -> None:
+        encoded = text.encode()
+        self._parts += (_COUNT.pack(len(encoded)), encoded)
+
+    def array(self, values: ArrayLike, dtype: str) -> None:
+        array = np.asarray(values, dtype)
+        self._parts += (_COUNT.pack(array.size), array.tobytes())
+
+    def rows(self, rows: ArrayLike) -> None:
+        self.array(rows, "<u4")
+
+    def finish(self) -> bytes:
+        return b"".join(self._parts)
+
+
+class Unpacker:
+    """Reads one record, in the order in which it was packed."""
+
+    def __init__(self, data: bytes, fleet: Fleet, *kinds: Kind) -> None:
+        if not data.startswith(MAGIC):
+            raise RecordError(Reason.MALFORMED, f"The record begins {data[:8]!r}, not 'GT'.")
+        self._data = data
+        self._position = 0
+        _, self.kind, version, fingerprint = self.fixed(_HEADER)
+        check_version(version)
+        if self.kind not in kinds:
+            raise RecordError(Reason.MALFORMED, f"A record of kind {self.kind} is out of place.")
+        check_fleet(fingerprint.hex(), fleet)
+
+    def fixed(self, layout: struct.Struct) -> tuple[Any, ...]:
+        return layout.unpack_from(self._data, self._take(layout.size))
+
+    def text(self) -> str:
+        (size,) = self.fixed(_COUNT)
+        start = self._take(size)
+        return self._data[start : start + size].decode(errors="replace")
+
+    def array(self, dtype: str, *sizes: int) -> NDArray[Any]:
+        """A read-only array, whose length must be one of `sizes` if any are given."""
+        (size,) = self.fixed(_COUNT)
+        if sizes and size not in sizes:
+            raise RecordError(
+                Reason.MALFORMED, f"The record has {size} values where {sizes[0]} belong."
+            )
+        item = np.dtype(dtype)
+        return np.frombuffer(self._data, item, size, self._take(size * item.itemsize))
+
+    def rows(self, limit: int) -> IntArray:
+        rows = self.array("<u4").astype(np.int64)
+        if rows.size and rows.max() >= limit:
+            raise RecordError(
+                Reason.MALFORMED, f"The record names row {rows.max()} of a list of {limit}."
+            )
+        return rows
+
+    def finish(self) -> None:
+        if extra := len(self._data) - self._position:
+            raise RecordError(Reason.MALFORMED, f"The record has {extra} bytes after its end.")
+
+    def _take(self, size: int) -> int:
+        start = self._position
+        self._position += size
+        if self._position > len(self._data):
+            raise RecordError(
+                Reason.MALFORMED, f"The record is cut off at {len(self._data)} bytes."
+            )
+        return start

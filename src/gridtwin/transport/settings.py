@@ -1,0 +1,59 @@
+"""How to reach Kafka, and the topics that gridtwin keeps there."""
+
+import ssl
+from typing import Literal, Self
+
+from pydantic import BaseModel, Field, FilePath, SecretStr, model_validator
+
+from gridtwin.errors import InputError
+
+Topic = Literal["frames", "estimates", "rejected", "truth"]
+
+
+class KafkaSettings(BaseModel, frozen=True, extra="forbid"):
+    servers: str = Field("127.0.0.1:9092", pattern=r"^[^\s,/@]+:\d+(, ?[^\s,/@]+:\d+)*$")
+    prefix: str = Field("gridtwin", pattern=r"^[A-Za-z0-9._-]{1,200}$")
+    partitions: int = Field(4, ge=1, le=1024)
+    retention_hours: float = Field(1, gt=0)
+    retention_mb: int = Field(1024, ge=16)
+    tls: bool = False
+    ca_file: FilePath | None = None
+    certificate_file: FilePath | None = None
+    key_file: FilePath | None = None
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
+    username: str | None = None
+    password: SecretStr | None = None
+
+    @model_validator(mode="after")
+    def _security_is_whole(self) -> Self:
+        if (self.username is None) != (self.password is None):
+            raise ValueError("SASL needs both username and password")
+        if (self.ca_file or self.certificate_file) and not self.tls:
+            raise ValueError("certificates are used only with tls = true")
+        if self.key_file and not self.certificate_file:
+            raise ValueError("key_file needs certificate_file")
+        return self
+
+    @property
+    def addresses(self) -> list[str]:
+        return [address.strip() for address in self.servers.split(",")]
+
+    def topic(self, name: Topic) -> str:
+        return f"{self.prefix}.{name}"
+
+    def group(self, service: str) -> str:
+        return f"{self.prefix}.{service}"
+
+    def ssl_context(self) -> ssl.SSLContext | None:
+        if not self.tls:
+            return None
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.certificate_file:
+                context.load_cert_chain(self.certificate_file, self.key_file)
+        except ssl.SSLError as error:
+            raise InputError(
+                f"Kafka's ca_file, certificate_file or key_file cannot be read ({error.reason}). "
+                "They must be PEM files, and the key must have no passphrase."
+            ) from None
+        return context
