@@ -7,7 +7,8 @@ buses are labels: they appear in input, output and messages, and nowhere in the 
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 
@@ -41,6 +42,8 @@ class Buses:
     """As the case states it, which need not be a solved power flow."""
     position: FloatArray | None = None
     """Diagram coordinates of shape (buses, 2), where the case has them."""
+    internal: BoolArray | None = None
+    """Star points and open line ends, which the case does not list and no PMU can sit at."""
 
     def __len__(self) -> int:
         return len(self.number)
@@ -93,6 +96,8 @@ class Network:
     buses: Buses
     branches: Branches
     generators: Generators
+    aliases: Mapping[int | str, int] = field(default_factory=dict)
+    """Rows of the buses that closed switches merged away, by number and by name."""
 
     def closed(self, open_branches: IntArray | None = None) -> BoolArray:
         """Which branches conduct: those in service in the case, less `open_branches`."""
@@ -167,7 +172,8 @@ class Network:
 
     @cached_property
     def _bus_rows(self) -> dict[int, int]:
-        return {number: row for row, number in enumerate(self.buses.number.tolist())}
+        merged = {key: row for key, row in self.aliases.items() if isinstance(key, int)}
+        return merged | {number: row for row, number in enumerate(self.buses.number.tolist())}
 
     @cached_property
     def _branch_rows(self) -> dict[frozenset[int], list[int]]:

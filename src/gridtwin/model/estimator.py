@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
+import numpy as np
+
+from gridtwin.arrays import IntArray
 from gridtwin.grid.fleet import Fleet
-from gridtwin.phasors.estimates import State
-from gridtwin.phasors.frames import Snapshot
+from gridtwin.phasors.estimates import State, Status
+from gridtwin.phasors.frames import MISSING, Snapshot
 
 
 @dataclass(frozen=True)
@@ -36,3 +39,10 @@ class Estimator(ABC):
     def estimate_batch(self, snapshots: Sequence[Snapshot]) -> list[State]:
         """Estimate a backlog. Override this where a batch is cheaper than its parts."""
         return [self.estimate(snapshot) for snapshot in snapshots]
+
+
+def no_state(fleet: Fleet, distrusted: IntArray) -> State:
+    """The answer to a snapshot that determines nothing."""
+    size = len(fleet.network.buses)
+    status = np.full(size, Status.UNOBSERVABLE, np.uint8)
+    return State(np.full(size, MISSING), status, distrusted=distrusted)

@@ -1,0 +1,1 @@
+"""Sparse weighted least squares over complex voltages, compiled."""

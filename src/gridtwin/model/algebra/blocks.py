@@ -1,0 +1,108 @@
+"""Real 2×2 matrices as values of compiled code, each in one vector register.
+
+A bus has two unknowns, so every entry of the gain matrix is such a block. numba does not
+vectorise straight-line code; these intrinsics do, on any processor that LLVM supports. An array of
+blocks is C-contiguous float64 of shape (count, 4), each block row by row. Indices are not checked.
+
+numba's disk cache does not notice edits here: delete __pycache__ after one.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+_VECTOR = ir.VectorType(ir.DoubleType(), 4)
+_LANE = ir.IntType(32)
+_FUSED = ("contract",)
+
+
+class _BlockType(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="Block2x2")
+
+
+_BLOCK = _BlockType()
+register_model(_BlockType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+Emit = Callable[..., Any]
+
+
+def _emitting(signature: Any, emit: Emit) -> tuple[Any, Emit]:
+    return signature, lambda context, builder, _, arguments: emit(builder, *arguments)
+
+
+def _shuffled(builder: Any, block: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(block, block, ir.Constant(ir.VectorType(_LANE, 4), lanes))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+
+
+def _load(_: Any, array: Any, index: Any) -> tuple[Any, Emit]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _BLOCK(array, types.int64), emit
+
+
+def _store(_: Any, array: Any, index: Any, value: Any) -> tuple[Any, Emit]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, _BLOCK), emit
+
+
+def _block(_: Any, top_left: Any, top_right: Any, low_left: Any, low_right: Any) -> Any:
+    def emit(builder: Any, *values: Any) -> Any:
+        block = ir.Constant(_VECTOR, ir.Undefined)
+        for lane, value in enumerate(values):
+            block = builder.insert_element(block, value, _LANE(lane))
+        return block
+
+    return _emitting(_BLOCK(*[types.float64] * 4), emit)
+
+
+def _entries(_: Any, block: Any) -> tuple[Any, Emit]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = [builder.extract_element(arguments[0], _LANE(lane)) for lane in range(4)]
+        return context.make_tuple(builder, signature.return_type, values)
+
+    return types.UniTuple(types.float64, 4)(_BLOCK), emit
+
+
+def _transposed(_: Any, block: Any) -> Any:
+    return _emitting(_BLOCK(_BLOCK), lambda builder, value: _shuffled(builder, value, (0, 2, 1, 3)))
+
+
+def _add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
+    def emit(builder: Any, total: Any, left: Any, right: Any) -> Any:
+        for column, row in (((0, 0, 2, 2), (0, 1, 0, 1)), ((1, 1, 3, 3), (2, 3, 2, 3))):
+            factors = _shuffled(builder, left, column), _shuffled(builder, right, row)
+            total = builder.fadd(total, builder.fmul(*factors, flags=_FUSED), flags=_FUSED)
+        return total
+
+    return _emitting(_BLOCK(_BLOCK, _BLOCK, _BLOCK), emit)
+
+
+def _scaled(_: Any, block: Any, factor: Any) -> Any:
+    def emit(builder: Any, block: Any, factor: Any) -> Any:
+        first = builder.insert_element(block, factor, _LANE(0))
+        return builder.fmul(block, _shuffled(builder, first, (0, 0, 0, 0)))
+
+    return _emitting(_BLOCK(_BLOCK, types.float64), emit)
+
+
+load = intrinsic(_load)
+store = intrinsic(_store)
+block = intrinsic(_block)
+entries = intrinsic(_entries)
+transposed = intrinsic(_transposed)
+scaled = intrinsic(_scaled)
+add_product = intrinsic(_add_product)
+"""add_product(total, left, right) is total + left @ right."""

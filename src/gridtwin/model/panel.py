@@ -1,0 +1,83 @@
+"""The chosen estimators side by side, with the WLS check on every snapshot."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gridtwin.errors import InputError
+from gridtwin.grid.fleet import Fleet
+from gridtwin.model.estimator import EstimatorOptions
+from gridtwin.model.registry import default_estimators, load_estimator
+from gridtwin.model.wls import WlsEstimator
+from gridtwin.phasors.estimates import Estimate, State, Status, mean_squared_error
+from gridtwin.phasors.frames import MISSING, Snapshot
+
+
+class Panel:
+    """The first estimator named is the main one. With no names, the defaults run."""
+
+    def __init__(
+        self, fleet: Fleet, names: Sequence[str] = (), options: EstimatorOptions | None = None
+    ) -> None:
+        self.fleet = fleet
+        self.names = list(dict.fromkeys([*(names or default_estimators(fleet)), "wls"]))
+        self._wls = WlsEstimator(fleet)
+        self._others = {
+            name: load_estimator(name, fleet, options) for name in self.names if name != "wls"
+        }
+        self.stateful = any(estimator.stateful for estimator in self._others.values())
+        self._compile()
+
+    def estimate(self, snapshots: Sequence[Snapshot]) -> list[Estimate]:
+        """One estimate for each snapshot. A batch's time is shared evenly among them."""
+        if not snapshots:
+            return []
+        started = time.perf_counter()
+        solved = [self._wls.solve(snapshot) for snapshot in snapshots]
+        states = {"wls": [state for state, _ in solved]}
+        stage_ms = {"wls": 1e3 * (time.perf_counter() - started) / len(snapshots)}
+        for name, estimator in self._others.items():
+            started = time.perf_counter()
+            states[name] = [self._checked(name, s) for s in estimator.estimate_batch(snapshots)]
+            stage_ms[name] = 1e3 * (time.perf_counter() - started) / len(snapshots)
+        estimates = []
+        for index, (snapshot, (wls, check)) in enumerate(zip(snapshots, solved, strict=True)):
+            answers = {name: states[name][index] for name in self.names}
+            error = mean_squared_error(answers[self.names[0]].voltage_pu, wls.voltage_pu)
+            check = replace(check, distance_pu=math.sqrt(2 * error))
+            estimates.append(Estimate(snapshot, answers, check, dict(stage_ms)))
+        return estimates
+
+    def _checked(self, name: str, state: State) -> State:
+        """Hold a user's estimator to the rule that a bus has a value or is unobservable."""
+        if ":" not in name:
+            return state
+        shape = (len(self.fleet.network.buses),)
+        if not isinstance(state, State):
+            raise InputError(f"Estimator {name} returned a {type(state).__name__}, not a State.")
+        for field in ("voltage_pu", "status", "sigma_pu"):
+            values = getattr(state, field)
+            if values is not None and np.shape(values) != shape:
+                raise InputError(
+                    f"Estimator {name} returned {field} of shape {np.shape(values)}. "
+                    f"It must have one entry for each of the {shape[0]} buses."
+                )
+        blank = ~np.isfinite(state.voltage_pu) | np.equal(state.status, Status.UNOBSERVABLE)
+        return replace(
+            state,
+            voltage_pu=np.where(blank, MISSING, state.voltage_pu).astype(np.complex128),
+            status=np.where(blank, Status.UNOBSERVABLE, state.status).astype(np.uint8),
+        )
+
+    def _compile(self) -> None:
+        """Take the built-in estimators through a bad snapshot, so that no live one waits."""
+        phasors = self.fleet.measure(self.fleet.network.buses.voltage_pu)
+        phasors[-1] += 10
+        snapshot = Snapshot(0, phasors)
+        self._wls.solve(snapshot)
+        for name, estimator in self._others.items():
+            if ":" not in name:
+                estimator.estimate(snapshot)

@@ -1,0 +1,73 @@
+"""A snapshot's phasors as factors: which can be used, and how their polar errors look."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.grid.fleet import Fleet
+from gridtwin.model.algebra.least_squares import Factors
+from gridtwin.model.compiled import compiled
+from gridtwin.phasors.frames import Snapshot
+
+MAX_MAGNITUDE_PU = 1e5
+"""No grid carries this. Larger readings are treated as missing, before their squares overflow."""
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    used: BoolArray
+    phasor: ComplexArray
+    """Zero where not used."""
+    axis: ComplexArray
+    """The phasor's direction; 1 where it has none."""
+    magnitude: FloatArray
+    sigma_magnitude: FloatArray
+    sigma_angle: FloatArray
+
+    def factors(self, variance_across: FloatArray) -> Factors:
+        along = self.sigma_magnitude**2
+        # A phasor of exactly zero has no direction, so its error is the same in all.
+        across = np.where(self.magnitude == 0, along, variance_across)
+        return Factors(self.phasor, self.axis, along, across)
+
+
+def read(fleet: Fleet, snapshot: Snapshot) -> Readings:
+    """Leave out what is missing, on an open branch, or from a PMU that sends only zeros."""
+    channels = fleet.channels
+    used = fleet.connected(snapshot.open_branches)
+    phasors = np.ascontiguousarray(snapshot.phasors, np.complex128)
+    phasor, axis, magnitude = _to_polar(phasors, fleet.channel_start, fleet.is_voltage, used)
+    sigma_magnitude, sigma_angle = (
+        declared if given is None else np.where(given > 0, given, declared)
+        for declared, given in (
+            (channels.sigma_magnitude_pu, snapshot.sigma_magnitude_pu),
+            (channels.sigma_angle_rad, snapshot.sigma_angle_rad),
+        )
+    )
+    return Readings(used, phasor, axis, magnitude, sigma_magnitude, sigma_angle)
+
+
+@compiled
+def _to_polar(
+    phasors: ComplexArray, channel_start: IntArray, is_voltage: BoolArray, used: BoolArray
+) -> tuple[ComplexArray, ComplexArray, FloatArray]:
+    phasor, axis = np.zeros_like(phasors), np.ones_like(phasors)
+    magnitude = np.zeros(len(phasors))
+    for pmu in range(len(channel_start) - 1):
+        dead = False
+        for channel in range(channel_start[pmu], channel_start[pmu + 1]):
+            value = phasors[channel]
+            length = math.sqrt(value.real * value.real + value.imag * value.imag)
+            if not length < MAX_MAGNITUDE_PU:
+                used[channel] = False
+            elif length == 0:
+                dead |= is_voltage[channel]
+            elif used[channel]:
+                phasor[channel], magnitude[channel] = value, length
+                axis[channel] = value * (1 / length)
+        if dead:
+            for channel in range(channel_start[pmu], channel_start[pmu + 1]):
+                used[channel] &= magnitude[channel] > 0
+    return phasor, axis, magnitude
