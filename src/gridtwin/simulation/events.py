@@ -1,0 +1,117 @@
+"""Things that happen to the grid or to a PMU, at a time in a scenario or at a user's word.
+
+An event that names no bus happens somewhere chosen by the seed, so that it suits any grid.
+"""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from gridtwin.grid.documents import Section
+
+Seconds = Annotated[float, Field(gt=0, le=1e9)]
+
+
+class Timed(Section):
+    at_s: Annotated[float, Field(ge=0, le=1e9)] = 0.0
+    for_s: Seconds | None = None
+    """How long it lasts; without this, until another event ends it."""
+    every_s: Seconds | None = None
+
+
+class PmuEvent(Timed):
+    bus: int | None = None
+    """Where the PMU stands."""
+
+
+class Silence(PmuEvent):
+    kind: Literal["silence"] = "silence"
+
+
+class Restore(PmuEvent):
+    """Ends every fault of the PMU at `bus`, or of all PMUs."""
+
+    kind: Literal["restore"] = "restore"
+
+
+class Outlier(PmuEvent):
+    """A gross error on the voltage, or on the current towards `to_bus`. One frame by default."""
+
+    kind: Literal["outlier"] = "outlier"
+    to_bus: int | None = None
+    circuit: int = 1
+    sigmas: Annotated[float, Field(gt=0, le=1e6)] = 100.0
+
+
+class ClockOffset(PmuEvent):
+    """The PMU's clock is ahead by this much, which turns its phasors and shifts its stamps."""
+
+    kind: Literal["clock_offset"] = "clock_offset"
+    offset_ms: Annotated[float, Field(ge=-1e10, le=1e10)] = 0.5
+
+
+class RatioError(PmuEvent):
+    kind: Literal["ratio_error"] = "ratio_error"
+    ratio: Annotated[float, Field(ge=-1e4, le=1e4)] = 1.1
+
+
+class Freeze(PmuEvent):
+    """The PMU repeats its last values under new time stamps."""
+
+    kind: Literal["freeze"] = "freeze"
+
+
+class LineEvent(Timed):
+    bus: int | None = None
+    to_bus: int | None = None
+    circuit: int = 1
+
+
+class TripLine(LineEvent):
+    kind: Literal["trip_line"] = "trip_line"
+    reported: bool = True
+    """Whether the PMUs that measure the line report its breakers open."""
+
+
+class RecloseLine(LineEvent):
+    """Closes the named line, or every tripped one."""
+
+    kind: Literal["reclose_line"] = "reclose_line"
+
+
+class LoadStep(Timed):
+    """Multiplies the load at `bus`, or every load. It replaces an earlier step there."""
+
+    kind: Literal["load_step"] = "load_step"
+    bus: int | None = None
+    factor: Annotated[float, Field(ge=0, le=1e3)] = 1.1
+
+
+class TripGenerator(Timed):
+    """Stops the generators at a bus. The others take up their power."""
+
+    kind: Literal["trip_generator"] = "trip_generator"
+    bus: int | None = None
+
+
+class ScaleNoise(Timed):
+    """Sets the noise, as a multiple of the accuracy that the fleet declares."""
+
+    kind: Literal["noise"] = "noise"
+    scale: Annotated[float, Field(ge=0, le=1e4)]
+
+
+Event = Annotated[
+    Silence
+    | Restore
+    | Outlier
+    | ClockOffset
+    | RatioError
+    | Freeze
+    | TripLine
+    | RecloseLine
+    | LoadStep
+    | TripGenerator
+    | ScaleNoise,
+    Field(discriminator="kind"),
+]

@@ -1,0 +1,67 @@
+"""Load over time, from a CSV file: `time_s`, then `level`, bus numbers or both.
+
+Each value multiplies the case's load. A bus without a column follows `level`.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gridtwin.arrays import FloatArray, IntArray
+from gridtwin.errors import InputError
+from gridtwin.grid.network import Network
+from gridtwin.grid.sheet import Sheet, column_key, parse_number
+from gridtwin.grid.text import open_bytes, open_text
+
+EXPECTED = "A load profile has the column time_s, and level or one column for each of some buses."
+
+
+@dataclass(frozen=True, eq=False)
+class LoadProfile:
+    time_s: FloatArray
+    factors: FloatArray
+    """Shape (times, columns)."""
+    column_of_bus: IntArray
+
+    def at(self, time_s: float) -> FloatArray:
+        """Each bus's factor: linear between the rows, and constant before and after them."""
+        place = float(np.interp(time_s, self.time_s, np.arange(len(self.time_s))))
+        before, after = self.factors[math.floor(place)], self.factors[math.ceil(place)]
+        factors: FloatArray = before + (after - before) * (place % 1)
+        return factors[self.column_of_bus]
+
+
+def read_load_profile(path: Path, network: Network) -> LoadProfile:
+    with open_bytes(path) as file, open_text(file, path) as text:
+        sheet = Sheet(text, path, lambda cells: "time_s" in map(column_key, cells), EXPECTED)
+        keys = [re.sub(r"^bus_?", "", column_key(cell)) for cell in sheet.header]
+        columns = [i for i, key in enumerate(keys) if key in ("time_s", "level") or key.isdecimal()]
+        rows = [[_number(sheet, line, cells, i) for i in columns] for line, cells in sheet.rows()]
+    names = [keys[column] for column in columns]
+    if len(names) < 2 or not rows or len(set(names)) < len(names):
+        raise InputError(f"{path} has no rows, no loads or a column twice. {EXPECTED}")
+    table = np.array(rows)
+    table = np.column_stack([table, np.ones(len(table))])
+    table = table[np.argsort(table[:, names.index("time_s")], kind="stable")]
+    time_s = table[:, names.index("time_s")]
+    if len(twice := time_s[1:][np.diff(time_s) == 0]):
+        raise InputError(f"{path} has two rows for time_s {twice[0]:g}. Keep one.")
+    column_of_bus = np.full(len(network.buses), names.index("level") if "level" in names else -1)
+    for column, name in enumerate(names):
+        if name.isdecimal():
+            column_of_bus[network.bus_row(int(name))] = column
+    return LoadProfile(time_s, table, column_of_bus)
+
+
+def _number(sheet: Sheet, line: int, cells: list[str], column: int) -> float:
+    place, cell = f"{sheet.path}, line {line}, column {sheet.header[column]}", cells[column].strip()
+    try:
+        value = parse_number(cell.removesuffix("%"), sheet.decimal_comma)
+    except ValueError as error:
+        raise InputError(f"{place}: {error}.") from error
+    if not 0 <= value < math.inf:
+        raise InputError(f"{place} is {cell!r}. It must be a number, 0 or more.")
+    return value / 100 if cell.endswith("%") else value

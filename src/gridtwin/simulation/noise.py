@@ -1,0 +1,45 @@
+"""Measurement errors. PMUs err in magnitude and in angle, independently."""
+
+import numpy as np
+
+from gridtwin.arrays import ComplexArray, FloatArray, IntArray
+from gridtwin.grid.fleet import Fleet
+
+OUTLIER_SIGMAS = (10.0, 400.0)
+
+
+def draw_noise(
+    rng: np.random.Generator, shape: tuple[int, ...], tails: float | None = None
+) -> ComplexArray:
+    """Errors in units of σ: the real part is the magnitude's, the imaginary part the angle's.
+
+    With `tails` they follow Student's t with that many degrees of freedom, scaled to variance 1.
+    """
+    if tails is None:
+        pairs = rng.standard_normal((*shape, 2))
+    else:
+        pairs = rng.standard_t(tails, (*shape, 2)) * np.sqrt(1 - 2 / tails)
+    return pairs.view(np.complex128)[..., 0]
+
+
+def draw_outliers(
+    rng: np.random.Generator, count: int, sigmas: tuple[float, float] = OUTLIER_SIGMAS
+) -> ComplexArray:
+    """Gross errors in units of σ: log-uniform in size, in any mix of magnitude and angle."""
+    low, high = np.log(sigmas)
+    return np.exp(rng.uniform(low, high, count) + 1j * rng.uniform(0, 2 * np.pi, count))
+
+
+def measure(
+    fleet: Fleet,
+    voltage_pu: ComplexArray,
+    errors: ComplexArray,
+    open_branches: IntArray | None = None,
+) -> ComplexArray:
+    """What the PMUs read, given errors in units of σ. Both arrays may have leading batch axes."""
+    exact = fleet.measure(voltage_pu, open_branches)
+    channels = fleet.channels
+    magnitude: FloatArray = np.abs(exact) + channels.sigma_magnitude_pu * errors.real
+    # A current of zero has no angle of its own, so it takes its bus's.
+    angle = np.angle(np.where(exact == 0, voltage_pu[..., channels.bus], exact))
+    return magnitude * np.exp(1j * (angle + channels.sigma_angle_rad * errors.imag))

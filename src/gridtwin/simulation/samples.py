@@ -1,0 +1,158 @@
+"""Independent labelled snapshots, for training and evaluation.
+
+Operating points cost a power flow each, and measuring one costs little, so the two are drawn apart.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
+from gridtwin.grid.documents import Section
+from gridtwin.grid.fleet import Fleet
+from gridtwin.grid.network import Network
+from gridtwin.phasors.estimates import Truth
+from gridtwin.phasors.frames import MISSING, Snapshot
+from gridtwin.simulation.noise import OUTLIER_SIGMAS, draw_noise, draw_outliers, measure
+from gridtwin.simulation.power_flow import Loading, PowerFlow, UnsolvableError
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Positive = Annotated[float, Field(gt=0)]
+MAX_ATTEMPTS = 200
+
+
+class Operation(Section):
+    """How operating points vary. Spreads are half-widths of uniform factors around 1."""
+
+    level: tuple[Positive, Positive] = (1.0, 1.0)
+    """The range of the factor on all loads together."""
+    spread: Share = 0.1
+    """Of each load on its own."""
+    redispatch: Share = 0.1
+    """Of each generator's share of the total."""
+    setpoints: Share = 0.005
+    """Of the voltages that the generators hold."""
+    outage: Share = 0.0
+    """The chance that one line is open, with no breaker reporting it."""
+    impedance_error: Share = 0.0
+    """Of each branch's real impedance around the case's."""
+
+
+class Corruption(Section):
+    """What goes wrong with the measurements of a snapshot. Shares are chances, each on its own."""
+
+    outliers: Share = 0.0
+    """Of the phasors."""
+    outlier_sigmas: tuple[Positive, Positive] = OUTLIER_SIGMAS
+    lost: Share = 0.0
+    """Of the PMUs."""
+    faulty: Share = 0.0
+    """Of the PMUs: wrong as a whole, by a clock offset, a ratio error or frozen values."""
+    ratio_error: Share = 0.0
+    """The spread of a small error in every channel's ratio, which is not labelled bad."""
+    tails: Annotated[float, Field(gt=2)] | None = None
+    """Degrees of freedom of Student's t, for noise with heavy tails."""
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    network: Network
+    """As it really is, which may differ from the case."""
+    voltage_pu: ComplexArray
+    open_branches: IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    snapshot: Snapshot
+    truth: Truth
+    bad: BoolArray
+    """For each channel: it is present, and wrong by more than its noise."""
+
+
+def draw_operating_points(
+    network: Network, count: int, operation: Operation, rng: np.random.Generator
+) -> list[OperatingPoint]:
+    """Solved states. Draws that have no solution are drawn again."""
+    case_flow = PowerFlow(network)
+    buses, generators = len(network.buses), len(network.generators)
+    points: list[OperatingPoint] = []
+    failures = 0
+    while len(points) < count:
+        flow = case_flow
+        if operation.impedance_error:
+            factors = _around_one(rng, operation.impedance_error, len(network.branches))
+            branches = replace(network.branches, series_pu=network.branches.series_pu / factors)
+            flow = PowerFlow(replace(network, branches=branches))
+        loading = Loading(
+            load=rng.uniform(*operation.level) * _around_one(rng, operation.spread, buses),
+            dispatch=_around_one(rng, operation.redispatch, generators),
+            setpoint=_around_one(rng, operation.setpoints, buses),
+            open_branches=_draw_line(flow, rng) if rng.random() < operation.outage else no_rows(),
+        )
+        try:
+            points.append(OperatingPoint(flow.network, flow.solve(loading), loading.open_branches))
+            failures = 0
+        except UnsolvableError:
+            failures += 1
+            if failures == MAX_ATTEMPTS:
+                raise
+    return points
+
+
+def draw_sample(
+    fleet: Fleet,
+    point: OperatingPoint,
+    corruption: Corruption,
+    rng: np.random.Generator,
+    slot: int = 0,
+) -> Sample:
+    """Measure an operating point, turned by a random angle."""
+    channels, pmus = fleet.channels, len(fleet.pmus)
+    real = fleet if point.network is fleet.network else replace(fleet, network=point.network)
+    voltage = point.voltage_pu * np.exp(1j * rng.uniform(-np.pi, np.pi))
+    errors = draw_noise(rng, (len(channels),), corruption.tails)
+    bad = rng.random(len(channels)) < corruption.outliers
+    errors[bad] = draw_outliers(rng, int(bad.sum()), corruption.outlier_sigmas)
+    phasors = measure(real, voltage, errors, point.open_branches)
+    if corruption.ratio_error:
+        phasors *= _around_one(rng, corruption.ratio_error, len(channels))
+    if corruption.faulty:
+        gain = np.where(rng.random(pmus) < corruption.faulty, _draw_gains(rng, pmus), 1)
+        bad |= visibly_wrong(fleet, phasors * gain[channels.pmu], phasors)
+        phasors *= gain[channels.pmu]
+    lost = rng.random(pmus) < corruption.lost
+    phasors[lost[channels.pmu]] = MISSING
+    snapshot = Snapshot(slot, phasors, missing_pmus=np.flatnonzero(lost))
+    return Sample(snapshot, Truth(slot, voltage, point.open_branches), bad & ~lost[channels.pmu])
+
+
+def visibly_wrong(fleet: Fleet, phasors: ComplexArray, healthy: ComplexArray) -> BoolArray:
+    """Which phasors a fault has moved by more than three standard deviations."""
+    channels = fleet.channels
+    with np.errstate(invalid="ignore"):
+        along = (np.abs(phasors) - np.abs(healthy)) / channels.sigma_magnitude_pu
+        across = np.angle(phasors * healthy.conj()) / channels.sigma_angle_rad
+        # The angle of a current that is all noise means nothing.
+        across *= np.abs(healthy) > 3 * channels.sigma_magnitude_pu
+        return np.greater(np.hypot(along, across), 3)
+
+
+def _around_one(rng: np.random.Generator, spread: float, count: int) -> FloatArray:
+    return rng.uniform(1 - spread, 1 + spread, count)
+
+
+def _draw_line(flow: PowerFlow, rng: np.random.Generator) -> IntArray:
+    for branch in rng.permutation(np.flatnonzero(flow.network.branches.in_service)):
+        if not flow.splits(np.array([branch])):
+            return np.array([branch])
+    raise UnsolvableError(f"Grid {flow.network.name} is radial: any outage would cut it apart.")
+
+
+def _draw_gains(rng: np.random.Generator, count: int) -> ComplexArray:
+    """What multiplies all phasors of a faulty PMU. Frozen values fall behind the turning angles."""
+    size = rng.choice([-1, 1], count) * np.exp(rng.uniform(np.log(0.03), np.log(0.6), count))
+    frozen = rng.normal(0, 0.02, count) + 1j * rng.uniform(-np.pi, np.pi, count)
+    return np.exp(np.choose(rng.integers(3, size=count), [1j * size, size, frozen]))

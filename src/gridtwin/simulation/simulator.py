@@ -1,0 +1,179 @@
+"""A simulated fleet, a slot at a time. It has no clock: the same seed gives the same run."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, ComplexArray, IntArray, no_rows
+from gridtwin.errors import InputError
+from gridtwin.grid.fleet import Fleet
+from gridtwin.phasors.estimates import Truth
+from gridtwin.phasors.frames import MISSING, Frames, Snapshot
+from gridtwin.plugins import load_class
+from gridtwin.simulation import events
+from gridtwin.simulation.fault import Fault
+from gridtwin.simulation.links import Delivery, deliver
+from gridtwin.simulation.noise import draw_noise, draw_outliers, measure
+from gridtwin.simulation.power_flow import PowerFlow
+from gridtwin.simulation.samples import Sample, visibly_wrong
+from gridtwin.simulation.scenario import CustomFault, Scenario
+from gridtwin.simulation.timeline import Timeline
+from gridtwin.simulation.trajectory import Trajectory
+
+FREQUENCY_SIGMA_HZ = 0.001
+OUTLIER_DIRECTION = (1 + 1j) / math.sqrt(2)
+"""An injected outlier errs in magnitude and in angle alike."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step(Sample):
+    """A slot's labelled snapshot, and its frames on their way to the publisher."""
+
+    deliveries: list[Delivery]
+
+
+class Simulator:
+    """An instance serves one thread. Without a seed, the scenario's counts."""
+
+    def __init__(
+        self, fleet: Fleet, scenario: Scenario, seed: int | None = None, start_slot: int = 0
+    ) -> None:
+        seed = scenario.seed if seed is None else seed
+        if seed < 0:
+            raise InputError(f"The seed is {seed}. It must be 0 or more.")
+        self.fleet = fleet
+        self._scenario = scenario.model_copy(update={"seed": seed})
+        self._start_slot, self._step = start_slot, 0
+        grid_rng, self._rng, *custom = np.random.default_rng(seed).spawn(2 + len(scenario.custom))
+        flow = PowerFlow(fleet.network)
+        self._trajectory = Trajectory(flow, scenario, grid_rng)
+        self._timeline = Timeline(fleet, flow, self._trajectory, seed)
+        for event in scenario.events:
+            self._timeline.schedule(event)
+        self._custom = [
+            _load_fault(*pair, fleet) for pair in zip(scenario.custom, custom, strict=True)
+        ]
+        self._in_burst = np.zeros(len(fleet.pmus), bool)
+        self._last_phasors: ComplexArray | None = None
+
+    @property
+    def scenario(self) -> Scenario:
+        """The scenario that repeats this run, with its seed and every event applied so far."""
+        return self._scenario.model_copy(update={"events": tuple(self._timeline.events)})
+
+    @property
+    def in_force(self) -> list[events.Event]:
+        """The events that have started and not ended, each with its place."""
+        return [effect.event for effect in self._timeline.effects]
+
+    def apply(self, event: events.Event) -> events.Event:
+        """Start an event in the next slot, and return it with its time and place.
+
+        Raises InputError, and the run goes on unchanged, if the event cannot happen.
+        """
+        self._timeline.advance(self._step)
+        return self._timeline.start_now(event, self._step)
+
+    def step(self) -> Step:
+        fleet, slot = self.fleet, self._start_slot + self._step
+        time_s = self._step / fleet.rate_hz
+        self._timeline.advance(self._step)
+        self._step += 1
+        voltage, frequency_hz = self._trajectory.at(time_s)
+        errors, bad = self._errors()
+        healthy = measure(fleet, voltage, errors, self._timeline.open_branches)
+        phasors, slot_shift = self._distorted(time_s, healthy)
+        if phasors is not healthy:
+            bad |= visibly_wrong(fleet, phasors, healthy)
+        self._last_phasors = phasors
+
+        due = slot % fleet.pmus.stride == 0
+        sending = due & ~self._silent()
+        breaker_open = self._breakers()
+        frequencies = self._rng.normal(frequency_hz, FREQUENCY_SIGMA_HZ, len(due))
+        frames = Frames(slot, np.arange(len(due)), phasors, frequencies, breaker_open)
+        deliveries = deliver(fleet, self._scenario.links, frames, sending, slot_shift, self._rng)
+
+        heard = sending & (slot_shift == 0)
+        seen = np.where(heard[fleet.channels.pmu], phasors, MISSING)
+        reported = (
+            np.unique(fleet.channels.branch[breaker_open]) if breaker_open.any() else no_rows()
+        )
+        snapshot = Snapshot(slot, seen, reported, (due & ~heard).nonzero()[0], frequency_hz)
+        truth = Truth(slot, voltage, self._timeline.open_branches)
+        return Step(snapshot, truth, bad & np.isfinite(seen), deliveries)
+
+    def _errors(self) -> tuple[ComplexArray, BoolArray]:
+        noise, faults, count = self._scenario.noise, self._scenario.faults, len(self.fleet.channels)
+        scale = noise.scale
+        for effect in self._timeline.effects:
+            if isinstance(effect.event, events.ScaleNoise):
+                scale = effect.event.scale
+        errors = scale * draw_noise(self._rng, (count,), noise.tails)
+        bad = self._rng.random(count) < faults.outliers
+        if outliers := np.count_nonzero(bad):
+            errors[bad] = draw_outliers(self._rng, int(outliers), faults.outlier_sigmas)
+        for effect in self._timeline.effects:
+            if isinstance(effect.event, events.Outlier):
+                errors[effect.rows] += effect.event.sigmas * OUTLIER_DIRECTION
+                bad[effect.rows] = True
+        return errors, bad
+
+    def _distorted(self, time_s: float, phasors: ComplexArray) -> tuple[ComplexArray, IntArray]:
+        """The phasors after the faults of whole PMUs, and how far each PMU's stamps are shifted."""
+        fleet = self.fleet
+        slot_shift = np.zeros(len(fleet.pmus), np.int64)
+        for effect in self._timeline.effects:
+            event = effect.event
+            if isinstance(event, events.ClockOffset):
+                stride = fleet.pmus.stride[effect.rows]
+                shift = np.rint(event.offset_ms / 1e3 * fleet.rate_hz / stride) * stride
+                slot_shift[effect.rows] = shift
+                cycles = self._scenario.frequency.nominal_hz * event.offset_ms / 1e3
+                faulty = phasors * np.exp(-2j * np.pi * cycles)
+            elif isinstance(event, events.RatioError):
+                faulty = phasors * event.ratio
+            elif isinstance(event, events.Freeze) and self._last_phasors is not None:
+                faulty = self._last_phasors
+            else:
+                continue
+            struck = np.zeros(len(fleet.pmus), bool)
+            struck[effect.rows] = True
+            phasors = np.where(struck[fleet.channels.pmu], faulty, phasors)
+        for fault in self._custom:
+            phasors = np.asarray(fault.apply(time_s, phasors.copy()), np.complex128)
+            if phasors.shape != (len(fleet.channels),):
+                raise InputError(
+                    f"Fault {type(fault).__name__} returned an array of shape {phasors.shape}. "
+                    f"It must return one phasor for each of the {len(fleet.channels)} channels."
+                )
+        return phasors, slot_shift
+
+    def _silent(self) -> BoolArray:
+        faults = self._scenario.faults
+        single, switch = self._rng.random((2, len(self._in_burst)))
+        # A two-state chain whose bursts last burst_s on average and fill their share of the time.
+        ending = min(1 / (faults.burst_s * self.fleet.rate_hz), 1)
+        starting = ending * faults.bursts / max(1 - faults.bursts, 1e-9)
+        self._in_burst = np.where(self._in_burst, switch >= ending, switch < starting)
+        silent = self._in_burst | (single < faults.dropouts)
+        for effect in self._timeline.effects:
+            if isinstance(effect.event, events.Silence):
+                silent[effect.rows] = True
+        return silent
+
+    def _breakers(self) -> BoolArray:
+        breaker_open = np.zeros(len(self.fleet.channels), bool)
+        for effect in self._timeline.effects:
+            if isinstance(effect.event, events.TripLine) and effect.event.reported:
+                breaker_open |= self.fleet.channels.branch == effect.rows[0]
+        return breaker_open
+
+
+def _load_fault(custom: CustomFault, rng: np.random.Generator, fleet: Fleet) -> Fault:
+    fault_class = load_class(custom.name, Fault)  # type: ignore[type-abstract]
+    try:
+        return fault_class(fleet, rng, **custom.options)
+    except TypeError as error:
+        raise InputError(f"Fault {custom.name} does not take its options: {error}.") from error

@@ -1,0 +1,87 @@
+"""Finding the PMU, line or generator that an event means, and choosing one where it names none."""
+
+import numpy as np
+
+from gridtwin.arrays import IntArray, no_rows
+from gridtwin.errors import InputError
+from gridtwin.grid.fleet import VOLTAGE, Fleet
+from gridtwin.simulation.events import (
+    Event,
+    LineEvent,
+    LoadStep,
+    Outlier,
+    PmuEvent,
+    Restore,
+    ScaleNoise,
+    TripGenerator,
+    TripLine,
+)
+from gridtwin.simulation.power_flow import PowerFlow, UnsolvableError
+
+
+def rows_of(event: Event, fleet: Fleet) -> IntArray:
+    """What the event acts on: rows of PMUs, or of a channel, branches, buses or generators.
+
+    An event that names no bus acts on all of its kind.
+    """
+    network = fleet.network
+    if isinstance(event, ScaleNoise):
+        return no_rows()
+    if isinstance(event, LineEvent):
+        return _branches(event, fleet)
+    everywhere = np.arange(len(network.buses))
+    buses = everywhere if event.bus is None else np.array([network.bus_row(event.bus)])
+    if isinstance(event, LoadStep):
+        thing, rows = "load", buses[network.buses.load_pu[buses] != 0]
+    elif isinstance(event, TripGenerator):
+        there = np.isin(network.generators.bus, buses) & network.generators.in_service
+        thing, rows = "generator in service", np.flatnonzero(there)
+    elif isinstance(event, Outlier):
+        thing, branch = "measured voltage", VOLTAGE
+        if event.to_bus is not None:
+            thing, branch = f"measured current towards {event.to_bus}", _branches(event, fleet)[0]
+        rows = np.flatnonzero(
+            np.isin(fleet.channels.bus, buses) & (fleet.channels.branch == branch)
+        )
+    else:
+        thing, rows = "PMU", np.flatnonzero(np.isin(fleet.pmus.bus, buses))
+    if not len(rows):
+        place = f"Grid {network.name}" if event.bus is None else f"Bus {event.bus}"
+        raise InputError(f"{place} has no {thing}, so {event.kind} cannot happen there.")
+    return rows
+
+
+def aimed(event: Event, fleet: Fleet, flow: PowerFlow, rng: np.random.Generator) -> Event:
+    """The event with a place drawn for it, if it needs one and names none."""
+    network = fleet.network
+    if isinstance(event, TripLine) and event.bus is None:
+        measured = np.unique(fleet.channels.branch[~fleet.is_voltage])
+        for branch in rng.permutation(measured[network.branches.in_service[measured]]):
+            if not flow.splits(np.array([branch])):
+                ends = [network.branches.from_bus[branch], network.branches.to_bus[branch]]
+                bus, to_bus = network.buses.number[ends].tolist()
+                circuit = int(network.circuit[branch])
+                return event.model_copy(update={"bus": bus, "to_bus": to_bus, "circuit": circuit})
+        raise UnsolvableError("No measured line can trip without cutting the grid apart.")
+    if isinstance(event, TripGenerator) and event.bus is None:
+        buses = np.setdiff1d(network.generators.bus[rows_of(event, fleet)], flow.slacks)
+        if not len(buses):
+            raise UnsolvableError("The grid has no generator but the slack.")
+    elif isinstance(event, PmuEvent) and event.bus is None and not isinstance(event, Restore):
+        owners = fleet.channels.bus if isinstance(event, Outlier) else fleet.pmus.bus
+        buses = owners[rows_of(event, fleet)]
+    else:
+        return event
+    return event.model_copy(update={"bus": int(network.buses.number[rng.choice(buses)])})
+
+
+def _branches(event: LineEvent | Outlier, fleet: Fleet) -> IntArray:
+    network = fleet.network
+    if event.bus is None and event.to_bus is None:
+        return np.arange(len(network.branches))
+    if event.bus is None or event.to_bus is None:
+        raise InputError("An event on a line needs both bus and to_bus, or neither.")
+    branch = network.branch_row(event.bus, event.to_bus, event.circuit)
+    if not network.branches.in_service[branch]:
+        raise InputError(f"Branch {network.branch_label(branch)} is out of service in the case.")
+    return np.array([branch])
