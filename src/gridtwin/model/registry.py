@@ -7,6 +7,7 @@ from gridtwin.plugins import load_class
 
 BUILT_IN_ESTIMATORS = {
     "gat": "gridtwin.model.gat.estimator:GatEstimator",
+    "robust": "gridtwin.model.robust:RobustEstimator",
     "wls": "gridtwin.model.wls:WlsEstimator",
     "wls-approx": "gridtwin.model.wls:ApproximateWlsEstimator",
 }

@@ -130,7 +130,19 @@ class LeastSquares:
         adjoint = np.empty_like(self._solution)
         adjoint[self._pattern.position] = gradient.view(np.float64).reshape(-1, 2)
         substitute(self._pattern.start, self._pattern.row, self._factor, adjoint)
-        return _project_residuals(self._system, adjoint)
+        residual = self._target.view(np.complex128)[:, 0] - self._image(self._solution)
+        return (self._image(adjoint).conj() * residual).real
+
+    def squared_errors(self, voltage_pu: ComplexArray) -> FloatArray:
+        """Each factor's squared error if this is the true state, in units of its variance."""
+        state = np.empty_like(self._solution)
+        state[self._pattern.position] = voltage_pu.view(np.float64).reshape(-1, 2)
+        return np.abs(self._target.view(np.complex128)[:, 0] - self._image(state)) ** 2
+
+    def _image(self, state: FloatArray) -> ComplexArray:
+        """H x, with each factor's two equations as one complex number."""
+        terms = np.einsum("eij,ej->ei", self._whitened.reshape(-1, 2, 2), state[self._position])
+        return np.add.reduceat(terms.view(np.complex128)[:, 0], self._start[:-1])
 
     @property
     def _system(self) -> "System":
@@ -213,22 +225,6 @@ def _descend(system: System, gradient: FloatArray) -> float:
             gradient[bus, 0] += a * x + c * y
             gradient[bus, 1] += b * x + d * y
     return chi_square
-
-
-@compiled
-def _project_residuals(system: System, direction: FloatArray) -> FloatArray:
-    """For each factor, (H d)ᵀ (z − H x)."""
-    start, position, whitened, target, _, solution = system
-    projections = np.empty(len(target))
-    for factor in range(len(target)):
-        residual, image = complex(target[factor, 0], target[factor, 1]), 0j
-        for entry in range(start[factor], start[factor + 1]):
-            a, b, c, d = entries(load(whitened, entry))
-            bus = position[entry]
-            residual -= complex(a, c) * solution[bus, 0] + complex(b, d) * solution[bus, 1]
-            image += complex(a, c) * direction[bus, 0] + complex(b, d) * direction[bus, 1]
-        projections[factor] = (image.conjugate() * residual).real
-    return projections
 
 
 @compiled

@@ -1,0 +1,100 @@
+"""What the case file alone says about the state, as factors that keep every bus estimable.
+
+An *injection* prior holds the current into a bus near what its load and generation imply.
+A *pull* holds a voltage very loosely near its usual value.
+"""
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.grid.dc_flow import DcFlow
+from gridtwin.grid.fleet import Fleet
+from gridtwin.grid.network import BusKind
+from gridtwin.model.algebra.least_squares import Factors
+from gridtwin.model.profile import Guess
+
+LOAD_SPREAD = 0.25
+"""A load's standard deviation, as a share of its size."""
+DISPATCH_SPREAD = 0.25
+CAPACITY_SPREAD = 0.1
+REACTIVE_SPREAD = 0.4
+EMPTY_BUS_SIGMA_PU = 5e-4
+HELD_VOLTAGE_SIGMA_PU = 0.015
+FREE_VOLTAGE_SIGMA_PU = 0.1
+ANGLE_SIGMA_RAD = 0.3
+HUB_BRANCHES = 4
+
+
+class Priors:
+    """The injection priors come first, at `buses`, and then a pull for every bus."""
+
+    def __init__(self, fleet: Fleet, flow: DcFlow) -> None:
+        network = self._network = fleet.network
+        branches, generators, size = network.branches, network.generators, len(network.buses)
+        self.buses = np.flatnonzero(~_is_well_watched_hub(fleet))
+        row_of = np.full(size, -1)
+        row_of[self.buses] = np.arange(len(self.buses))
+        ends = np.stack([branches.from_bus, branches.to_bus], axis=1)
+        own, other = np.repeat(ends, 2, axis=1).ravel(), np.tile(ends, 2).ravel()
+        self._kept = (row_of[own] >= 0) & np.repeat(branches.in_service, 4)
+        pulls = len(self.buses) + np.arange(size)
+        self.entry_rows = np.concatenate([row_of[own[self._kept]], row_of[self.buses], pulls])
+        self.entry_buses = np.concatenate([other[self._kept], self.buses, np.arange(size)])
+
+        def total(values: ComplexArray | FloatArray) -> FloatArray:
+            return np.bincount(generators.bus, values.real * generators.in_service, size)
+
+        load = network.buses.load_pu
+        active, reactive = total(flow.dispatch_pu), total(generators.power_pu.imag)
+        generating = total(np.ones(len(generators))) > 0
+        # Cases write "no limit" as 9999 MW or infinity, which says nothing of a unit's size.
+        largest = np.abs(flow.dispatch_pu).max(initial=0.1)
+        capacity = total(np.clip(generators.max_active_pu, 0, largest))
+        held = generating & (network.buses.kind != BusKind.LOAD)
+        active_sigma = DISPATCH_SPREAD * np.abs(active) + CAPACITY_SPREAD * capacity
+        active_sigma += (network.buses.kind == BusKind.SLACK) * 0.03 * np.abs(load.real).sum()
+        reactive_sigma = REACTIVE_SPREAD * (np.abs(active + 1j * reactive) + capacity) + 0.2 * held
+        self._load_sigma = (LOAD_SPREAD * np.abs(load))[self.buses]
+        self._active_variance = (active_sigma**2 + EMPTY_BUS_SIGMA_PU**2)[self.buses]
+        self._reactive_variance = (reactive_sigma**2 + EMPTY_BUS_SIGMA_PU**2)[self.buses]
+        self._scaling = ((active - load).conj() / flow.magnitude_pu)[self.buses]
+        self._fixed = (-1j * reactive / flow.magnitude_pu)[self.buses]
+        self._magnitude_pu = flow.magnitude_pu
+        self._pull_along = np.where(held, HELD_VOLTAGE_SIGMA_PU, FREE_VOLTAGE_SIGMA_PU) ** 2
+        self._pull_across = np.full(size, ANGLE_SIGMA_RAD**2)
+        self.generating: BoolArray = generating[self.buses]
+        self.empty: BoolArray = (~generating & (load == 0))[self.buses]
+
+    def coefficients(self, open_branches: IntArray) -> ComplexArray:
+        """One for each entry: the admittance matrix without these branches, then the pulls' ones."""
+        network = self._network
+        two_port = network.branches.two_port * network.closed(open_branches)[:, None, None]
+        shunts = network.buses.shunt_pu[self.buses]
+        return np.concatenate([two_port.ravel()[self._kept], shunts, np.ones(len(network.buses))])
+
+    def after(self, measured: Factors, guess: Guess) -> Factors:
+        """The measured factors, followed by the priors at the guessed level and angles."""
+        direction = guess.direction[self.buses]
+        current = (guess.level * self._scaling + self._fixed) * direction
+        load_variance = (max(guess.level, 0.5) * self._load_sigma) ** 2
+        along = self._active_variance + load_variance
+        across = self._reactive_variance + load_variance
+        return Factors(
+            np.concatenate([measured.target, current, self._magnitude_pu * guess.direction]),
+            np.concatenate([measured.axis, direction, guess.direction]),
+            np.concatenate([measured.variance_along, along, self._pull_along]),
+            np.concatenate([measured.variance_across, across, self._pull_across]),
+        )
+
+
+def _is_well_watched_hub(fleet: Fleet) -> BoolArray:
+    """Buses with many branches, all measured at both ends.
+
+    Their priors would add little, and would make the factorisation several times as costly.
+    """
+    branches, size = fleet.network.branches, len(fleet.network.buses)
+    currents = np.bincount(fleet.channels.branch[~fleet.is_voltage], minlength=len(branches))
+    ends = np.concatenate([branches.from_bus, branches.to_bus])
+    degree = np.bincount(ends, np.tile(branches.in_service, 2), size)
+    watched = np.bincount(ends, np.tile(branches.in_service & (currents >= 2), 2), size)
+    return np.logical_and(degree >= HUB_BRANCHES, watched == degree)
