@@ -2,16 +2,16 @@
 
 import difflib
 import os
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field, FilePath, ValidationError
+from pydantic import BeforeValidator, Field, FilePath, ValidationError
 from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict
 
 from gridtwin.errors import InputError
 from gridtwin.grid.cases import load_grid
+from gridtwin.grid.documents import Section, read_toml
 from gridtwin.grid.fleet import MAX_RATE_HZ, Fleet
 from gridtwin.grid.fleets import load_fleet
 from gridtwin.phasors.wire import RUN_PATTERN
@@ -30,12 +30,12 @@ def _split_commas(value: object) -> object:
     return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
 
 
-class SimulationSettings(BaseModel, frozen=True, extra="forbid"):
+class SimulationSettings(Section):
     scenario: str = "default"
-    seed: int = Field(0, ge=0)
+    seed: int | None = Field(None, ge=0)
 
 
-class EstimationSettings(BaseModel, frozen=True, extra="forbid"):
+class EstimationSettings(Section):
     estimators: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_commas)] = ()
     device: Literal["auto", "cpu", "cuda"] = "auto"
     model: FilePath | None = None
@@ -105,12 +105,7 @@ def _variables_in_use() -> Iterator[str]:
 
 
 def _read_file(file: Path) -> dict[str, Any]:
-    try:
-        values = _flatten(tomllib.loads(file.read_text(encoding="utf-8-sig")))
-    except OSError as error:
-        raise InputError(f"The settings file {file} cannot be read: {error.strerror}.") from None
-    except ValueError as error:
-        raise InputError(f"The settings file {file} is not TOML in UTF-8: {error}.") from None
+    values = _flatten(read_toml(file))
     version = values.pop("version", VERSION)
     if version != VERSION:
         raise InputError(

@@ -64,9 +64,9 @@ def check_fleet(fingerprint: str, fleet: Fleet) -> None:
     if fingerprint != fleet.fingerprint.hex():
         raise RecordError(
             Reason.FLEET,
-            f"The record is of fleet {fingerprint:.32}, but this is fleet {fleet.fingerprint.hex()} "
-            f"({fleet.network.name}, {len(fleet.pmus)} PMUs, {fleet.rate_hz} Hz). "
-            "Give every service the same grid, fleet and rate.",
+            f"The record is of fleet {fingerprint:.32}, but this is fleet "
+            f"{fleet.fingerprint.hex()} ({fleet.network.name}, {len(fleet.pmus)} PMUs, "
+            f"{fleet.rate_hz} Hz). Give every service the same grid, fleet and rate.",
         )
 
 

@@ -1,9 +1,11 @@
 """How long the aligner waits, and what it believes."""
 
-from pydantic import BaseModel, Field
+from pydantic import Field
+
+from gridtwin.grid.documents import Section
 
 
-class AlignerSettings(BaseModel, frozen=True, extra="forbid"):
+class AlignerSettings(Section):
     wait_ms: float = Field(50, gt=0, le=60_000)
     silence_s: float = Field(1, gt=0, le=86_400)
     max_ahead_s: float = Field(0.25, gt=0, le=86_400)

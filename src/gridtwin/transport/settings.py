@@ -3,14 +3,15 @@
 import ssl
 from typing import Literal, Self
 
-from pydantic import BaseModel, Field, FilePath, SecretStr, model_validator
+from pydantic import Field, FilePath, SecretStr, model_validator
 
 from gridtwin.errors import InputError
+from gridtwin.grid.documents import Section
 
 Topic = Literal["frames", "estimates", "rejected", "truth"]
 
 
-class KafkaSettings(BaseModel, frozen=True, extra="forbid"):
+class KafkaSettings(Section):
     servers: str = Field("127.0.0.1:9092", pattern=r"^[^\s,/@]+:\d+(, ?[^\s,/@]+:\d+)*$")
     prefix: str = Field("gridtwin", pattern=r"^[A-Za-z0-9._-]{1,200}$")
     partitions: int = Field(4, ge=1, le=1024)

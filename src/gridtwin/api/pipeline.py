@@ -1,0 +1,24 @@
+"""The estimators that the settings describe, ready for a stream."""
+
+import gc
+import sys
+import time
+
+from threadpoolctl import threadpool_limits
+
+from gridtwin.api.settings import EstimationSettings
+from gridtwin.grid.fleet import Fleet
+from gridtwin.model.estimator import EstimatorOptions
+from gridtwin.model.panel import Panel
+from gridtwin.processors.pipeline import Pipeline
+
+
+def build_pipeline(settings: EstimationSettings, fleet: Fleet) -> Pipeline:
+    panel = Panel(fleet, settings.estimators, EstimatorOptions(settings.device, settings.model))
+    # On one snapshot, a pool of spinning threads only takes cores from the rest of the stream.
+    threadpool_limits(settings.threads)
+    if "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(settings.threads)
+    # A full collection over everything that was imported would stall the stream for 100 ms.
+    gc.freeze()
+    return Pipeline(panel, settings.max_batch, time.time_ns)

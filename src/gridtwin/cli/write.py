@@ -1,0 +1,38 @@
+from typing import Annotated
+
+import typer
+
+from gridtwin.cli import _services as flags
+from gridtwin.cli._shared import JsonOption, print_json
+
+
+def command(
+    settings_file: flags.SettingsFlag = None,
+    grid: flags.GridFlag = None,
+    fleet: flags.FleetFlag = None,
+    rate: flags.RateFlag = None,
+    kafka: flags.KafkaFlag = None,
+    influx: Annotated[
+        str | None, typer.Option(help="InfluxDB's address.", show_default="http://127.0.0.1:8086")
+    ] = None,
+    json: JsonOption = False,
+) -> None:
+    """Store the estimates in Kafka in InfluxDB. Start several to share the work."""
+    stop = flags.start_service()
+    from gridtwin.api.settings import load_settings
+    from gridtwin.api.write import write
+
+    settings = load_settings(
+        settings_file,
+        {
+            "grid": grid,
+            "fleet": fleet,
+            "rate_hz": rate,
+            "kafka.servers": kafka,
+            "influx.url": influx,
+        },
+    )
+    summary = write(settings, stop)
+    print(f"Stored {summary}.")
+    if json:
+        print_json(summary.as_dict())

@@ -1,0 +1,80 @@
+"""A snapshot that is still collecting its frames."""
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, IntArray, no_rows
+from gridtwin.grid.fleet import Fleet
+from gridtwin.phasors.frames import MISSING, Frames, Snapshot
+from gridtwin.phasors.records import FramesRecord
+from gridtwin.processors.timeline import Timeline
+
+
+class Draft:
+    def __init__(
+        self, fleet: Fleet, timeline: Timeline, record: FramesRecord, offset: int, stamp_ns: int
+    ) -> None:
+        self.timeline = timeline
+        self.run = record.sender.run
+        self.slot = record.frames.slot
+        self.first_offset = offset
+        self.first_ns = stamp_ns
+        self.deadline_ns = stamp_ns
+        self.complete = False
+        self.doubted: list[tuple[int, bytes, IntArray]] | None = []
+        """Offset, bytes and PMUs of each record, kept until the slot's time is believed."""
+        self.due: BoolArray = self.slot % fleet.pmus.stride == 0
+        self.used = np.zeros(len(fleet.pmus), np.bool_)
+        self.arrival_ms = np.full(len(fleet.pmus), np.nan)
+        self._fleet = fleet
+        self._phasors = np.full(len(fleet.channels), MISSING)
+        self._frequency_hz = np.full(len(fleet.pmus), np.nan)
+        self._breaker_open = np.zeros(len(fleet.channels), np.bool_)
+        self._open_channels: dict[int, IntArray] = {}
+
+    def add(self, record: FramesRecord, stamp_ns: int) -> IntArray:
+        """Take each PMU's first frame, and return the PMU of every other."""
+        frames, repeated = record.frames, no_rows()
+        if self.used[frames.pmus].any() or np.bincount(frames.pmus).max() > 1:
+            frames, repeated = self._split_repeats(frames)
+        channels = self._fleet.channels_of(frames.pmus)
+        self.used[frames.pmus] = True
+        self.arrival_ms[frames.pmus] = (stamp_ns - self.first_ns) / 1e6
+        self._frequency_hz[frames.pmus] = frames.frequency_hz
+        self._phasors[channels] = frames.phasors
+        self._breaker_open[channels] = frames.breaker_open
+        self._open_channels[record.sender.publisher] = record.sender.open_channels
+        return repeated
+
+    def lacks_nothing(self) -> bool:
+        return not (self.due & self.timeline.attendance.awaited & ~self.used).any()
+
+    def snapshot(self, live_publishers: dict[int, int]) -> Snapshot:
+        channels = self._fleet.channels
+        last_known = self.timeline.breakers.last_known(self._open_channels, live_publishers)
+        is_open = np.where(self.used[channels.pmu], self._breaker_open, last_known)
+        branches = channels.branch[is_open & ~self._fleet.is_voltage]
+        given = np.sort(self._frequency_hz[np.isfinite(self._frequency_hz)])
+        middle = (len(given) - 1) / 2
+        # np.median takes ten times as long on so few values.
+        median = given[int(middle)] / 2 + given[int(middle + 0.5)] / 2 if given.size else np.nan
+        return Snapshot(
+            self.slot,
+            self._phasors,
+            np.unique(branches) if branches.size else branches,
+            (self.due & ~self.used).nonzero()[0],
+            float(median),
+        )
+
+    def _split_repeats(self, frames: Frames) -> tuple[Frames, IntArray]:
+        new = np.zeros(len(frames.pmus), np.bool_)
+        new[np.unique(frames.pmus, return_index=True)[1]] = True
+        new &= ~self.used[frames.pmus]
+        kept = np.repeat(new, np.diff(self._fleet.channel_start)[frames.pmus])
+        firsts = Frames(
+            frames.slot,
+            frames.pmus[new],
+            frames.phasors[kept],
+            frames.frequency_hz[new],
+            frames.breaker_open[kept],
+        )
+        return firsts, frames.pmus[~new]

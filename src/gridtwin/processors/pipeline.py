@@ -1,0 +1,64 @@
+"""Aligning and estimating with no I/O: the core of both the demo and the Faust worker."""
+
+import logging
+from collections.abc import Callable, Sequence
+
+from gridtwin.model.panel import Panel
+from gridtwin.phasors.frames import NANOSECONDS
+from gridtwin.phasors.results import Rejected, Result
+from gridtwin.phasors.wire import Reason
+from gridtwin.processors.aligner import Closed, Event
+
+_WARN_EVERY_NS = 30 * NANOSECONDS
+_log = logging.getLogger(__name__)
+
+
+class Pipeline:
+    """Collects the events of any number of aligners, and estimates their snapshots in batches."""
+
+    def __init__(self, panel: Panel, max_batch: int, clock_ns: Callable[[], int]) -> None:
+        self.names = panel.names
+        self.in_order = panel.stateful
+        self._panel = panel
+        self._max_batch = max_batch
+        self._clock_ns = clock_ns
+        self._closed: list[tuple[Closed, int]] = []
+        self._rejected: list[Rejected] = []
+        self._published_ns = 0
+        self._warned_ns: dict[Reason, int] = {}
+
+    @property
+    def full(self) -> bool:
+        return len(self._closed) + len(self._rejected) >= self._max_batch
+
+    def add(self, events: Sequence[Event]) -> None:
+        for event in events:
+            if isinstance(event, Closed):
+                self._closed.append((event, self._clock_ns()))
+            else:
+                self._rejected.append(event)
+                self._warn(event)
+
+    def take_rejected(self) -> list[Rejected]:
+        rejected, self._rejected = self._rejected, []
+        return rejected
+
+    def take_results(self) -> list[Result]:
+        """Estimate what has closed, in the order in which it closed."""
+        closed, self._closed = self._closed, []
+        results = []
+        for start in range(0, len(closed), self._max_batch):
+            batch = closed[start : start + self._max_batch]
+            snapshots = [event.snapshot for event, _ in batch if event.snapshot]
+            estimates = iter(self._panel.estimate(snapshots) if snapshots else ())
+            for event, closed_ns in batch:
+                self._published_ns = max(self._published_ns + 1, self._clock_ns())
+                estimate = next(estimates) if event.snapshot else None
+                results.append(Result(event.receipt, estimate, closed_ns, self._published_ns))
+        return results
+
+    def _warn(self, rejected: Rejected) -> None:
+        now_ns = self._clock_ns()
+        if now_ns >= self._warned_ns.get(rejected.reason, -_WARN_EVERY_NS) + _WARN_EVERY_NS:
+            self._warned_ns[rejected.reason] = now_ns
+            _log.warning("Set a record aside (%s): %s", rejected.reason, rejected.message)

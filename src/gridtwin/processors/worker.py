@@ -1,0 +1,220 @@
+"""The Faust worker: it fetches, shares partitions with its group, and commits what is safe.
+
+Faust by default commits records whose processing failed or never happened. So the one agent only
+queues raw events, each partition's events are acknowledged in order once their results are
+confirmed, and any unexpected error ends the process instead of restarting the agent.
+"""
+
+import asyncio
+import tempfile
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import faust
+from mode import CrashingSupervisor
+
+from gridtwin.errors import GridtwinError
+from gridtwin.processors.shard import SERVICE, Shard
+from gridtwin.transport.reader import SESSION_TIMEOUT_S, PartitionReader, Record
+from gridtwin.transport.settings import KafkaSettings
+
+_QUEUE_RECORDS = 256
+_PROBE_S = 0.025
+_SURVEY_S = 1.0
+_STUCK_S = 60.0
+_MARKERS = 16
+"""So few undelivered offsets at a partition's end may be transaction markers, not records."""
+_Value = TypeVar("_Value")
+
+
+class Worker:
+    def __init__(
+        self, settings: KafkaSettings, shard: Shard, probe: PartitionReader, stop: threading.Event
+    ) -> None:
+        self.backlog = 0
+        """Records on this worker's partitions that it has not read yet."""
+        self._settings = settings
+        self._shard = shard
+        self._probe = probe
+        self._stop = stop
+        self._thread = ThreadPoolExecutor(1, "estimate")
+        self._queue: deque[Record] = deque()
+        self._unacked: dict[int, deque[Any]] = defaultdict(deque)
+        self._owned: set[int] = set()
+        self._to_assign: set[int] | None = None
+        self._work = asyncio.Event()
+        self._room = asyncio.Event()
+        self._busy = asyncio.Lock()
+
+    def run(self) -> None:
+        """Work until told to stop."""
+        with tempfile.TemporaryDirectory() as datadir, self._thread:
+            asyncio.run(self._serve(datadir))
+
+    async def _serve(self, datadir: str) -> None:
+        app = self._build_app(datadir)
+        tasks = [asyncio.create_task(job) for job in (self._pump(), self._watch(), _host(app))]
+        try:
+            while not self._stop.is_set():
+                done, _ = await asyncio.wait(
+                    tasks, timeout=0.1, return_when=asyncio.FIRST_COMPLETED
+                )
+                for task in done:
+                    task.result()
+            await self._on_revoked()
+        finally:
+            self._stop.set()
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait([asyncio.create_task(app.stop())], timeout=SESSION_TIMEOUT_S)
+
+    def _build_app(self, datadir: str) -> Any:
+        settings = self._settings
+        app = faust.App(
+            settings.group(SERVICE),
+            broker=[f"kafka://{address}" for address in settings.addresses],
+            broker_credentials=_credentials(settings),
+            datadir=datadir,
+            web_enabled=False,
+            topic_disable_leader=True,
+            topic_allow_declare=False,
+            table_standby_replicas=0,
+            stream_wait_empty=False,
+            stream_recovery_delay=0,
+            stream_buffer_maxsize=_QUEUE_RECORDS,
+            broker_session_timeout=SESSION_TIMEOUT_S,
+            broker_heartbeat_interval=1,
+            broker_commit_interval=0.5,
+            # Past this Faust idles for ever without a word, so _watch does the job instead.
+            broker_max_poll_interval=1e6,
+        )
+        topic = app.topic(settings.topic("frames"), key_serializer="raw", value_serializer="raw")
+
+        async def enqueue(stream: Any) -> None:
+            async for event in stream.noack().events():
+                while len(self._queue) >= _QUEUE_RECORDS:
+                    self._room.clear()
+                    await self._room.wait()
+                self._accept(event)
+
+        app.agent(topic, name="frames", supervisor_strategy=CrashingSupervisor)(enqueue)
+        app.on_partitions_revoked.connect(self._on_revoked)
+        app.on_partitions_assigned.connect(self._on_assigned)
+        return app
+
+    def _accept(self, event: Any) -> None:
+        message = event.message
+        if message.partition in self._owned:
+            stamp_ns = round(message.timestamp * 1e9)
+            self._queue.append(
+                Record(message.partition, message.offset, stamp_ns, message.value or b"")
+            )
+            # It may be held for long, and acknowledging needs only its offset.
+            event.value = message.value = None
+            self._unacked[message.partition].append(event)
+            self._work.set()
+
+    async def _on_assigned(self, _app: Any, assigned: set[Any], **_: object) -> None:
+        self._owned = {place.partition for place in assigned}
+        self._to_assign = self._owned
+        self._work.set()
+
+    async def _on_revoked(self, *_: object, **__: object) -> None:
+        """The group waits for this, so the next owner finds every result that was made here."""
+        self._owned, self._to_assign = set(), None
+        self._queue.clear()
+        self._room.set()
+        async with self._busy:
+            self._acknowledge(await self._off_loop(self._shard.release))
+            self._unacked.clear()
+
+    async def _pump(self) -> None:
+        """Whatever gathers while one batch is estimated is the next batch."""
+        while True:
+            await self._work.wait()
+            self._work.clear()
+            async with self._busy:
+                if self._to_assign is not None:
+                    partitions, self._to_assign = self._to_assign, None
+                    await self._off_loop(self._shard.assign, partitions)
+                records = list(self._queue)
+                self._queue.clear()
+                self._room.set()
+                self._acknowledge(await self._off_loop(self._shard.process, records))
+
+    def _acknowledge(self, safe: Mapping[int, int]) -> None:
+        for partition, offset in safe.items():
+            events = self._unacked[partition]
+            while events and events[0].message.offset < offset:
+                events.popleft().ack()
+
+    async def _watch(self) -> None:
+        """Ask the broker where the partitions end: often while a wait hangs on it, else seldom."""
+        waiting: dict[int, int | None] = {}
+        progress: dict[int, tuple[int, float]] = {}
+        surveyed = time.monotonic()
+        while True:
+            await asyncio.sleep(_PROBE_S)
+            before, waiting = waiting, self._shard.waiting_at_ns
+            stalled = {p for p, at in waiting.items() if at is not None and at == before.get(p)}
+            survey = time.monotonic() - surveyed >= _SURVEY_S
+            if not stalled and not survey:
+                continue
+            ends = await asyncio.to_thread(self._probe.ends, "frames", waiting) if waiting else None
+            if ends is not None:
+                drained = {partition: ends[partition] for partition in stalled}
+                await self._off_loop(self._shard.note_ends, drained, round(_PROBE_S * 1e9))
+            if survey:
+                progress = await self._survey(ends or {}, progress)
+                surveyed = time.monotonic()
+            self._work.set()
+
+    async def _survey(
+        self, ends: Mapping[int, int], progress: Mapping[int, tuple[int, float]]
+    ) -> dict[int, tuple[int, float]]:
+        """For each partition with a backlog, its offset and since when it has stood there."""
+        now = time.monotonic()
+        offsets = {p: aligner.next_offset for p, aligner in self._shard.aligners.items()}
+        behind = {p: offset for p, offset in offsets.items() if offset < ends.get(p, 0)}
+        self.backlog = sum(ends[partition] - offset for partition, offset in behind.items())
+        standing = {}
+        for partition, offset in behind.items():
+            last, since = progress.get(partition, (None, now))
+            standing[partition] = (offset, since if offset == last else now)
+            if offset == last and ends[partition] - offset <= _MARKERS:
+                await self._off_loop(self._shard.catch_up, partition, ends[partition])
+        if standing and now - max(since for _, since in standing.values()) > _STUCK_S:
+            raise GridtwinError(
+                f"No record has been read for {_STUCK_S:.0f} s although {self.backlog} wait. "
+                "Start the worker again: it goes on where it stopped."
+            )
+        return standing
+
+    async def _off_loop(self, job: Callable[..., _Value], *arguments: object) -> _Value:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, job, *arguments)
+
+
+async def _host(app: Any) -> None:
+    await app.start()
+    while not (app.should_stop or app.crashed):
+        await asyncio.sleep(0.1)
+    raise GridtwinError(
+        f"Faust has stopped: {app.crash_reason!r}. "
+        "Start the worker again: it goes on where it stopped."
+    )
+
+
+def _credentials(settings: KafkaSettings) -> Any:
+    context = settings.ssl_context()
+    if settings.password is not None:
+        return faust.SASLCredentials(
+            username=settings.username,
+            password=settings.password.get_secret_value(),
+            ssl_context=context,
+            mechanism=settings.sasl_mechanism,
+        )
+    return faust.SSLCredentials(context) if context else None

@@ -1,0 +1,123 @@
+"""Turns what a source yields into records for the partitions of the frames topic. No I/O."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridtwin.arrays import no_rows
+from gridtwin.grid.fleet import Fleet
+from gridtwin.phasors.frames import NANOSECONDS, Frames, slot_at
+from gridtwin.phasors.records import (
+    MAX_RECORD_BYTES,
+    FramesRecord,
+    Sender,
+    Tick,
+    encode_record,
+    partition_of,
+    slot_key,
+)
+from gridtwin.producers.source import Arrival
+
+_VOTE_ROUNDS = 4
+"""A PMU loses its vote after this many fleets' worth of frames, however fast a replay runs."""
+_REORDER_S = 10
+
+
+@dataclass(frozen=True)
+class Outgoing:
+    partition: int
+    key: bytes | None
+    value: bytes
+
+
+class Publisher:
+    """Adds what no single partition can know: the median slot and the last breaker states."""
+
+    def __init__(
+        self, fleet: Fleet, run: str, publisher: int, partitions: int, wait_ns: int
+    ) -> None:
+        self.frames_sent = 0
+        self._fleet = fleet
+        self._run = run
+        self._publisher = publisher
+        self._tick_ns = wait_ns // 2
+        stride = int(fleet.pmus.stride.max(initial=1))
+        self._vote_life_ns = wait_ns + 2 * stride * NANOSECONDS // fleet.rate_hz
+        self._vote_life_frames = _VOTE_ROUNDS * stride * len(fleet.pmus)
+        self._stamp_ns = 0
+        self._written_ns = [0] * partitions
+        self._latest_slot = np.zeros(len(fleet.pmus), np.int64)
+        self._heard_ns = np.zeros(len(fleet.pmus), np.int64)
+        self._heard_count = np.zeros(len(fleet.pmus), np.int64)
+        self._breaker_open = np.zeros(len(fleet.channels), np.bool_)
+        self._open_channels = no_rows()
+
+    def publish(self, arrival: Arrival) -> list[Outgoing]:
+        """One record for each slot that arrived, and a tick for each partition left idle."""
+        self._stamp_ns = max(self._stamp_ns, arrival.time_ns)
+        by_slot = defaultdict(list)
+        for frames in arrival.frames:
+            if len(frames.pmus):
+                by_slot[frames.slot].append(frames)
+        outgoing = [self._record(frames) for parts in by_slot.values() for frames in _joined(parts)]
+        for partition, written_ns in enumerate(self._written_ns):
+            if self._stamp_ns - written_ns >= self._tick_ns:
+                outgoing.append(self._tick(partition, final=False))
+        return outgoing
+
+    def finish(self) -> list[Outgoing]:
+        """Tell every partition not to wait for this publisher any more."""
+        return [self._tick(partition, final=True) for partition in range(len(self._written_ns))]
+
+    def _record(self, frames: Frames) -> Outgoing:
+        self.frames_sent += len(frames.pmus)
+        self._remember_breakers(frames)
+        self._latest_slot[frames.pmus] = frames.slot
+        self._heard_ns[frames.pmus] = self._stamp_ns
+        self._heard_count[frames.pmus] = self.frames_sent
+        partition = partition_of(frames.slot, len(self._written_ns))
+        record = FramesRecord(self._sender(partition), frames, *self._median())
+        return Outgoing(partition, slot_key(frames.slot), encode_record(record, self._fleet))
+
+    def _tick(self, partition: int, final: bool) -> Outgoing:
+        tick = Tick(self._sender(partition), final)
+        return Outgoing(partition, None, encode_record(tick, self._fleet))
+
+    def _sender(self, partition: int) -> Sender:
+        self._written_ns[partition] = self._stamp_ns
+        return Sender(self._run, self._publisher, self._stamp_ns, self._open_channels)
+
+    def _median(self) -> tuple[int, int]:
+        """The median slot, and how many PMUs had a say in it."""
+        recent = self._heard_ns >= self._stamp_ns - self._vote_life_ns
+        recent &= self._heard_count >= self.frames_sent - self._vote_life_frames
+        slots = np.sort(self._latest_slot[recent])
+        middle = int(slots[(len(slots) - 1) // 2]), int(slots[len(slots) // 2])
+        now = slot_at(self._stamp_ns, self._fleet.rate_hz)
+        return min(middle, key=lambda slot: abs(slot - now)), len(slots)
+
+    def _remember_breakers(self, frames: Frames) -> None:
+        if not self._open_channels.size and not frames.breaker_open.any():
+            return
+        channels = self._fleet.channels_of(frames.pmus)
+        behind = self._latest_slot[self._fleet.channels.pmu[channels]] - frames.slot
+        # An overtaken frame says nothing new, but a clock that was set back does.
+        news = (behind <= 0) | (behind > _REORDER_S * self._fleet.rate_hz)
+        self._breaker_open[channels[news]] = frames.breaker_open[news]
+        self._open_channels = self._breaker_open.nonzero()[0]
+
+
+def _joined(parts: Sequence[Frames]) -> Sequence[Frames]:
+    """The frames of one slot as one record, unless that would come near the size limit."""
+    if len(parts) == 1 or sum(part.phasors.nbytes for part in parts) > MAX_RECORD_BYTES // 4:
+        return parts
+    joined = Frames(
+        parts[0].slot,
+        np.concatenate([part.pmus for part in parts]),
+        np.concatenate([part.phasors for part in parts]),
+        np.concatenate([part.frequency_hz for part in parts]),
+        np.concatenate([part.breaker_open for part in parts]),
+    )
+    return [joined]

@@ -1,0 +1,127 @@
+"""The simulated fleet as a source: the simulator's frames, each at the time when it is due.
+
+Due times are counted from the first slot, so the rate cannot drift. After a stall the source
+catches up, and its arrivals still carry the times at which they were due.
+"""
+
+import heapq
+import logging
+import math
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import replace
+from itertools import count
+
+from gridtwin.phasors.frames import NANOSECONDS, slot_at, slot_time_ns
+from gridtwin.producers.source import HEARTBEAT_S, Arrival, Source
+from gridtwin.simulation.simulator import Simulator, Step
+
+_CHUNK_S = 0.02
+_AHEAD_S = 0.2
+"""Steps are computed this far ahead, on another thread, so that a power flow delays no frame."""
+_BEHIND_NS = NANOSECONDS // 2
+_WARN_EVERY_NS = 10 * NANOSECONDS
+_HEARTBEAT_NS = round(HEARTBEAT_S * NANOSECONDS)
+_log = logging.getLogger(__name__)
+
+
+class SimulatedFleet:
+    """Takes a simulator that starts at slot 0, and dates its run today."""
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        duration_s: float | None = None,
+        clock_ns: Callable[[], int] = time.time_ns,
+        sleep: Callable[[float], object] = time.sleep,
+    ) -> None:
+        self.max_lag_ms = 0.0
+        """The most by which a frame has left after it was due."""
+        self._simulator = simulator
+        self._rate_hz = simulator.fleet.rate_hz
+        self._slots = None if duration_s is None else max(1, round(duration_s * self._rate_hz))
+        self._clock_ns = clock_ns
+        self._sleep = sleep
+        self._warned_ns = 0
+
+    def arrivals(self) -> Source:
+        last_ns = None
+        with closing(self._schedule()) as schedule:
+            for arrival in schedule:
+                last_ns = last_ns or self._clock_ns()
+                for beat_ns in range(last_ns + _HEARTBEAT_NS, arrival.time_ns, _HEARTBEAT_NS):
+                    self._wait_until(beat_ns)
+                    yield Arrival(beat_ns)
+                self._wait_until(arrival.time_ns)
+                yield arrival
+                last_ns = arrival.time_ns
+
+    def _schedule(self) -> Source:
+        """Every arrival in time order, without waiting for it."""
+        pending: list[tuple[int, int, Arrival]] = []
+        order = count()
+        first_slot = None
+        with closing(self._steps()) as steps:
+            for step in steps:
+                first_slot = first_slot or self._first_slot()
+                for arrival in self._arrivals_of(step, first_slot):
+                    heapq.heappush(pending, (arrival.time_ns, next(order), arrival))
+                next_ns = slot_time_ns(first_slot + step.truth.slot + 1, self._rate_hz)
+                while pending and pending[0][0] < next_ns:
+                    yield heapq.heappop(pending)[2]
+        while pending:
+            yield heapq.heappop(pending)[2]
+
+    def _first_slot(self) -> int:
+        """Soon, and in step with every PMU's stride."""
+        cycle = math.lcm(*set(self._simulator.fleet.pmus.stride.tolist()))
+        soon = slot_at(self._clock_ns() + round(_AHEAD_S * NANOSECONDS), self._rate_hz) + 1
+        return soon + -soon % cycle
+
+    def _arrivals_of(self, step: Step, first_slot: int) -> list[Arrival]:
+        truth = replace(step.truth, slot=first_slot + step.truth.slot)
+        time_ns = slot_time_ns(truth.slot, self._rate_hz)
+        # Frames that arrive within the same millisecond share a record.
+        by_delay_ms = defaultdict(list)
+        for delivery in step.deliveries:
+            frames = replace(delivery.frames, slot=first_slot + delivery.frames.slot)
+            by_delay_ms[int(delivery.delay_s * 1e3)].append(frames)
+        first_ms = min(by_delay_ms, default=0)
+        return [
+            Arrival(time_ns + ms * 10**6, by_delay_ms[ms], truth if ms == first_ms else None)
+            for ms in {first_ms, *by_delay_ms}
+        ]
+
+    def _steps(self) -> Generator[Step, None, None]:
+        chunk = math.ceil(_CHUNK_S * self._rate_hz)
+        ahead = math.ceil(_AHEAD_S * self._rate_hz / chunk)
+        coming: deque[Future[list[Step]]] = deque()
+        with ThreadPoolExecutor(1, "simulate") as thread:
+            for start in count(0, chunk) if self._slots is None else range(0, self._slots, chunk):
+                size = chunk if self._slots is None else min(chunk, self._slots - start)
+                coming.append(thread.submit(self._simulate, size))
+                if len(coming) > ahead:
+                    yield from coming.popleft().result()
+            for steps in coming:
+                yield from steps.result()
+
+    def _simulate(self, slots: int) -> list[Step]:
+        return [self._simulator.step() for _ in range(slots)]
+
+    def _wait_until(self, due_ns: int) -> None:
+        now_ns = self._clock_ns()
+        if now_ns < due_ns:
+            self._sleep((due_ns - now_ns) / NANOSECONDS)
+            return
+        self.max_lag_ms = max(self.max_lag_ms, (now_ns - due_ns) / 1e6)
+        if now_ns - due_ns > _BEHIND_NS and now_ns - self._warned_ns > _WARN_EVERY_NS:
+            self._warned_ns = now_ns
+            _log.warning(
+                "The simulated fleet is %.1f s behind its %d snapshots a second, because it or "
+                "what it feeds is too slow. No slot is skipped. Lower the rate if this lasts.",
+                (now_ns - due_ns) / NANOSECONDS,
+                self._rate_hz,
+            )

@@ -1,0 +1,126 @@
+"""The demo's store: one SQLite file, in which each write is a transaction that survives a kill."""
+
+import sqlite3
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from gridtwin.errors import GridtwinError, InputError
+from gridtwin.grid.fleet import Fleet
+from gridtwin.phasors.estimates import Truth
+from gridtwin.phasors.frames import NANOSECONDS
+from gridtwin.phasors.results import Result
+from gridtwin.storage.settings import StorageSettings
+from gridtwin.storage.tables import SCHEMA_VERSION, TABLES, Table, Tabulator
+
+FILE_NAME = "gridtwin.sqlite"
+_APPLICATION_ID = 0x47545731
+_PRUNE_EVERY_NS = 10 * NANOSECONDS
+_TYPES = {int: "INTEGER", float: "REAL", str: "TEXT"}
+
+
+class SqliteStore:
+    """It serves one thread at a time. Others, and other processes, may read the file meanwhile."""
+
+    def __init__(
+        self, fleet: Fleet, settings: StorageSettings, clock_ns: Callable[[], int]
+    ) -> None:
+        self.path = settings.directory / FILE_NAME
+        self.tabulator = Tabulator(fleet, settings.bus_rate_hz)
+        self._fleet = fleet
+        self._retention_ns = settings.retention_hours * 3600 * NANOSECONDS
+        self._clock_ns = clock_ns
+        self._pruned_ns = 0
+        try:
+            settings.directory.mkdir(parents=True, exist_ok=True)
+            self._database = _open(self.path)
+        except (OSError, sqlite3.Error) as error:
+            raise InputError(
+                f"{self.path} cannot be used as a store: {error}. Choose another --store."
+            ) from None
+
+    def write(self, results: Sequence[Result], truths: Sequence[tuple[str, Truth]] = ()) -> None:
+        now_ns, fleet = self._clock_ns(), self._fleet
+        facts = (fleet.network.name, fleet.fingerprint.hex(), fleet.rate_hz, self.tabulator.stride)
+        runs = {result.receipt.run for result in results} | {run for run, _ in truths}
+        try:
+            with self._database as database:
+                for table, rows in self.tabulator.rows(results, truths).items():
+                    marks = ", ".join("?" * (1 + len(table.tags) + len(table.fields)))
+                    database.executemany(f"REPLACE INTO {table.name} VALUES ({marks})", rows)
+                database.executemany(
+                    "REPLACE INTO run VALUES (?, ?, ?, ?, ?, ?)",
+                    [(run, *facts, now_ns) for run in runs],
+                )
+                if self._retention_ns and now_ns - self._pruned_ns >= _PRUNE_EVERY_NS:
+                    self._prune(now_ns)
+        except sqlite3.Error as error:
+            raise GridtwinError(f"Writing to {self.path} failed: {error}.") from error
+
+    def close(self) -> None:
+        self._database.close()
+
+    def _prune(self, now_ns: int) -> None:
+        """Drop the runs last written before the retention, and the start of longer ones."""
+        self._pruned_ns = now_ns
+        execute = self._database.execute
+        for run, written_ns in execute("SELECT run, written_ns FROM run").fetchall():
+            expired = written_ns < now_ns - self._retention_ns
+            for table in TABLES:
+                if expired:
+                    execute(f"DELETE FROM {table.name} WHERE run = ?", (run,))
+                else:
+                    execute(
+                        f"DELETE FROM {table.name} WHERE run = ?1 AND time_ns < "
+                        f"(SELECT max(time_ns) FROM {table.name} WHERE run = ?1) - ?2",
+                        (run, self._retention_ns),
+                    )
+            if expired:
+                execute("DELETE FROM run WHERE run = ?", (run,))
+
+
+def _open(path: Path) -> sqlite3.Connection:
+    database = sqlite3.connect(path, timeout=30, check_same_thread=False)
+    try:
+        with database:
+            # One transaction, so that neither a kill nor a second demo finds half a schema.
+            database.execute("BEGIN IMMEDIATE")
+            if database.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
+                _create(database)
+            _check(database, path)
+        database.execute("PRAGMA journal_mode = WAL")
+        database.execute("PRAGMA synchronous = NORMAL")
+    except BaseException:
+        database.close()
+        raise
+    return database
+
+
+def _create(database: sqlite3.Connection) -> None:
+    database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+    database.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
+    database.execute(
+        "CREATE TABLE run (run TEXT PRIMARY KEY, grid TEXT, fleet TEXT, rate_hz INTEGER, "
+        "stride INTEGER, written_ns INTEGER)"
+    )
+    for table in TABLES:
+        database.execute(_definition(table))
+
+
+def _definition(table: Table) -> str:
+    columns = ", ".join(f"{n} {_TYPES[kind]}" for n, kind in {**table.tags, **table.fields}.items())
+    run, *others = table.tags
+    key = ", ".join([run, "time_ns", *others])
+    return (
+        f"CREATE TABLE {table.name} (time_ns INTEGER, {columns}, PRIMARY KEY ({key})) WITHOUT ROWID"
+    )
+
+
+def _check(database: sqlite3.Connection, path: Path) -> None:
+    if database.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
+        raise InputError(f"{path} is another program's database. Choose another --store.")
+    (version,) = database.execute("PRAGMA user_version").fetchone()
+    if version != SCHEMA_VERSION:
+        raise InputError(
+            f"{path} has schema version {version}. This gridtwin reads version {SCHEMA_VERSION}: "
+            "choose another --store."
+        )

@@ -1,0 +1,185 @@
+"""The tables that both stores keep, and the rows that results become. See docs/formats.md.
+
+A row is its time, its tags and its fields. Time and tags identify it and follow from the result
+alone, so writing a result twice changes nothing.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from gridtwin.arrays import ComplexArray, IntArray, no_rows
+from gridtwin.grid.fleet import Fleet
+from gridtwin.phasors.estimates import Estimate, Status, Truth
+from gridtwin.phasors.frames import slot_time_ns
+from gridtwin.phasors.results import Result
+
+SCHEMA_VERSION = 1
+BUS_POINTS_PER_SECOND = 4000
+"""For each estimator, where no storage rate is set."""
+_NAMED = 20
+_STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    name: str
+    tags: Mapping[str, type]
+    fields: Mapping[str, type]
+
+
+CHECK = Table(
+    "wls_check",
+    {"run": str},
+    {
+        "verdict": str,
+        "chi_square": float,
+        "degrees_of_freedom": int,
+        "threshold": float,
+        "distance_pu": float,
+        "frequency_hz": float,
+        "estimator": str,
+        "used": int,
+        "missing": int,
+        "distrusted": int,
+        "open_branches": str,
+        "suspect_branches": str,
+    },
+)
+DISTRUSTED = Table(
+    "distrusted",
+    {"run": str, "channel": str},
+    {"pmu": str, "magnitude_pu": float, "angle_deg": float},
+)
+BUS = Table(
+    "bus",
+    {"run": str, "estimator": str, "bus": int},
+    {"vm_pu": float, "va_deg": float, "sigma_pu": float, "status": str},
+)
+TRUTH = Table("truth", {"run": str, "bus": int}, {"vm_pu": float, "va_deg": float})
+PMU = Table("pmu", {"run": str, "pmu": str}, {"delay_ms": float})
+STAGE = Table("stage", {"run": str, "stage": str}, {"spent_ms": float})
+PIPELINE = Table(
+    "pipeline",
+    {"run": str, "part": int},
+    {
+        "estimates": int,
+        "used": int,
+        "late": int,
+        "duplicate": int,
+        "rejected": int,
+        "latency_ms": float,
+        "processing_ms": float,
+    },
+)
+PMU_FAULT = Table(
+    "pmu_fault",
+    {"run": str, "part": int, "pmu": str},
+    {"missing": int, "late": int, "duplicate": int, "rejected": int},
+)
+REJECTED = Table("rejected", {"run": str, "part": int, "reason": str}, {"frames": int})
+TABLES = (CHECK, DISTRUSTED, BUS, TRUTH, PMU, STAGE, PIPELINE, PMU_FAULT, REJECTED)
+
+Rows = Mapping[Table, list[tuple[Any, ...]]]
+
+
+def storage_stride(fleet: Fleet, bus_rate_hz: float | None) -> int:
+    """Per-bus rows are kept for the slots divisible by this."""
+    if bus_rate_hz is not None:
+        return max(1, round(fleet.rate_hz / bus_rate_hz))
+    least = math.ceil(fleet.rate_hz * len(fleet.network.buses) / BUS_POINTS_PER_SECOND)
+    divisors = (stride for stride in range(least, fleet.rate_hz) if fleet.rate_hz % stride == 0)
+    return next(divisors, fleet.rate_hz)
+
+
+class Tabulator:
+    def __init__(self, fleet: Fleet, bus_rate_hz: float | None) -> None:
+        self.stride = storage_stride(fleet, bus_rate_hz)
+        self._fleet = fleet
+        self._buses = fleet.network.buses.number.tolist()
+
+    def rows(self, results: Iterable[Result], truths: Iterable[tuple[str, Truth]]) -> Rows:
+        rows: Rows = defaultdict(list)
+        for result in results:
+            self._add_counts(rows, result)
+            if result.estimate is not None:
+                self._add_check(rows, result, result.estimate)
+                if result.estimate.snapshot.slot % self.stride == 0:
+                    self._add_detail(rows, result, result.estimate)
+        for run, truth in truths:
+            if truth.slot % self.stride == 0:
+                time_ns = slot_time_ns(truth.slot, self._fleet.rate_hz)
+                polar = _polar(truth.voltage_pu)
+                rows[TRUTH].extend(zip(repeat(time_ns), repeat(run), self._buses, *polar))
+        return rows
+
+    def _add_counts(self, rows: Rows, result: Result) -> None:
+        """These are dated by when the result was published: late frames have no slot to go by."""
+        receipt, estimate = result.receipt, result.estimate
+        key = (result.published_ns, receipt.run, receipt.partition)
+        processing_ms = (result.published_ns - result.closed_ns) / 1e6
+        times = (result.latency_ms, processing_ms) if estimate else (math.nan, math.nan)
+        counts = len(receipt.late), len(receipt.duplicate), sum(receipt.reasons.values())
+        rows[PIPELINE].append((*key, int(bool(estimate)), int(receipt.used.sum()), *counts, *times))
+        rows[REJECTED].extend((*key, str(why), count) for why, count in receipt.reasons.items())
+        missing = estimate.snapshot.missing_pmus if estimate else no_rows()
+        kinds = (missing, receipt.late, receipt.duplicate, receipt.rejected)
+        if any(pmus.size for pmus in kinds):
+            faults = [Counter(pmus.tolist()) for pmus in kinds]
+            for pmu in set().union(*faults):
+                name = self._fleet.pmus.name[pmu]
+                rows[PMU_FAULT].append((*key, name, *(fault[pmu] for fault in faults)))
+
+    def _add_check(self, rows: Rows, result: Result, estimate: Estimate) -> None:
+        fleet, snapshot, check = self._fleet, estimate.snapshot, estimate.check
+        key = (slot_time_ns(snapshot.slot, fleet.rate_hz), result.receipt.run)
+        distrusted = estimate.main.distrusted
+        rows[CHECK].append(
+            (
+                *key,
+                check.verdict.name.lower(),
+                check.chi_square,
+                int(check.degrees_of_freedom),
+                check.threshold,
+                check.distance_pu,
+                snapshot.frequency_hz,
+                next(iter(estimate.states)),
+                int(result.receipt.used.sum()),
+                len(snapshot.missing_pmus),
+                len(distrusted),
+                self._branch_list(snapshot.open_branches),
+                self._branch_list(estimate.main.suspect_branches),
+            )
+        )
+        if distrusted.size:
+            polar = _polar(snapshot.phasors[distrusted])
+            for channel, *value in zip(distrusted.tolist(), *polar, strict=True):
+                pmu = fleet.pmus.name[fleet.channels.pmu[channel]]
+                rows[DISTRUSTED].append((*key, fleet.channel_label(channel), pmu, *value))
+
+    def _add_detail(self, rows: Rows, result: Result, estimate: Estimate) -> None:
+        receipt = result.receipt
+        time_ns = slot_time_ns(estimate.snapshot.slot, self._fleet.rate_hz)
+        key = (time_ns, receipt.run)
+        for name, state in estimate.states.items():
+            sigma = repeat(math.nan) if state.sigma_pu is None else state.sigma_pu.tolist()
+            values = (*_polar(state.voltage_pu), sigma, _STATUS_NAMES[state.status].tolist())
+            rows[BUS].extend(zip(*map(repeat, (*key, name)), self._buses, *values, strict=False))
+        delay_ms = receipt.arrival_ms + (receipt.first_arrival_ns - time_ns) / 1e6
+        for pmu in receipt.used.nonzero()[0].tolist():
+            rows[PMU].append((*key, self._fleet.pmus.name[pmu], float(delay_ms[pmu])))
+        rows[STAGE].extend((*key, stage, spent) for stage, spent in estimate.stage_ms.items())
+
+    def _branch_list(self, branches: IntArray) -> str:
+        labels = [self._fleet.network.branch_label(row) for row in branches[:_NAMED].tolist()]
+        more = f" and {len(branches) - _NAMED} more" if len(branches) > _NAMED else ""
+        return ", ".join(labels) + more
+
+
+def _polar(phasors: ComplexArray) -> tuple[list[float], list[float]]:
+    return np.abs(phasors).tolist(), np.degrees(np.angle(phasors)).tolist()

@@ -1,0 +1,117 @@
+"""Reaching the broker, and making gridtwin's topics there."""
+
+import logging
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar, get_args
+
+from kafka import KafkaAdminClient
+from kafka.errors import (
+    AuthorizationError,
+    KafkaError,
+    SaslAuthenticationFailedError,
+    TopicAlreadyExistsError,
+)
+
+from gridtwin.errors import GridtwinError, InputError
+from gridtwin.transport.settings import KafkaSettings, Topic
+
+MAX_MESSAGE_BYTES = 16 << 20
+_RETRY_S = 0.5
+_WARN_EVERY = 10
+_log = logging.getLogger(__name__)
+_Value = TypeVar("_Value")
+
+
+class StoppedError(GridtwinError):
+    """The service was told to stop while it waited for a server."""
+
+
+def client_options(settings: KafkaSettings) -> dict[str, Any]:
+    """What every kafka-python client is made with."""
+    options: dict[str, Any] = {
+        "bootstrap_servers": settings.addresses,
+        "client_id": "gridtwin",
+        "bootstrap_timeout_ms": 3000,
+        # After an outage a publisher must be back before the aligner gives up on it.
+        "reconnect_backoff_max_ms": 500,
+        "metrics_enabled": False,
+        "security_protocol": "SSL" if settings.tls else "PLAINTEXT",
+        "ssl_context": settings.ssl_context(),
+    }
+    if settings.password is not None:
+        options |= {
+            "security_protocol": "SASL_SSL" if settings.tls else "SASL_PLAINTEXT",
+            "sasl_mechanism": settings.sasl_mechanism,
+            "sasl_plain_username": settings.username,
+            "sasl_plain_password": settings.password.get_secret_value(),
+        }
+    return options
+
+
+def patiently(
+    attempt: Callable[[], _Value], settings: KafkaSettings, stop: threading.Event
+) -> _Value:
+    """Repeat an attempt until the broker answers, saying so meanwhile."""
+    failures = 0
+    while True:
+        try:
+            return attempt()
+        except (SaslAuthenticationFailedError, AuthorizationError) as error:
+            raise InputError(
+                f"Kafka at {settings.servers} refused user {settings.username}: {error}. "
+                "Check kafka.username, kafka.password, kafka.sasl_mechanism and the user's rights."
+            ) from None
+        except (KafkaError, OSError) as error:
+            if failures % _WARN_EVERY == 0:
+                _log.warning("Waiting for Kafka at %s: %s", settings.servers, error)
+            failures += 1
+        if stop.wait(_RETRY_S):
+            raise StoppedError(f"Stopped while waiting for Kafka at {settings.servers}.")
+
+
+def ensure_topics(settings: KafkaSettings, stop: threading.Event) -> int:
+    """Wait for the broker, create the topics that are missing, and count the frames partitions."""
+    return patiently(lambda: _ensure_topics(settings), settings, stop)
+
+
+def _ensure_topics(settings: KafkaSettings) -> int:
+    admin = KafkaAdminClient(**client_options(settings))
+    try:
+        existing = set(admin.list_topics())
+        partitions = _ensure_topic(admin, settings, "frames", settings.partitions, existing)
+        for topic in get_args(Topic)[1:]:
+            wanted = partitions if topic == "estimates" else 1
+            if _ensure_topic(admin, settings, topic, wanted, existing) < wanted:
+                raise InputError(
+                    f"Topic {settings.topic(topic)} has fewer partitions than the {partitions} of "
+                    f"{settings.topic('frames')}. Add some, or choose a new kafka.prefix."
+                )
+        return partitions
+    finally:
+        admin.close()
+
+
+def _ensure_topic(
+    admin: Any, settings: KafkaSettings, topic: Topic, partitions: int, existing: set[str]
+) -> int:
+    name = settings.topic(topic)
+    if name not in existing:
+        retention_ms = round(settings.retention_hours * 3_600_000)
+        configs = {
+            # The broker's own stamp: it refuses or expires records that carry another time.
+            "message.timestamp.type": "LogAppendTime",
+            "max.message.bytes": MAX_MESSAGE_BYTES,
+            "retention.ms": retention_ms,
+            "retention.bytes": settings.retention_mb << 20,
+            # Retention removes only whole segments.
+            "segment.ms": max(retention_ms // 4, 60_000),
+            "segment.bytes": min(settings.retention_mb // 4, 1024) << 20,
+        }
+        wanted = {"num_partitions": partitions, "configs": {k: str(v) for k, v in configs.items()}}
+        try:
+            admin.create_topics({name: wanted})
+        except TopicAlreadyExistsError:
+            _log.debug("Another service has just created %s", name)
+    admin.wait_for_topics([name])
+    return len(admin.describe_topics([name])[0]["partitions"])

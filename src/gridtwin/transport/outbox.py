@@ -1,0 +1,107 @@
+"""Publishing with a bounded buffer, in which every record is confirmed or the process fails."""
+
+import logging
+import threading
+import time
+from collections import deque
+from typing import Any
+
+from kafka import KafkaProducer
+
+from gridtwin.errors import GridtwinError
+from gridtwin.transport.broker import MAX_MESSAGE_BYTES, StoppedError, client_options, patiently
+from gridtwin.transport.settings import KafkaSettings, Topic
+
+BUFFER_BYTES = 128 << 20
+_OVERHEAD_BYTES = 1024
+"""What the client holds for a record beside its bytes."""
+_GRACE_S = 5.0
+_WARN_EVERY_S = 5.0
+_log = logging.getLogger(__name__)
+
+
+class Outbox:
+    """Sends in order, and retries for as long as the broker is away. It serves one thread."""
+
+    def __init__(
+        self, settings: KafkaSettings, stop: threading.Event, buffer_bytes: int = BUFFER_BYTES
+    ) -> None:
+        self.sent = 0
+        self._settings = settings
+        self._stop = stop
+        self._room_bytes = buffer_bytes
+        self._pending: deque[tuple[Any, int, float]] = deque()
+        self._warned = 0.0
+        self._topics: set[Topic] = set()
+        self._producer = patiently(self._connect, settings, stop)
+
+    def send(self, topic: Topic, partition: int, key: bytes | None, value: bytes) -> None:
+        """Returns at once unless the buffer is full."""
+        name = self._settings.topic(topic)
+        if topic not in self._topics:
+            patiently(lambda: self._producer.partitions_for(name), self._settings, self._stop)
+            self._topics.add(topic)
+        size = len(value) + _OVERHEAD_BYTES
+        self.confirmed()
+        if self._room_bytes < size:
+            self._wait_for(size)
+        future = self._producer.send(name, value, key, partition=partition)
+        self._pending.append((future, size, time.monotonic()))
+        self._room_bytes -= size
+        self.sent += 1
+
+    def confirmed(self) -> int:
+        """How many records, counted from the first, the broker has acknowledged."""
+        while self._pending and self._pending[0][0].is_done:
+            future, size, _ = self._pending[0]
+            if future.failed():
+                raise GridtwinError(f"Kafka refused a record: {future.exception}")
+            self._pending.popleft()
+            self._room_bytes += size
+        if self._pending:
+            self._warn_if_stuck()
+        return self.sent - len(self._pending)
+
+    def flush(self) -> None:
+        self._wait_for(1 << 63)
+
+    def close(self) -> None:
+        self._producer.close(timeout=0 if self._pending else 1)
+
+    def _connect(self) -> Any:
+        return KafkaProducer(
+            **client_options(self._settings),
+            allow_auto_create_topics=False,
+            batch_size=256 << 10,
+            # One request at a time: what gathers meanwhile is the next batch, at no added delay.
+            max_in_flight_requests_per_connection=1,
+            max_request_size=MAX_MESSAGE_BYTES,
+            max_block_ms=3000,
+            delivery_timeout_ms=2**31 - 1,
+        )
+
+    def _wait_for(self, room_bytes: int) -> None:
+        deadline = None
+        while self.confirmed() < self.sent and self._room_bytes < room_bytes:
+            if self._stop.is_set():
+                deadline = deadline or time.monotonic() + _GRACE_S
+                if time.monotonic() > deadline:
+                    raise StoppedError(
+                        f"Stopped with {len(self._pending)} records that Kafka at "
+                        f"{self._settings.servers} has not acknowledged."
+                    )
+            time.sleep(0.005)
+
+    def _warn_if_stuck(self) -> None:
+        now = time.monotonic()
+        oldest = self._pending[0][2]
+        if now - max(oldest, self._warned) >= _WARN_EVERY_S:
+            self._warned = now
+            _log.warning(
+                "Kafka at %s is %.0f s behind. %d records wait, and there is room for %d MB more "
+                "before sending blocks.",
+                self._settings.servers,
+                now - oldest,
+                len(self._pending),
+                self._room_bytes >> 20,
+            )

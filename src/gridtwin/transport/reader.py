@@ -1,0 +1,184 @@
+"""Reading topics: any stretch of one partition, or whole topics as a member of a group."""
+
+import logging
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
+from kafka.errors import KafkaError, KafkaTimeoutError
+
+from gridtwin.transport.broker import client_options, patiently
+from gridtwin.transport.settings import KafkaSettings, Topic
+
+SESSION_TIMEOUT_S = 6
+"""How long a dead member keeps its partitions: the least that a broker allows by default."""
+_TIMEOUT_MS = 3000
+_log = logging.getLogger(__name__)
+
+
+class Record(NamedTuple):
+    partition: int
+    offset: int
+    broker_ns: int
+    value: bytes
+
+
+def _record(message: Any) -> Record:
+    return Record(
+        message.partition, message.offset, message.timestamp * 10**6, message.value or b""
+    )
+
+
+def _consumer(settings: KafkaSettings, stop: threading.Event, **options: object) -> Any:
+    def connect() -> Any:
+        return KafkaConsumer(
+            **client_options(settings),
+            enable_auto_commit=False,
+            auto_offset_reset="earliest",
+            allow_auto_create_topics=False,
+            **options,
+        )
+
+    return patiently(connect, settings, stop)
+
+
+class PartitionReader:
+    """Reads by offset, outside any group. It serves one thread and outwaits a dead broker."""
+
+    def __init__(self, settings: KafkaSettings, stop: threading.Event) -> None:
+        self._settings = settings
+        self._stop = stop
+        self._consumer = _consumer(settings, stop, fetch_max_wait_ms=10)
+
+    def bounds(self, topic: Topic, partition: int) -> range:
+        """The offsets that the broker holds."""
+        place = TopicPartition(self._settings.topic(topic), partition)
+
+        def ask() -> range:
+            first = self._consumer.beginning_offsets([place], _TIMEOUT_MS)[place]
+            return range(first, self._consumer.end_offsets([place], _TIMEOUT_MS)[place])
+
+        return patiently(ask, self._settings, self._stop)
+
+    def ends(self, topic: Topic, partitions: Iterable[int]) -> dict[int, int] | None:
+        """The next offset of each partition, or None if the broker does not answer now."""
+        places = [TopicPartition(self._settings.topic(topic), number) for number in partitions]
+        try:
+            ends = self._consumer.end_offsets(places, _TIMEOUT_MS)
+        except KafkaError:
+            return None
+        return {place.partition: end for place, end in ends.items()}
+
+    def committed(self, service: str, topic: Topic) -> dict[int, int]:
+        """Where a service's group would go on, by partition."""
+        group, name = self._settings.group(service), self._settings.topic(topic)
+
+        def ask() -> dict[int, int]:
+            admin = KafkaAdminClient(**client_options(self._settings))
+            try:
+                offsets = admin.list_group_offsets(group)[group]
+            finally:
+                admin.close()
+            return {at.partition: mark.offset for at, mark in offsets.items() if at.topic == name}
+
+        return patiently(ask, self._settings, self._stop)
+
+    def read(self, topic: Topic, partition: int, offsets: range) -> Iterator[Record]:
+        place = TopicPartition(self._settings.topic(topic), partition)
+        self._consumer.assign([place])
+        self._consumer.seek(place, offsets.start)
+        position = offsets.start
+
+        def fetch() -> tuple[list[Any], int]:
+            messages = self._consumer.poll(_TIMEOUT_MS).get(place, [])
+            reached = self._consumer.position(place, _TIMEOUT_MS)
+            if reached is None or reached == position:
+                raise KafkaTimeoutError(f"no records came from {place.topic}")
+            return messages, reached
+
+        while position < offsets.stop:
+            messages, position = patiently(fetch, self._settings, self._stop)
+            yield from (_record(message) for message in messages if message.offset < offsets.stop)
+
+    def close(self) -> None:
+        self._consumer.close(autocommit=False, timeout_ms=1000)
+
+
+class GroupReader:
+    """Shares topics with the other members of a service's group, at least once."""
+
+    def __init__(
+        self, settings: KafkaSettings, service: str, topics: Sequence[Topic], stop: threading.Event
+    ) -> None:
+        self._topics = {settings.topic(topic): topic for topic in topics}
+        self._batch: dict[Any, list[Any]] = {}
+        self._expected: dict[Any, int] = {}
+        self._consumer = _consumer(
+            settings,
+            stop,
+            group_id=settings.group(service),
+            session_timeout_ms=SESSION_TIMEOUT_S * 1000,
+            heartbeat_interval_ms=1000,
+            # Fewer, larger fetches: nothing that reads this way is in a hurry.
+            fetch_min_bytes=1 << 20,
+            fetch_max_wait_ms=200,
+            max_poll_records=2000,
+        )
+        self._consumer.subscribe(list(self._topics))
+
+    def poll(self) -> list[tuple[Topic, Record]]:
+        """The next batch, which `commit` or `rewind` must follow."""
+        try:
+            self._batch = self._consumer.poll(500)
+        except KafkaError as error:
+            if not error.retriable:
+                raise
+            self._batch = {}
+        for place, messages in self._batch.items():
+            self._report_loss(place, messages[0].offset)
+            self._expected[place] = messages[-1].offset + 1
+        return [
+            (self._topics[place.topic], _record(message))
+            for place, messages in self._batch.items()
+            for message in messages
+        ]
+
+    def commit(self) -> None:
+        if not self._batch:
+            return
+        try:
+            self._consumer.commit(timeout_ms=_TIMEOUT_MS)
+        except KafkaError as error:
+            _log.warning("A commit failed, so some records may be read again: %s", error)
+
+    def rewind(self) -> None:
+        """Have the batch come again. Polling on keeps this member in its group meanwhile."""
+        for place, messages in self._batch.items():
+            self._consumer.seek(place, messages[0].offset)
+
+    def close(self) -> None:
+        self._consumer.close(autocommit=False, timeout_ms=1000)
+
+    def _report_loss(self, place: Any, offset: int) -> None:
+        """Say so if retention has taken the records between the last commit and this batch."""
+        if offset <= self._expected.get(place, 0):
+            return
+        try:
+            committed = self._consumer.committed(place, timeout_ms=_TIMEOUT_MS)
+        except KafkaError:
+            return
+        report_loss(
+            place.topic, place.partition, offset - (offset if committed is None else committed)
+        )
+
+
+def report_loss(topic: str, partition: int, records: int) -> None:
+    if records > 0:
+        _log.error(
+            "Kafka deleted %d records of %s, partition %d, before they were read. "
+            "Run more workers, or give the topic a longer retention.",
+            records,
+            topic,
+            partition,
+        )
