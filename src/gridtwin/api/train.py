@@ -1,0 +1,139 @@
+"""Training a network, from a recipe or for a grid."""
+
+import logging
+import math
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from gridtwin.errors import InputError
+from gridtwin.grid.cases import load_grid
+from gridtwin.grid.documents import read_toml, validate
+from gridtwin.grid.fleets import load_fleet
+from gridtwin.model.device import choose_device
+from gridtwin.training.gat.recipe import GatRecipe
+
+log = logging.getLogger(__name__)
+_LOG_EVERY_S = 10
+
+
+@dataclass(frozen=True)
+class TrainingSummary:
+    estimator: str
+    output: str
+    steps: int
+    seconds: float
+    validation_mse: float = math.nan
+    """Of `gat`, on samples that it was not trained on."""
+    constant_mse: float = math.nan
+    """Of always answering the mean, on the same samples."""
+
+
+def train(
+    recipe: str | Path | None = None,
+    *,
+    output: str | Path,
+    grid: str | Path | None = None,
+    fleet: str | Path | None = None,
+    steps: int | None = None,
+    samples: int | None = None,
+    seed: int | None = None,
+    device: str = "auto",
+) -> TrainingSummary:
+    """Train by a recipe, or `gat` by the default one. The other arguments override a `gat` recipe.
+
+    The same call resumes an interrupted run.
+    """
+    if recipe is None and grid is None:
+        raise InputError("Name a recipe file, or a grid with --grid.")
+    started, output, device = time.monotonic(), Path(output), choose_device(device)
+    values = {} if recipe is None else read_toml(Path(recipe))
+    given = {"grid": grid, "fleet": fleet, "steps": steps, "samples": samples, "seed": seed}
+    given = {name: value for name, value in given.items() if value is not None}
+    estimator = values.get("estimator", None if recipe else "gat")
+    if estimator not in ("gat", "guided"):
+        raise InputError(
+            f'{recipe} is not a training recipe, which says estimator = "gat" or "guided".'
+        )
+    _check_output(output)
+    if estimator == "guided" and recipe is not None:
+        if given:
+            raise InputError(f"--{next(iter(given))} is for gat alone. For guided, edit {recipe}.")
+        from gridtwin.training.guided.trainer import train_guided
+
+        steps = train_guided(Path(recipe), output, device).recipe["steps"]
+        return TrainingSummary(estimator, str(output), steps or 0, time.monotonic() - started)
+
+    settings = _gat_recipe(values, recipe, given)
+    pmus = load_fleet(load_grid(settings.grid), settings.fleet)
+    from gridtwin.training.gat.trainer import train_gat
+
+    with training_progress("Training", settings.optimiser.steps) as report:
+        trained = train_gat(pmus, settings, output, device, report)
+    scores = trained.validation_mse, trained.constant_mse
+    seconds = time.monotonic() - started
+    return TrainingSummary(estimator, str(output), settings.optimiser.steps, seconds, *scores)
+
+
+def _gat_recipe(
+    values: dict[str, Any], path: str | Path | None, given: dict[str, Any]
+) -> GatRecipe:
+    """A file's relative paths start from its own folder, and arguments override it."""
+    values = validate(GatRecipe, values, path).model_dump()
+    for name in ("grid", "fleet"):
+        if name in given:
+            values[name] = str(given[name])
+        elif path is not None and (beside := Path(path).parent / values[name]).is_file():
+            values[name] = str(beside)
+    for table, name in (
+        (values["optimiser"], "steps"),
+        (values["data"], "samples"),
+        (values, "seed"),
+    ):
+        table[name] = given.get(name, table[name])
+    return validate(GatRecipe, values, "Refused")
+
+
+def _check_output(output: Path) -> None:
+    """Find out now, and not after an hour of training."""
+    if output.suffix != ".safetensors" or output.is_dir():
+        raise InputError(f"The output is {output}. It must be a file that ends in .safetensors.")
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=output.parent).close()
+    except OSError as error:
+        raise InputError(f"Cannot write {output}: {error.strerror}.") from error
+
+
+@contextmanager
+def training_progress(label: str, steps: int) -> Iterator[Callable[[int, float], None]]:
+    """Yields a function of the step and the validation error. Without a terminal it logs."""
+    console = Console(stderr=True)
+    visible = console.is_terminal or console.is_jupyter
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    bar = Progress(*columns, "{task.fields[error]}", console=console, transient=True)
+    task, logged_at = bar.add_task(label, total=steps, error=""), -math.inf
+
+    def report(step: int, validation_mse: float) -> None:
+        nonlocal logged_at
+        error = "" if math.isnan(validation_mse) else f"validation MSE {validation_mse:.2e}"
+        if visible:
+            # Started late, so that it does not cut through the log lines that precede training.
+            bar.start()
+            bar.update(task, completed=step, error=error)
+        elif time.monotonic() - logged_at >= _LOG_EVERY_S:
+            logged_at = time.monotonic()
+            log.info("%s: step %d of %d%s", label, step, steps, error and f", {error}")
+
+    try:
+        yield report
+    finally:
+        if visible:
+            bar.stop()

@@ -1,0 +1,80 @@
+"""Compiled loops over the nodes and edges of one snapshot, for the network with ReLU.
+
+Embeddings are C-contiguous float32 arrays of shape (nodes, WIDTH). Edges come as `start` and
+`source` of `Edges`. Results are written into the last arguments.
+"""
+
+import numpy as np
+
+from gridtwin.arrays import IntArray
+from gridtwin.model.compiled import compiled
+from gridtwin.model.gat import rows
+from gridtwin.model.gat.graph import SingleArray
+from gridtwin.model.gat.parameters import WIDTH
+
+
+@compiled
+def multiply(
+    x: SingleArray, matrix: SingleArray, base: SingleArray, rectify: bool, out: SingleArray
+) -> None:
+    """out = base + x @ matrix, through ReLU if asked. `base` has one row, or one for each node.
+
+    It skips the zeros of x. ReLU leaves so many that this beats BLAS, which it equals without any.
+    """
+    step = WIDTH if len(base) > 1 else 0
+    for node in range(len(x)):
+        total = rows.load(base, node * step)
+        remaining = rows.nonzero_bits(rows.load(x, node * WIDTH))
+        while remaining:
+            k = rows.lowest_bit(remaining)
+            remaining &= remaining - 1
+            total = rows.add_scaled(total, x[node, np.uint64(k)], rows.load(matrix, k * WIDTH))
+        rows.store(out, node * WIDTH, rows.where_positive(total, total) if rectify else total)
+
+
+@compiled
+def embed(inputs: SingleArray, matrix: SingleArray, base: SingleArray, out: SingleArray) -> None:
+    """out = base + inputs @ matrix, for inputs of a few columns."""
+    for node in range(len(inputs)):
+        total = rows.load(base, node * WIDTH)
+        for k in range(inputs.shape[1]):
+            total = rows.add_scaled(total, inputs[node, k], rows.load(matrix, k * WIDTH))
+        rows.store(out, node * WIDTH, total)
+
+
+@compiled
+def score(
+    start: IntArray,
+    source: IntArray,
+    sources: SingleArray,
+    targets: SingleArray,
+    vector: SingleArray,
+    out: SingleArray,
+) -> None:
+    """out[edge] = ReLU(sources[i] + targets[j]) · vector, for each edge i → j."""
+    for j in range(len(targets)):
+        for edge in range(start[j], start[j + 1]):
+            hidden = rows.add(
+                rows.load(sources, source[edge] * WIDTH), rows.load(targets, j * WIDTH)
+            )
+            out[edge] = rows.dot(rows.where_positive(hidden, hidden), rows.load(vector, 0))
+
+
+@compiled
+def aggregate(
+    start: IntArray,
+    source: IntArray,
+    sources: SingleArray,
+    targets: SingleArray,
+    attention: SingleArray,
+    out: SingleArray,
+) -> None:
+    """out[j] = Σ attention[edge] × ReLU(sources[i] + targets[j]), over the edges i → j."""
+    for j in range(len(targets)):
+        total = rows.zeros()
+        for edge in range(start[j], start[j + 1]):
+            hidden = rows.add(
+                rows.load(sources, source[edge] * WIDTH), rows.load(targets, j * WIDTH)
+            )
+            total = rows.add_scaled(total, attention[edge], rows.where_positive(hidden, hidden))
+        rows.store(out, j * WIDTH, total)

@@ -1,0 +1,69 @@
+"""Labelled snapshots as a recipe describes them."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, ComplexArray
+from gridtwin.grid.fleet import Fleet
+from gridtwin.model.wls import WlsEstimator
+from gridtwin.phasors.frames import Snapshot
+from gridtwin.simulation.noise import draw_noise, measure
+from gridtwin.simulation.samples import OperatingPoint, draw_operating_points, draw_sample
+from gridtwin.training.gat.recipe import Data, Stray
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """Angles are the case's, with the slack at rest, as in the paper. Rows are snapshots."""
+
+    snapshots: list[Snapshot]
+    truth_pu: ComplexArray
+    label_pu: ComplexArray
+    """WLS labels are solved before a stray phasor is put in."""
+    bad: BoolArray
+
+
+def draw_examples(fleet: Fleet, data: Data, count: int, rng: np.random.Generator) -> Examples:
+    fleet = fleet if data.variance is None else fleet.with_variance(data.variance)
+    fleets = [_noisier(fleet, factor) for factor in data.noise]
+    wls = WlsEstimator(fleet) if data.labels == "wls" else None
+    network = fleet.network
+    points = draw_operating_points(network, min(count, data.operating_points), data.operation, rng)
+    truth, label = np.empty((2, count, len(network.buses)), np.complex128)
+    examples = Examples([], truth, label, np.empty((count, len(fleet.channels)), np.bool_))
+    for k in range(count):
+        point, pmus = points[k % len(points)], fleets[rng.integers(len(fleets))]
+        sample = draw_sample(pmus, point, data.corruption[rng.integers(len(data.corruption))], rng)
+        turn = np.vdot(sample.truth.voltage_pu, point.voltage_pu)
+        snapshot = replace(
+            sample.snapshot,
+            phasors=sample.snapshot.phasors * (turn / abs(turn)),
+            sigma_magnitude_pu=pmus.channels.sigma_magnitude_pu,
+            sigma_angle_rad=pmus.channels.sigma_angle_rad,
+        )
+        examples.truth_pu[k], examples.bad[k] = point.voltage_pu, sample.bad
+        examples.label_pu[k] = wls.estimate(snapshot).voltage_pu if wls else point.voltage_pu
+        if data.stray and rng.random() < data.stray.share:
+            channel = rng.integers(len(fleet.channels))
+            snapshot.phasors[channel] = _strays(fleet, point, data.stray, rng)[channel]
+            examples.bad[k, channel] = True
+        examples.snapshots.append(snapshot)
+    return examples
+
+
+def _noisier(fleet: Fleet, factor: float) -> Fleet:
+    channels = replace(
+        fleet.channels,
+        sigma_magnitude_pu=factor * fleet.channels.sigma_magnitude_pu,
+        sigma_angle_rad=factor * fleet.channels.sigma_angle_rad,
+    )
+    return replace(fleet, channels=channels)
+
+
+def _strays(
+    fleet: Fleet, point: OperatingPoint, stray: Stray, rng: np.random.Generator
+) -> ComplexArray:
+    errors = math.sqrt(stray.variance) * draw_noise(rng, (len(fleet.channels),))
+    return measure(fleet.with_variance(1), point.voltage_pu, errors, point.open_branches)
