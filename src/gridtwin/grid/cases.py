@@ -4,8 +4,10 @@ from importlib.metadata import distribution
 from pathlib import Path
 
 from gridtwin.errors import InputError
-from gridtwin.grid.matpower import read_matpower
+from gridtwin.grid.case_tables import CaseTables, build_network
+from gridtwin.grid.matpower import read_m, read_mat
 from gridtwin.grid.network import Network
+from gridtwin.grid.text import read_text
 
 BUILT_IN_GRIDS = {
     "ieee14": "case14",
@@ -24,14 +26,41 @@ def standard_case(case: str) -> Path:
     return Path(str(distribution("matpower").locate_file(f"matpower/data/{case}.m")))
 
 
-def load_grid(grid: str | Path) -> Network:
-    """Load a built-in grid, a case of the `matpower` package such as 'case39', or a file."""
+def load_grid(grid: str | Path | Network) -> Network:
+    """Load a built-in grid, a case of the `matpower` package such as 'case39', or a file.
+
+    Files are MATPOWER .m or .mat, pandapower JSON or PSS/E RAW 33. No code in them is ever run.
+    """
+    if isinstance(grid, Network):
+        return grid
     name = str(grid).lower()
     if name in BUILT_IN_GRIDS:
-        return read_matpower(standard_case(BUILT_IN_GRIDS[name]), name)
+        return _read(standard_case(BUILT_IN_GRIDS[name]), name)
     for path in (Path(grid), standard_case(str(grid))):
         if path.is_file():
-            return read_matpower(path, path.stem)
+            # A user's ieee30.m need not be the built-in grid, whose name selects defaults.
+            return _read(path, path.name if path.stem in BUILT_IN_GRIDS else path.stem)
     raise InputError(
         f"Grid {str(grid)!r} is neither a file nor one of {', '.join(BUILT_IN_GRIDS)}."
     )
+
+
+def _read(path: Path, name: str) -> Network:
+    text = None if path.suffix.lower() == ".mat" else read_text(path)
+    try:
+        return build_network(read_mat(path) if text is None else _parse(text, path), name)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _parse(text: str, path: Path) -> CaseTables:
+    # These two readers are imported on demand: their libraries take seconds to load.
+    if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
+        from gridtwin.grid.pandapower_net import read_pandapower
+
+        return read_pandapower(text)
+    if path.suffix.lower() == ".raw":
+        from gridtwin.grid.psse import read_raw
+
+        return read_raw(text)
+    return read_m(text)

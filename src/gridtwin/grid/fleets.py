@@ -6,25 +6,42 @@ import numpy as np
 
 from gridtwin.errors import InputError
 from gridtwin.grid.fleet import DEFAULT_RATE_HZ, Fleet, fleet_at
+from gridtwin.grid.fleet_files import read_fleet_file
 from gridtwin.grid.network import BusKind, Network
 from gridtwin.grid.placement import place_pmus
+from gridtwin.grid.wiring import Wiring, default_wiring
 
+BUILT_IN_FLEETS = ("default", "fewest", "all")
 PAPER_PMUS = (1, 2, 6, 9, 10, 12, 15, 18, 25, 27)
 
 
 def load_fleet(
     network: Network, fleet: str | Path = "default", rate_hz: int | None = None
 ) -> Fleet:
-    """Load 'fewest', 'all' (a PMU at every bus) or 'default'.
+    """Load a fleet file, 'fewest', 'all' (a PMU at every bus) or 'default'.
 
-    The default is the paper's ten PMUs on ieee30, and the fewest on any other grid.
+    The default is the paper's ten PMUs on ieee30, and the fewest on any other grid. Without
+    `rate_hz`, a file's fleet runs at the rate of its fastest PMU.
     """
+    if fleet not in BUILT_IN_FLEETS:
+        return load_wiring(network, fleet, rate_hz).fleet
     if fleet == "default" and network.name == "ieee30":
         buses = np.array([network.bus_row(number) for number in PAPER_PMUS])
-    elif fleet in ("default", "fewest"):
-        buses = place_pmus(network)
     elif fleet == "all":
         buses = np.flatnonzero(network.buses.kind != BusKind.ISOLATED)
     else:
-        raise InputError(f"Fleet {str(fleet)!r} is not one of default, fewest, all.")
+        buses = place_pmus(network)
     return fleet_at(network, buses, DEFAULT_RATE_HZ if rate_hz is None else rate_hz)
+
+
+def load_wiring(
+    network: Network, fleet: str | Path = "default", rate_hz: int | None = None
+) -> Wiring:
+    """Like `load_fleet`, with the names and units under which devices send the channels."""
+    if fleet in BUILT_IN_FLEETS:
+        return default_wiring(load_fleet(network, fleet, rate_hz))
+    if not Path(fleet).exists():
+        raise InputError(
+            f"Fleet {str(fleet)!r} is neither a file nor one of {', '.join(BUILT_IN_FLEETS)}."
+        )
+    return read_fleet_file(network, Path(fleet), rate_hz)

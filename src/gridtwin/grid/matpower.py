@@ -1,56 +1,75 @@
-"""MATPOWER cases, read straight into the pi model."""
+"""MATPOWER cases, as .m text or .mat data, read straight into the pi model."""
 
+import logging
+import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from matpowercaseframes import CaseFrames
 
+from gridtwin.arrays import FloatArray
 from gridtwin.errors import InputError
-from gridtwin.grid.network import Branches, Buses, BusKind, Generators, Network
+from gridtwin.grid.case_tables import CaseTables
+from gridtwin.grid.matlab import Fields, read_fields
+
+log = logging.getLogger(__name__)
 
 
-def read_matpower(path: Path, name: str) -> Network:
-    """Read the case at `path`."""
+def read_m(text: str) -> CaseTables:
+    if not re.search(r"\bbus\s*=", text):
+        raise InputError(
+            "there is no table mpc.bus, so this is not a MATPOWER case. gridtwin reads MATPOWER "
+            ".m and .mat, pandapower .json and PSS/E .raw."
+        )
+    return _tables(read_fields(text))
+
+
+def read_mat(path: Path) -> CaseTables:
+    from scipy.io import loadmat
+
     try:
-        case = CaseFrames(str(path))
-        bus, branch, gen = (t.to_numpy(float) for t in (case.bus, case.branch, case.gen))
-    except (AttributeError, ValueError, IndexError) as error:
-        raise InputError(f"{path} is not a MATPOWER case: {error}") from error
-    base_mva = float(case.baseMVA)
-    number = bus[:, 0].astype(np.int64)
-    order = np.argsort(number)
-    from_bus, to_bus, gen_bus = (
-        order[np.searchsorted(number, column, sorter=order)]
-        for column in (branch[:, 0], branch[:, 1], gen[:, 0])
+        contents: dict[str, Any] = loadmat(path, simplify_cells=True)
+    except Exception as error:  # scipy's reader has no exception of its own for a damaged file.
+        raise InputError(
+            f"the file is damaged, or not in a MAT format up to 7 ({error}). "
+            "Save it again with save('case.mat', 'mpc', '-v7')."
+        ) from error
+    cases = [
+        one for one in (contents, *contents.values()) if isinstance(one, dict) and "bus" in one
+    ]
+    if len(cases) != 1:
+        raise InputError(f"the file holds {len(cases)} MATPOWER cases. It must hold one.")
+    case = cases[0]
+    try:
+        tables = (name for name in ("bus", "gen", "branch", "dcline") if name in case)
+        fields: Fields = {name: np.array(np.real(case[name]), float, ndmin=2) for name in tables}
+        fields |= {"baseMVA": float(case["baseMVA"])} if "baseMVA" in case else {}
+    except (ValueError, TypeError) as error:
+        raise InputError("baseMVA, bus, gen and branch must hold only numbers.") from error
+    names = np.atleast_1d(case.get("bus_name", []))
+    return _tables(fields | {"bus_name": [one if isinstance(one, str) else "" for one in names]})
+
+
+def _tables(fields: Fields) -> CaseTables:
+    for name in ("baseMVA", "bus", "branch"):
+        if name not in fields:
+            raise InputError(f"the case has no mpc.{name}. Is the file cut short?")
+    if "dcline" in fields:
+        _add_dc_terminals(fields["bus"], fields["dcline"])
+    return CaseTables(
+        float(fields["baseMVA"]),
+        fields["bus"],
+        fields.get("gen", np.empty((0, 0))),
+        fields["branch"],
+        fields.get("bus_name", ()),
     )
-    connected = bus[:, 1] != BusKind.ISOLATED
-    return Network(
-        name=name,
-        base_mva=base_mva,
-        buses=Buses(
-            number=number,
-            name=("",) * len(number),
-            kind=bus[:, 1].astype(np.int64),
-            load_pu=(bus[:, 2] + 1j * bus[:, 3]) / base_mva,
-            shunt_pu=(bus[:, 4] + 1j * bus[:, 5]) / base_mva,
-            base_kv=bus[:, 9],
-            voltage_pu=bus[:, 7] * np.exp(1j * np.radians(bus[:, 8])),
-        ),
-        branches=Branches(
-            from_bus=from_bus,
-            to_bus=to_bus,
-            series_pu=1 / (branch[:, 2] + 1j * branch[:, 3]),
-            shunt_from_pu=0.5j * branch[:, 4],
-            shunt_to_pu=0.5j * branch[:, 4],
-            ratio=np.where(branch[:, 8] == 0, 1, branch[:, 8])
-            * np.exp(1j * np.radians(branch[:, 9])),
-            in_service=(branch[:, 10] > 0) & connected[from_bus] & connected[to_bus],
-        ),
-        generators=Generators(
-            bus=gen_bus,
-            power_pu=(gen[:, 1] + 1j * gen[:, 2]) / base_mva,
-            max_active_pu=gen[:, 8] / base_mva,
-            setpoint_vm_pu=gen[:, 5],
-            in_service=(gen[:, 7] > 0) & connected[gen_bus],
-        ),
-    )
+
+
+def _add_dc_terminals(bus: FloatArray, dcline: FloatArray) -> None:
+    if dcline.shape[1] < 7 or bus.shape[1] < 4:
+        return
+    for start, end, status, sent, received, from_q, to_q in dcline[:, :7]:
+        if status > 0:
+            log.warning("DC line %d–%d is modelled as a fixed power at each end.", start, end)
+            bus[bus[:, 0] == start, 2:4] += sent, -from_q
+            bus[bus[:, 0] == end, 2:4] -= received, to_q

@@ -1,0 +1,44 @@
+"""Finding and opening the files of a recording."""
+
+import glob
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from gridtwin.api.progress import progress_bar
+from gridtwin.errors import InputError
+from gridtwin.phasors.tables.recording import Recording, open_recording
+
+Files = str | Path | Sequence[str | Path]
+"""Files, folders of files, or patterns such as 'day1/*.csv'."""
+
+_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".parquet", ".pq", ".c37118")
+
+
+def find_files(files: Files) -> list[Path]:
+    found: list[Path] = []
+    for name in [files] if isinstance(files, str | Path) else files:
+        path = Path(name)
+        if path.is_dir():
+            paths = [
+                one
+                for one in sorted(path.iterdir())
+                if one.name.lower().endswith(_SUFFIXES) and not one.name.startswith((".", "~$"))
+            ]
+            if not paths:
+                raise InputError(f"Folder {path} holds no {', '.join(_SUFFIXES)} file.")
+        else:
+            # Windows shells leave patterns to the program. Path.glob takes no absolute ones.
+            paths = [path] if path.exists() else sorted(map(Path, glob.glob(str(name))))  # noqa: PTH207
+            if not paths:
+                raise InputError(f"There is no file {path}.")
+        found += paths
+    return list(dict.fromkeys(found))
+
+
+@contextmanager
+def read_tables(files: Files, progress: bool = False) -> Iterator[Recording]:
+    with ExitStack() as stack:
+        with progress_bar("Reading", progress) as report:
+            recording = stack.enter_context(open_recording(find_files(files), report))
+        yield recording

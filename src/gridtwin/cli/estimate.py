@@ -1,0 +1,56 @@
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridtwin.cli._shared import (
+    ESTIMATOR_HELP,
+    DeviceOption,
+    GridOption,
+    JsonOption,
+    ModelOption,
+    print_json,
+)
+
+
+def command(
+    grid: GridOption,
+    inputs: Annotated[
+        list[str], typer.Option("--input", help="A CSV or Parquet table, or a folder. Repeatable.")
+    ],
+    output: Annotated[Path, typer.Option(help="The states: a .csv or .parquet file.")],
+    estimator: Annotated[
+        str | None, typer.Option(help=ESTIMATOR_HELP.partition(" Repeat")[0])
+    ] = None,
+    fleet: Annotated[
+        str | None, typer.Option(help="A fleet file, for tables that name signals, not buses.")
+    ] = None,
+    rate: Annotated[
+        int | None, typer.Option(help="Instants a second. By default, the table's own.")
+    ] = None,
+    device: DeviceOption = "auto",
+    model: ModelOption = None,
+    json: JsonOption = False,
+) -> None:
+    """Turn a table of phasors into a table of states."""
+    from gridtwin.api.estimate import estimate_table
+
+    summary = estimate_table(
+        grid,
+        inputs,
+        output,
+        estimator=estimator,
+        fleet=fleet,
+        rate_hz=rate,
+        device=device,
+        model=model,
+        progress=True,
+    )
+    print(
+        f"{summary.estimator} estimated {summary.instants:,} instants into {output}. "
+        f"{summary.failed_checks:,} failed the chi-square test, and "
+        f"{summary.unobservable:,} rows are unobservable."
+    )
+    if json:
+        print_json(asdict(summary))

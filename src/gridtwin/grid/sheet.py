@@ -1,0 +1,156 @@
+"""Rows and numbers of a CSV file, as people and spreadsheets save them.
+
+Nothing is guessed: a cell that could mean two numbers is refused.
+"""
+
+import csv
+import itertools
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TextIO
+
+from gridtwin.errors import InputError
+
+Row = tuple[int, list[str]]
+"""A line's number and its cells."""
+
+NO_VALUE = frozenset({"", "-", "--", "–", "—", "nan", "na", "n/a", "#n/a", "null", "none", "\\n"})
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_SAMPLE_LINES = 300
+_PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?")
+
+
+class Sheet:
+    """The header and rows of a file, whatever its delimiter and whatever stands above the header.
+
+    `is_header` recognises the header by its cells, and `expected` describes it to the user.
+    """
+
+    def __init__(
+        self, text: TextIO, path: Path, is_header: Callable[[list[str]], bool], expected: str
+    ) -> None:
+        self.path = path
+        sample = list(itertools.islice(text, _SAMPLE_LINES))
+        if not any(line.strip() for line in sample):
+            raise InputError(f"{path} is empty. {expected}")
+        found = next(_headers(sample, is_header), None)
+        if found is None:
+            first = next(line.strip() for line in sample if line.strip())
+            raise InputError(
+                f"{path} has no header that fits; it starts {first[:80]!r}. {expected}"
+            )
+        self._header_line, self._delimiter, self.header = found
+        self.title = "".join(sample[: self._header_line - 1])
+        body = sample[self._header_line :]
+        self._lines = itertools.chain(body, text)
+        cells = [cell.strip() for line in body for cell in _cells(line, self._delimiter)]
+        self.decimal_comma = _has_decimal_commas(cells, self._delimiter)
+
+    def rows(self) -> Iterator[Row]:
+        """Each row as wide as the header, less empty rows, comments and repeats of the header."""
+        reader = csv.reader(self._lines, delimiter=self._delimiter, skipinitialspace=True)
+        width, last_name = len(self.header), self.header[-1]
+        try:
+            for cells in reader:
+                line = self._header_line + reader.line_num
+                if not "".join(cells).strip(" \t\xa0\x1a") or _is_comment(cells[0]):
+                    continue
+                if len(cells) != width:
+                    cells = self._fit(line, cells)
+                if cells[-1].strip() != last_name or _tidy(cells) != self.header:
+                    yield line, cells
+        except csv.Error as error:
+            line = self._header_line + reader.line_num
+            raise InputError(f"{self.path}, line {line}: {error}. Is a quote open?") from error
+
+    def _fit(self, line: int, cells: list[str]) -> list[str]:
+        width = len(self.header)
+        if "".join(cells[width:]).strip():
+            raise InputError(
+                f"{self.path}, line {line} has {len(cells)} cells and the header {width}. "
+                f"Put quotes around any cell that holds {self._delimiter!r}."
+            )
+        return cells[:width] + [""] * (width - len(cells))
+
+
+def plain(cell: str) -> str:
+    """A cell without padding, typographic signs, or the marks that make a spreadsheet keep text."""
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-").strip(" \t\r\n\ufeff\u200b\x1a")
+    if text.startswith('="') and text.endswith('"'):
+        return text[2:-1]
+    return text.removeprefix("'")
+
+
+def column_key(name: str) -> str:
+    """'To bus', 'TO-BUS' and 'toBus' are all 'to_bus'."""
+    words = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", plain(name))
+    return "_".join(re.findall(r"[^\W_]+", words.casefold()))
+
+
+def parse_number(cell: str, decimal_comma: bool = False) -> float:
+    """The number in a cell, or NaN if it holds none. A ValueError says what is wrong with it."""
+    text = plain(cell)
+    if text.casefold() in NO_VALUE:
+        return math.nan
+    if _PLAIN.fullmatch(text):
+        if _COULD_BE_THOUSANDS.fullmatch(text) and ("." if decimal_comma else ",") in text:
+            raise ValueError(
+                f"{text!r} could be thousands or decimals. Write numbers without thousands "
+                "separators, and with one decimal mark throughout the file"
+            )
+        return float(text.replace(",", "."))
+    grouped = _GROUPED.fullmatch(text)
+    # '1.059.390.341' is what a spreadsheet makes of a decimal point that it did not expect.
+    if grouped and (grouped[1] != "." or grouped[3]):
+        return float(text.replace(grouped[1], "").replace(",", "."))
+    raise ValueError(f"{text[:40]!r} is not a number")
+
+
+def _is_comment(first_cell: str) -> bool:
+    return first_cell == "#" or first_cell.startswith(("# ", "##"))
+
+
+def _tidy(cells: Sequence[str]) -> list[str]:
+    return [" ".join(plain(cell).split()) for cell in cells]
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _headers(
+    lines: Sequence[str], is_header: Callable[[list[str]], bool]
+) -> Iterator[tuple[int, str, list[str]]]:
+    # Spaces come last of all, because a title's words could pass for a header.
+    for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1:]):
+        for number, line in enumerate(lines, 1):
+            for delimiter in sorted(delimiters, key=line.count, reverse=True):
+                cells = _tidy(_cells(line, delimiter))
+                while cells and not cells[-1]:
+                    cells.pop()
+                if cells and is_header(cells):
+                    yield number, delimiter, cells
+
+
+def _has_decimal_commas(cells: Sequence[str], delimiter: str) -> bool:
+    marks = {",": 0, ".": 0}
+    unclear = set()
+    for cell in cells:
+        if (_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell)) and (
+            found := re.findall("[.,]", cell)
+        ):
+            if _COULD_BE_THOUSANDS.fullmatch(cell):
+                unclear.add(found[0])
+            elif found.count(found[-1]) == 1:
+                marks[found[-1]] += 1
+    if any(marks.values()):
+        return marks[","] > marks["."]
+    return delimiter == ";" and unclear == {","}

@@ -1,0 +1,1 @@
+"""Tables of phasors and states: CSV and Parquet, long and wide."""

@@ -1,0 +1,145 @@
+"""CSV and Parquet files as batches of columns, and their cells as numbers and times."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from io import BufferedReader
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from gridtwin.arrays import FloatArray, IntArray
+from gridtwin.errors import InputError
+from gridtwin.grid.sheet import Sheet, parse_number, plain
+from gridtwin.grid.text import open_bytes, open_text
+from gridtwin.phasors.tables.layout import EXPECTED, Layout, is_header
+from gridtwin.phasors.tables.times import parse_time
+
+CELLS_PER_BATCH = 100_000
+_TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some consecutive rows of a file."""
+
+    path: Path
+    names: Sequence[str]
+    columns: Sequence[Any]
+    """Arrow arrays."""
+    lines: Sequence[int]
+    fraction_read: float
+    decimal_comma: bool = False
+    line_word: str = "line"
+
+    def place(self, row: int) -> str:
+        return f"{self.path}, {self.line_word} {self.lines[row]}"
+
+    def text(self, index: int) -> Any:
+        try:
+            return pc.fill_null(self.columns[index].cast(pa.string()), "")
+        except pa.ArrowException as error:
+            kind = self.columns[index].type
+            raise InputError(
+                f"{self.path}: column {self.names[index]!r} holds {kind}, not numbers or text."
+            ) from error
+
+    def numbers(self, index: int) -> FloatArray:
+        column = self.columns[index]
+        if not pa.types.is_floating(column.type):
+            column = self.text(index)
+            if not self.decimal_comma or not pc.any(pc.match_substring(column, ".")).as_py():
+                column = pc.if_else(pc.equal(column, ""), "nan", column)
+                column = pc.replace_substring(column, ",", ".") if self.decimal_comma else column
+            else:
+                return self._parse_numbers(index)
+        try:
+            return np.asarray(column.cast(pa.float64()).to_numpy(zero_copy_only=False))
+        except pa.ArrowInvalid:
+            return self._parse_numbers(index)
+
+    def flags(self, index: int) -> FloatArray:
+        def parse(cell: str) -> float:
+            return parse_number(_TRUTH.get(plain(cell).casefold(), cell), self.decimal_comma)
+
+        return np.array(self._each(self.text(index), index, parse), np.float64)
+
+    def times_ns(self, layout: Layout) -> IntArray:
+        column = self.columns[layout.time]
+        if pa.types.is_timestamp(column.type):
+            per_tick = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}[column.type.unit]
+            ticks = pc.fill_null(column.cast(pa.int64()), -1).to_numpy()
+            if np.all((ticks >= 0) & (ticks < 2**63 // per_tick)):
+                return np.asarray(ticks * per_tick, np.int64)
+        text = self.text(layout.time)
+        if layout.date is not None:
+            dated = pc.binary_join_element_wise(self.text(layout.date), text, " ")
+            text = pc.if_else(pc.match_substring_regex(text, r"^\s*\d\d?:"), dated, text)
+        times = self._each(text, layout.time, lambda cell: parse_time(cell, layout.time_unit_ns))
+        return np.array(times, np.int64)
+
+    def _parse_numbers(self, index: int) -> FloatArray:
+        values = self._each(self.text(index), index, lambda c: parse_number(c, self.decimal_comma))
+        return np.array(values, np.float64)
+
+    def _each(self, text: Any, index: int, parse: Callable[[str], T]) -> list[T]:
+        """Parse each distinct cell once."""
+        encoded = text.dictionary_encode()
+        codes, values = encoded.indices.to_pylist(), []
+        for code, cell in enumerate(encoded.dictionary.to_pylist()):
+            try:
+                values.append(parse(cell))
+            except ValueError as error:
+                column = f"column {self.names[index]!r}" if self.names[index] else "first column"
+                raise InputError(f"{self.place(codes.index(code))}, {column}: {error}.") from error
+        return [values[code] for code in codes]
+
+
+def is_parquet(file: BufferedReader) -> bool:
+    return file.peek(4).startswith(b"PAR1")
+
+
+@contextmanager
+def open_table(path: Path) -> Iterator[tuple[Sequence[str], Iterator[Batch]]]:
+    """A file's column names and its batches. The contents tell the format, not the name."""
+    with open_bytes(path) as file:
+        if is_parquet(file):
+            try:
+                table = pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)
+                yield table.schema_arrow.names, _parquet_batches(table, path)
+            except pa.ArrowException as error:
+                raise InputError(f"{path} is a damaged Parquet file: {error}") from error
+        else:
+            size = max(os.fstat(file.fileno()).st_size, 1)
+            with open_text(file, path) as text:
+                sheet = Sheet(text, path, is_header, EXPECTED)
+                yield sheet.header, _csv_batches(sheet, lambda: file.tell() / size)
+
+
+def _rows_per_batch(names: Sequence[str]) -> int:
+    # Each column costs some fixed time per batch, which a very wide table must spread over rows.
+    return max(CELLS_PER_BATCH // len(names), 128)
+
+
+def _csv_batches(sheet: Sheet, fraction_read: Callable[[], float]) -> Iterator[Batch]:
+    rows = sheet.rows()
+    while batch := list(itertools.islice(rows, _rows_per_batch(sheet.header))):
+        lines, cells = zip(*batch, strict=True)
+        columns = [pa.array(column, pa.string()) for column in zip(*cells, strict=True)]
+        yield Batch(sheet.path, sheet.header, columns, lines, fraction_read(), sheet.decimal_comma)
+
+
+def _parquet_batches(table: Any, path: Path) -> Iterator[Batch]:
+    names, done = table.schema_arrow.names, 0
+    for batch in table.iter_batches(_rows_per_batch(names), use_threads=False):
+        rows = range(done + 1, done + 1 + batch.num_rows)
+        done += batch.num_rows
+        fraction_read = done / table.metadata.num_rows
+        yield Batch(path, names, batch.columns, rows, fraction_read, line_word="row")
