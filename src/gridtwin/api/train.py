@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from rich.console import Console
+from rich.markup import escape
 from rich.progress import MofNCompleteColumn, Progress
 
 from gridtwin.errors import InputError
@@ -85,13 +86,12 @@ def train(
 def _gat_recipe(
     values: dict[str, Any], path: str | Path | None, given: dict[str, Any]
 ) -> GatRecipe:
-    """A file's relative paths start from its own folder, and arguments override it."""
     values = validate(GatRecipe, values, path).model_dump()
     for name in ("grid", "fleet"):
         if name in given:
             values[name] = str(given[name])
-        elif path is not None and (beside := Path(path).parent / values[name]).is_file():
-            values[name] = str(beside)
+        elif path is not None:
+            values[name] = beside(Path(path), values[name])
     for table, name in (
         (values["optimiser"], "steps"),
         (values["data"], "samples"),
@@ -99,6 +99,11 @@ def _gat_recipe(
     ):
         table[name] = given.get(name, table[name])
     return validate(GatRecipe, values, "Refused")
+
+
+def beside(recipe: Path, name: str) -> str:
+    """A grid or fleet as a recipe names it: a file from the recipe's folder, if there is one."""
+    return str(recipe.parent / name) if (recipe.parent / name).is_file() else name
 
 
 def _check_output(output: Path) -> None:
@@ -119,7 +124,7 @@ def training_progress(label: str, steps: int) -> Iterator[Callable[[int, float],
     visible = console.is_terminal or console.is_jupyter
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     bar = Progress(*columns, "{task.fields[error]}", console=console, transient=True)
-    task, logged_at = bar.add_task(label, total=steps, error=""), -math.inf
+    task, logged_at = bar.add_task(escape(label), total=steps, error=""), -math.inf
 
     def report(step: int, validation_mse: float) -> None:
         nonlocal logged_at

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 
@@ -12,6 +13,20 @@ from gridtwin.phasors.frames import Snapshot
 from gridtwin.simulation.noise import draw_noise, measure
 from gridtwin.simulation.samples import OperatingPoint, draw_operating_points, draw_sample
 from gridtwin.training.gat.recipe import Data, Stray
+
+
+class Stream(IntEnum):
+    """Uses of random numbers that must not overlap."""
+
+    TRAINING = 0
+    VALIDATION = 1
+    TEST = 2
+    WEIGHTS = 3
+    BATCHES = 4
+
+
+def random_stream(seed: int, stream: Stream, step: int = 0) -> np.random.Generator:
+    return np.random.default_rng([seed, stream, step])
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,9 +60,9 @@ class Data(Section):
 
 
 class Optimiser(Section):
-    steps: Count = 20_000
+    steps: Count = 10_000
     batch: Count = 16
-    learning_rate: Positive = 4e-3
+    learning_rate: Positive = 8e-3
     """At its peak. It rises over the first steps and then falls in a line to zero."""
     loss: Literal["rms", "mse"] = "rms"
     """'rms' takes each snapshot's root, so that the hardest do not drown the ordinary ones."""

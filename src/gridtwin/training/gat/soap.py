@@ -5,7 +5,7 @@ as these the rotations cost little.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
@@ -19,7 +19,11 @@ REFRESH_STEPS = 20
 class Soap:
     """Tensors of one shape are stacked and treated together. A vector counts as a single row."""
 
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
+    def __init__(
+        self, parameters: Iterable[Tensor], paces: Mapping[Tensor, float] | None = None
+    ) -> None:
+        """`paces` are factors on the learning rate of some of the parameters."""
+        self._paces = paces or {}
         groups = defaultdict(list)
         for parameter in parameters:
             groups[torch.atleast_2d(parameter).shape].append(parameter)
@@ -53,7 +57,9 @@ class Soap:
             state["square"].lerp_((left.mT @ gradient @ right).square_(), 1 - MEMORY)
             turned = (left.mT @ state["mean"] @ right).div_(state["square"].sqrt().add_(1e-10))
             for parameter, change in zip(group, left @ turned @ right.mT, strict=True):
-                parameter.sub_(change.view_as(parameter), alpha=size)
+                parameter.sub_(
+                    change.view_as(parameter), alpha=size * self._paces.get(parameter, 1)
+                )
                 parameter.grad = None
 
 

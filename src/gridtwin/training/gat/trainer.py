@@ -8,6 +8,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,18 +27,18 @@ from gridtwin.model.gat.weights import GatModel, save_model
 from gridtwin.phasors.estimates import mean_squared_error
 from gridtwin.training.gat.calibration import fit_scaling, fit_tolerance
 from gridtwin.training.gat.checkpoint import Checkpoint
-from gridtwin.training.gat.examples import Examples, draw_examples
+from gridtwin.training.gat.examples import Examples, Stream, draw_examples, random_stream
 from gridtwin.training.gat.recipe import Data, GatRecipe, Optimiser
 from gridtwin.training.gat.soap import Soap
 
 WARM_UP = 0.03
 """The share of the steps over which the learning rate rises."""
+ATTENTION_PACE = 0.04
+"""On the learning rate. An edge whose attention falls to zero early gets no gradient to return."""
 VALIDATIONS = 20
 MAX_CHECKPOINT_STEPS = 500
 MAX_PHASORS = 60_000_000
 """In all samples together. Preparing this many takes about 8 GB."""
-TRAINING, VALIDATION, TEST, WEIGHTS, BATCHES = range(5)
-"""Independent streams of random numbers from one seed."""
 
 _log = logging.getLogger(__name__)
 
@@ -99,9 +100,12 @@ class _Run:
     def __init__(self, fleet: Fleet, recipe: GatRecipe, samples: int, device: str) -> None:
         self._fleet, self._recipe, self._device = fleet, recipe, device
         data, architecture = recipe.data, recipe.network
+        self._random = partial(random_stream, recipe.seed)
         _log.info("Making %d samples on %s.", samples, fleet.network.name)
-        training = draw_examples(fleet, data, samples, self._random(TRAINING))
-        self._validation = draw_examples(fleet, data, data.validation, self._random(VALIDATION))
+        training = draw_examples(fleet, data, samples, self._random(Stream.TRAINING))
+        self._validation = draw_examples(
+            fleet, data, data.validation, self._random(Stream.VALIDATION)
+        )
         self._scaling = fit_scaling(fleet, training, architecture)
         places = np.arange(len(fleet.channels))
         self._encoder = Encoder(fleet, places, architecture.centre, self._scaling)
@@ -112,10 +116,11 @@ class _Run:
 
         self._graph = build_graph(fleet, architecture.augmented)
         self._network = NodalGat(self._graph, architecture.activation, device)
-        first = random_parameters(self._graph, self._random(WEIGHTS))
+        first = random_parameters(self._graph, self._random(Stream.WEIGHTS))
         self._weights = {k: v.requires_grad_() for k, v in tensors_of(first, device).items()}
         self._best = tensors_of(first, device)
-        self._optimiser = Soap(self._weights.values())
+        paces = {v: ATTENTION_PACE for k, v in self._weights.items() if "attention" in k}
+        self._optimiser = Soap(self._weights.values(), paces)
         self.state = {"step": torch.tensor([0]), "best_loss": torch.tensor([1e30])}
         groups = {"weights": self._weights, "best": self._best, "soap": self._optimiser.state()}
         for prefix, group in groups.items():
@@ -123,7 +128,7 @@ class _Run:
 
     def advance(self, step: int) -> None:
         optimiser = self._recipe.optimiser
-        rows = self._random(BATCHES, step).integers(len(self._data[0]), size=optimiser.batch)
+        rows = self._random(Stream.BATCHES, step).integers(len(self._data[0]), size=optimiser.batch)
         inputs, present, targets = (values[rows].to(self._device) for values in self._data)
         answer = self._network(fold(self._weights), inputs, present)
         _loss(answer - targets, optimiser).backward()
@@ -185,9 +190,6 @@ class _Run:
         return [
             torch.from_numpy(values[usable]) for values in (batch.inputs, batch.present, targets)
         ]
-
-    def _random(self, *stream: int) -> np.random.Generator:
-        return np.random.default_rng([self._recipe.seed, *stream])
 
 
 def _loss(error: Tensor, optimiser: Optimiser) -> Tensor:
