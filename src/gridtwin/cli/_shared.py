@@ -1,12 +1,12 @@
 """Options and output that several commands have in common."""
 
-import json
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from gridtwin.strict_json import strict_json
 
 GRID_HELP = "ieee14, ieee30, ieee57, ieee118, ieee300, activsg2000, activsg10k or a case file."
 FLEET_HELP = "default, fewest, all (a PMU at every bus) or a fleet file."
@@ -23,13 +23,4 @@ JsonOption = Annotated[bool, typer.Option("--json", help="End the output with on
 
 
 def print_json(result: Mapping[str, object]) -> None:
-    """Print one line of strict JSON, with null for each number that is not finite."""
-    print(json.dumps(_finite(result)), flush=True)
-
-
-def _finite(value: object) -> object:
-    if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(strict_json(result), flush=True)

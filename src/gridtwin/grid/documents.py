@@ -43,7 +43,7 @@ def to_toml(values: Mapping[str, Any]) -> str:
     for key, value in values.items():
         if isinstance(value, Mapping):
             tables.append(f"\n[{key}]\n{_pairs(value)}")
-        elif isinstance(value, list) and all(isinstance(item, Mapping) for item in value):
+        elif value and isinstance(value, list) and all(isinstance(item, Mapping) for item in value):
             tables += [f"\n[[{key}]]\n{_pairs(item)}" for item in value]
         else:
             plain[key] = value
@@ -51,12 +51,16 @@ def to_toml(values: Mapping[str, Any]) -> str:
 
 
 def _pairs(values: Mapping[str, Any]) -> str:
-    return "".join(f"{key} = {_inline(value)}\n" for key, value in values.items())
+    return "".join(f"{_key(key)} = {_inline(value)}\n" for key, value in values.items())
+
+
+def _key(key: str) -> str:
+    return key if key.isascii() and key.isidentifier() else _inline(key)
 
 
 def _inline(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_inline(k)} = {_inline(v)}" for k, v in value.items()) + "}"
+        return "{" + ", ".join(f"{_key(k)} = {_inline(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_inline, value)) + "]"
     # JSON's scalars are TOML's too, but for one control character that JSON leaves bare.

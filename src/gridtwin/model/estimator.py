@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
 
 import numpy as np
 
@@ -25,7 +24,7 @@ class EstimatorOptions:
 class Estimator(ABC):
     """Turns snapshots of one fleet into states. An instance serves one thread."""
 
-    stateful: ClassVar[bool] = False
+    stateful: bool = False
     """True if answers depend on earlier snapshots, which then arrive in time order."""
 
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:

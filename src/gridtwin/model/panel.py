@@ -5,15 +5,12 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from gridtwin.errors import InputError
 from gridtwin.grid.fleet import Fleet
 from gridtwin.model.estimator import EstimatorOptions
-from gridtwin.model.registry import default_estimators, load_estimator
+from gridtwin.model.registry import default_estimators, load_estimators
 from gridtwin.model.wls import WlsEstimator
-from gridtwin.phasors.estimates import Estimate, State, Status, mean_squared_error
-from gridtwin.phasors.frames import MISSING, Snapshot
+from gridtwin.phasors.estimates import Estimate, mean_squared_error
+from gridtwin.phasors.frames import Snapshot
 
 
 class Panel:
@@ -23,11 +20,9 @@ class Panel:
         self, fleet: Fleet, names: Sequence[str] = (), options: EstimatorOptions | None = None
     ) -> None:
         self.fleet = fleet
-        self.names = list(dict.fromkeys([*(names or default_estimators(fleet)), "wls"]))
+        self.names = list(dict.fromkeys([*(names or default_estimators(fleet, options)), "wls"]))
         self._wls = WlsEstimator(fleet)
-        self._others = {
-            name: load_estimator(name, fleet, options) for name in self.names if name != "wls"
-        }
+        self._others = load_estimators([n for n in self.names if n != "wls"], fleet, options)
         self.stateful = any(estimator.stateful for estimator in self._others.values())
         self._compile()
 
@@ -41,7 +36,7 @@ class Panel:
         stage_ms = {"wls": 1e3 * (time.perf_counter() - started) / len(snapshots)}
         for name, estimator in self._others.items():
             started = time.perf_counter()
-            states[name] = [self._checked(name, s) for s in estimator.estimate_batch(snapshots)]
+            states[name] = estimator.estimate_batch(snapshots)
             stage_ms[name] = 1e3 * (time.perf_counter() - started) / len(snapshots)
         estimates = []
         for index, (snapshot, (wls, check)) in enumerate(zip(snapshots, solved, strict=True)):
@@ -50,27 +45,6 @@ class Panel:
             check = replace(check, distance_pu=math.sqrt(2 * error))
             estimates.append(Estimate(snapshot, answers, check, dict(stage_ms)))
         return estimates
-
-    def _checked(self, name: str, state: State) -> State:
-        """Hold a user's estimator to the rule that a bus has a value or is unobservable."""
-        if ":" not in name:
-            return state
-        shape = (len(self.fleet.network.buses),)
-        if not isinstance(state, State):
-            raise InputError(f"Estimator {name} returned a {type(state).__name__}, not a State.")
-        for field in ("voltage_pu", "status", "sigma_pu"):
-            values = getattr(state, field)
-            if values is not None and np.shape(values) != shape:
-                raise InputError(
-                    f"Estimator {name} returned {field} of shape {np.shape(values)}. "
-                    f"It must have one entry for each of the {shape[0]} buses."
-                )
-        blank = ~np.isfinite(state.voltage_pu) | np.equal(state.status, Status.UNOBSERVABLE)
-        return replace(
-            state,
-            voltage_pu=np.where(blank, MISSING, state.voltage_pu).astype(np.complex128),
-            status=np.where(blank, Status.UNOBSERVABLE, state.status).astype(np.uint8),
-        )
 
     def _compile(self) -> None:
         """Take the built-in estimators through a bad snapshot, so that no live one waits."""

@@ -40,7 +40,13 @@ class Profile:
         self._voltages = np.flatnonzero(fleet.is_voltage)
         self._buses = fleet.channels.bus[self._voltages]
         self._nearest = _nearest_sources(fleet, self._buses)
-        self._meters = _level_meters(fleet, self.flow.flow_pu)
+        currents = ~fleet.is_voltage
+        branch = fleet.channels.branch[currents]
+        at_from_end = fleet.network.branches.from_bus[branch] == fleet.channels.bus[currents]
+        self.channel_flow_pu = np.zeros(len(currents))
+        """The active power that each current carries at level 1."""
+        self.channel_flow_pu[currents] = np.where(at_from_end, 1, -1) * self.flow.flow_pu[branch]
+        self._meters = _level_meters(fleet, self.channel_flow_pu)
 
     def guess(self, readings: Readings) -> Guess:
         level = _level(readings.phasor, readings.used, *self._meters)
@@ -80,13 +86,10 @@ def _level_meters(fleet: Fleet, flow_pu: FloatArray) -> tuple[IntArray, IntArray
     channels = fleet.channels
     voltage_at = np.full(len(fleet.network.buses), -1)
     voltage_at[channels.bus[fleet.is_voltage]] = np.flatnonzero(fleet.is_voltage)
-    currents = np.flatnonzero(~fleet.is_voltage & (voltage_at[channels.bus] >= 0))
-    branch = channels.branch[currents]
-    at_from_end = fleet.network.branches.from_bus[branch] == channels.bus[currents]
-    flow = np.where(at_from_end, 1, -1) * flow_pu[branch]
-    strong = np.flatnonzero(np.abs(flow) > 15 * channels.sigma_magnitude_pu[currents])
-    strong = strong[:: len(strong) // MAX_LEVEL_CHANNELS + 1]
-    return currents[strong], voltage_at[channels.bus[currents[strong]]], flow[strong]
+    strong = np.abs(flow_pu) > 15 * channels.sigma_magnitude_pu
+    currents = np.flatnonzero(strong & (voltage_at[channels.bus] >= 0))
+    currents = currents[:: len(currents) // MAX_LEVEL_CHANNELS + 1]
+    return currents, voltage_at[channels.bus[currents]], flow_pu[currents]
 
 
 @compiled

@@ -1,11 +1,18 @@
 """Estimators by name. Each is imported only when asked for, so `wls` never loads torch."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 from gridtwin.errors import InputError
 from gridtwin.grid.fleet import Fleet
+from gridtwin.model.custom import CustomEstimator
 from gridtwin.model.estimator import Estimator, EstimatorOptions
+from gridtwin.model.gat.weights import has_shipped_model
+from gridtwin.model.model_file import read_header
 from gridtwin.plugins import load_class
 
 BUILT_IN_ESTIMATORS = {
+    "guided": "gridtwin.model.guided.estimator:GuidedEstimator",
     "gat": "gridtwin.model.gat.estimator:GatEstimator",
     "robust": "gridtwin.model.robust:RobustEstimator",
     "wls": "gridtwin.model.wls:WlsEstimator",
@@ -24,9 +31,39 @@ def estimator_class(name: str) -> type[Estimator]:
 
 def load_estimator(name: str, fleet: Fleet, options: EstimatorOptions | None = None) -> Estimator:
     """Make a built-in estimator, or a user's own from `module:Class`."""
-    return estimator_class(name)(fleet, options)
+    return load_estimators([name], fleet, options)[name]
 
 
-def default_estimators(fleet: Fleet) -> list[str]:
-    """What runs when the user names nothing."""
-    return ["wls"]
+def load_estimators(
+    names: Sequence[str], fleet: Fleet, options: EstimatorOptions | None = None
+) -> dict[str, Estimator]:
+    """Make several. A model file goes to the built-in one that it is for, and to users' own."""
+    options = options or EstimatorOptions()
+    classes = {name: estimator_class(name) for name in names}
+    has_custom = any(name not in BUILT_IN_ESTIMATORS for name in names)
+    owner = _owner(options, has_custom)
+    if options.model and owner not in names and not has_custom:
+        raise InputError(f"{options.model} is a {owner} model. Add --estimator {owner} to use it.")
+    return {
+        name: made(fleet, options if name == owner else replace(options, model=None))
+        if name in BUILT_IN_ESTIMATORS
+        else CustomEstimator(name, made(fleet, options))
+        for name, made in classes.items()
+    }
+
+
+def default_estimators(fleet: Fleet, options: EstimatorOptions | None = None) -> list[str]:
+    """What runs when the user names nothing: `guided`, and `gat` where it has a model."""
+    has_gat = _owner(options or EstimatorOptions(), False) == "gat" or has_shipped_model(fleet)
+    return ["guided", "gat"] if has_gat else ["guided"]
+
+
+def _owner(options: EstimatorOptions, may_be_foreign: bool) -> str | None:
+    if options.model is None:
+        return None
+    try:
+        return str(read_header(options.model)["estimator"])
+    except InputError:
+        if may_be_foreign and options.model.exists():
+            return None
+        raise

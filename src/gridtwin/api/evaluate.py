@@ -1,0 +1,132 @@
+"""Comparing estimators on identical snapshots."""
+
+import hashlib
+import logging
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from gridtwin.api.train import beside
+from gridtwin.benchmarks.comparison import Comparison
+from gridtwin.benchmarks.scoring import score_estimators
+from gridtwin.errors import InputError
+from gridtwin.grid.documents import read_toml, to_toml, validate
+from gridtwin.grid.fleet import Fleet
+from gridtwin.model.estimator import Estimator, EstimatorOptions
+from gridtwin.model.guided.estimator import PlainRoundsEstimator
+from gridtwin.model.guided.weights import SHIPPED
+from gridtwin.model.registry import default_estimators, load_estimators
+from gridtwin.simulation.scenario import load_scenario
+from gridtwin.strict_json import strict_json
+
+RESULTS_VERSION = 1
+PLAIN_ROUNDS = "plain-rounds"
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    rows: list[dict[str, Any]]
+    """One for each site, condition and estimator. `pandas.DataFrame(rows)` takes them."""
+    manifest: str
+    """A recipe, as TOML, that repeats the run."""
+
+    def save(self, folder: str | Path, name: str = "evaluation") -> None:
+        """Write NAME.json with the rows, and NAME.manifest.toml."""
+        folder = Path(folder)
+        rows = ",\n".join(strict_json(row) for row in self.rows)
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            document = f'{{"version": {RESULTS_VERSION}, "rows": [\n{rows}\n]}}\n'
+            (folder / f"{name}.json").write_text(document, "utf-8")
+            (folder / f"{name}.manifest.toml").write_text(self.manifest, "utf-8")
+        except OSError as error:
+            raise InputError(f"Cannot write to {folder}: {error.strerror}.") from error
+
+
+def evaluate(
+    grid: str | Path,
+    estimators: Sequence[str] = (),
+    *,
+    fleet: str | Path = "default",
+    scenario: str | Path = "default",
+    snapshots: int = 600,
+    rate_hz: int | None = None,
+    seed: int | None = None,
+    device: str = "auto",
+    model: str | Path | None = None,
+) -> Evaluation:
+    """Run a scenario and score estimators on it. With none named, the usual ones are scored."""
+    loaded = load_scenario(scenario)
+    site = {"grid": _anywhere(grid), "fleet": _anywhere(fleet), "rate_hz": rate_hz}
+    values = {
+        "seed": loaded.seed if seed is None else seed,
+        "estimators": estimators,
+        "model": model and _anywhere(model),
+        "site": [site | {"snapshots": snapshots}],
+        "condition": [{"label": Path(scenario).stem, "scenario": loaded}],
+    }
+    return _run(validate(Comparison, values, "Refused"), device)
+
+
+def evaluate_recipe(recipe: str | Path, device: str = "auto") -> Evaluation:
+    """Run a comparison that a recipe, or an earlier run's manifest, describes."""
+    recipe = Path(recipe)
+    values = validate(Comparison, read_toml(recipe), recipe).model_dump(mode="json")
+    for site in values["site"]:
+        site |= {key: _anywhere(beside(recipe, site[key])) for key in ("grid", "fleet")}
+    values["model"] = values["model"] and _anywhere(beside(recipe, values["model"]))
+    return _run(validate(Comparison, values, recipe), device)
+
+
+def _run(comparison: Comparison, device: str) -> Evaluation:
+    fleets = [site.load(comparison.seed) for site in comparison.site]
+    options = EstimatorOptions(device, comparison.model)
+    rows = []
+    for site, fleet in zip(comparison.site, fleets, strict=True):
+        for condition in comparison.condition:
+            # Made anew, so that a stateful estimator does not remember another condition.
+            estimators = _estimators(comparison.estimators, fleet, options)
+            where = {"grid": fleet.network.name, "pmus": len(fleet.pmus)}
+            where |= {"condition": condition.label, "snapshots": site.snapshots}
+            log.info("Scoring %(snapshots)d snapshots of %(grid)s: %(condition)s", where)
+            samples = condition.samples(fleet, site.snapshots, comparison.seed)
+            with threadpool_limits(1):
+                scores = score_estimators(fleet, estimators, samples)
+            rows += [where | asdict(score) for score in scores]
+    made_with = _made_with(fleets, comparison.model)
+    for key, earlier in comparison.made_with.items():
+        if made_with.get(key) != earlier:
+            log.warning(
+                "The manifest had %s %s, and this run %s.", key, earlier, made_with.get(key)
+            )
+    manifest = comparison.model_dump(mode="json", exclude_none=True) | {"made_with": made_with}
+    return Evaluation(rows, to_toml(manifest))
+
+
+def _estimators(
+    names: Sequence[str], fleet: Fleet, options: EstimatorOptions
+) -> dict[str, Estimator]:
+    names = names or [*default_estimators(fleet, options), "robust", "wls"]
+    made = load_estimators([name for name in names if name != PLAIN_ROUNDS], fleet, options)
+    return {name: made.get(name) or PlainRoundsEstimator(fleet) for name in names}
+
+
+def _made_with(fleets: Sequence[Fleet], model: Path | None) -> dict[str, str]:
+    found = {package: version(package) for package in ("gridtwin", "numpy", "pandapower")}
+    for name, path in (("guided weights", SHIPPED), ("model", model)):
+        if path is not None:
+            found[name] = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+    for number, fleet in enumerate(fleets, 1):
+        found[f"site {number}"] = f"{fleet.network.fingerprint}-{fleet.fingerprint.hex()}"
+    return found
+
+
+def _anywhere(name: str | Path) -> str:
+    """A built-in name as it is, and a file by a path that holds in any working directory."""
+    return str(Path(name).resolve() if Path(name).is_file() else name)

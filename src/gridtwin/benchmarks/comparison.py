@@ -1,0 +1,102 @@
+"""A comparison of estimators as a document. Written out in full, it is a run's manifest."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from gridtwin.errors import InputError
+from gridtwin.grid.cases import load_grid
+from gridtwin.grid.documents import Section
+from gridtwin.grid.fleet import Fleet, fleet_at
+from gridtwin.grid.fleets import load_fleet
+from gridtwin.simulation.samples import (
+    Corruption,
+    Operation,
+    Positive,
+    Sample,
+    draw_operating_points,
+    draw_sample,
+)
+from gridtwin.simulation.scenario import Scenario
+from gridtwin.simulation.simulator import Simulator
+
+Count = Annotated[int, Field(ge=1)]
+
+
+class Site(Section):
+    """A fleet on a grid."""
+
+    grid: str
+    fleet: str = "default"
+    pmus: Count | None = None
+    """In place of `fleet`: this many PMUs, at buses drawn by the seed."""
+    rate_hz: Count | None = None
+    variance: Positive | None = None
+    snapshots: Count = 600
+
+    def load(self, seed: int) -> Fleet:
+        network = load_grid(self.grid)
+        if self.pmus is None:
+            fleet = load_fleet(network, self.fleet, self.rate_hz)
+        elif self.pmus > len(network.buses):
+            raise InputError(
+                f"pmus is {self.pmus}, but {self.grid} has {len(network.buses)} buses."
+            )
+        else:
+            buses = np.random.default_rng(seed).choice(len(network.buses), self.pmus, False)
+            fleet = fleet_at(network, np.sort(buses))
+            fleet = replace(fleet, rate_hz=self.rate_hz or fleet.rate_hz)
+        return fleet if self.variance is None else fleet.with_variance(self.variance)
+
+
+class Condition(Section):
+    """Either a scenario, run through time, or independent snapshots."""
+
+    label: str
+    scenario: Scenario | None = None
+    operation: Operation = Operation()
+    corruption: Corruption = Corruption()
+    points: Count = 40
+    """How many operating points the independent snapshots share."""
+    breakers: bool = False
+    """Whether an outage is reported, if a PMU that is not lost measures the line."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.scenario and (self.operation != Operation() or self.corruption != Corruption()):
+            raise ValueError("Give a scenario, or operation and corruption, but not both")
+        return self
+
+    def samples(self, fleet: Fleet, count: int, seed: int) -> Iterator[Sample]:
+        if self.scenario is not None:
+            simulator = Simulator(fleet, self.scenario, seed)
+            yield from (simulator.step() for _ in range(count))
+            return
+        rng = np.random.default_rng(seed)
+        points = draw_operating_points(fleet.network, min(self.points, count), self.operation, rng)
+        for slot in range(count):
+            sample = draw_sample(fleet, points[slot % len(points)], self.corruption, rng, slot)
+            if self.breakers:
+                measured = fleet.channels.branch[np.isfinite(sample.snapshot.phasors)]
+                reported = np.intersect1d(sample.truth.open_branches, measured)
+                sample = replace(sample, snapshot=replace(sample.snapshot, open_branches=reported))
+            yield sample
+
+
+class Comparison(Section):
+    """Every estimator meets every site under every condition."""
+
+    version: Literal[1] = 1
+    kind: Literal["comparison"] = "comparison"
+    seed: Annotated[int, Field(ge=0)] = 0
+    estimators: tuple[str, ...] = ()
+    """Without any: the default ones for each site, `robust` and `wls`."""
+    model: Path | None = None
+    site: Annotated[tuple[Site, ...], Field(min_length=1)]
+    condition: Annotated[tuple[Condition, ...], Field(min_length=1)]
+    made_with: dict[str, str] = Field(default_factory=dict)
+    """Versions and fingerprints of a finished run. A repeat says where its own differ."""

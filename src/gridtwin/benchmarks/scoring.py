@@ -1,0 +1,142 @@
+"""Scoring estimators on identical snapshots, beside three baselines that are told the truth.
+
+`oracle` is `robust` told which phasors are bad. `constant` answers the mean true state and `case`
+the case's own power flow, both turned by whatever angle brings them closest to the truth.
+"""
+
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridtwin.arrays import ComplexArray, FloatArray
+from gridtwin.grid.fleet import Fleet
+from gridtwin.model.estimator import Estimator
+from gridtwin.model.robust import RobustEstimator
+from gridtwin.phasors.estimates import State, Status
+from gridtwin.simulation.power_flow import Loading, PowerFlow, UnsolvableError
+from gridtwin.simulation.samples import Sample
+
+INTERVAL_SIGMAS = 1.96
+RESAMPLES = 1000
+ORACLE = "oracle"
+
+
+@dataclass(frozen=True)
+class Score:
+    """Intervals hold 95% of the results over resampled snapshots. NaN means not applicable."""
+
+    estimator: str
+    mse: float
+    """Against the true state, over the buses that have a value."""
+    mse_interval: tuple[float, float]
+    oracle_ratio: float
+    oracle_ratio_interval: tuple[float, float]
+    answered: float
+    """The share of the buses that have a value."""
+    precision: float
+    recall: float
+    distrusted: float
+    """The share of the phasors."""
+    covered_observed: float
+    """The share of the observed buses whose true state is within the stated 95% interval."""
+    covered_inferred: float
+    ms: float
+    """The median time for a snapshot."""
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self._errors: list[tuple[float, int]] = []
+        self._seconds: list[float] = []
+        self._buses = self._phasors = self._bad = self._distrusted = self._caught = 0
+        self._stated = np.zeros(len(Status))
+        self._covered = np.zeros(len(Status))
+
+    def add_voltages(self, voltage_pu: ComplexArray, truth_pu: ComplexArray) -> FloatArray:
+        error: FloatArray = np.abs(voltage_pu - truth_pu)
+        known = np.isfinite(error)
+        self._errors.append((float(error[known] @ error[known]) / 2, int(known.sum())))
+        self._buses += len(error)
+        return error
+
+    def add(self, state: State, sample: Sample, seconds: float) -> None:
+        error = self.add_voltages(state.voltage_pu, sample.truth.voltage_pu)
+        self._seconds.append(seconds)
+        self._phasors += int(np.isfinite(sample.snapshot.phasors).sum())
+        self._bad += int(sample.bad.sum())
+        self._distrusted += len(state.distrusted)
+        self._caught += int(sample.bad[state.distrusted].sum())
+        if state.sigma_pu is not None:
+            inside = error <= INTERVAL_SIGMAS * state.sigma_pu
+            self._stated += np.bincount(state.status, minlength=len(Status))
+            self._covered += np.bincount(state.status, inside, len(Status))
+
+    def resampled_mse(self) -> FloatArray:
+        """The whole sample's first. Every tally draws the same resamples, so ratios are paired."""
+        errors, rng = np.array(self._errors), np.random.default_rng(0)
+        draws = (rng.integers(len(errors), size=len(errors)) for _ in range(RESAMPLES))
+        totals = np.array([errors.sum(axis=0), *(errors[draw].sum(axis=0) for draw in draws)])
+        with np.errstate(invalid="ignore"):
+            return np.divide(totals[:, 0], totals[:, 1])
+
+    def score(self, name: str, oracle_mse: FloatArray) -> Score:
+        mse = self.resampled_mse()
+        ratio = mse / oracle_mse
+        return Score(
+            estimator=name,
+            mse=float(mse[0]),
+            mse_interval=_interval(mse),
+            oracle_ratio=float(ratio[0]),
+            oracle_ratio_interval=_interval(ratio),
+            answered=_share(sum(known for _, known in self._errors), self._buses),
+            precision=_share(self._caught, self._distrusted),
+            recall=_share(self._caught, self._bad),
+            distrusted=_share(self._distrusted, self._phasors),
+            covered_observed=_share(self._covered[Status.OBSERVED], self._stated[Status.OBSERVED]),
+            covered_inferred=_share(self._covered[Status.INFERRED], self._stated[Status.INFERRED]),
+            ms=1e3 * float(np.median(self._seconds)) if self._seconds else np.nan,
+        )
+
+
+def score_estimators(
+    fleet: Fleet, estimators: Mapping[str, Estimator], samples: Iterable[Sample]
+) -> list[Score]:
+    """The estimators' scores in their order, then the baselines'."""
+    oracle = RobustEstimator(fleet)
+    tallies = {name: _Tally() for name in (*estimators, ORACLE)}
+    truths: list[ComplexArray] = []
+    for sample in samples:
+        for name, estimator in estimators.items():
+            started = time.perf_counter()
+            state = estimator.estimate(sample.snapshot)
+            tallies[name].add(state, sample, time.perf_counter() - started)
+        # A current on an open line is no bad phasor, but it does not fit the case's model either.
+        misleading = sample.bad | ~fleet.connected(sample.truth.open_branches)
+        told = oracle.estimate_knowing(sample.snapshot, misleading)
+        tallies[ORACLE].add_voltages(told.voltage_pu, sample.truth.voltage_pu)
+        truths.append(sample.truth.voltage_pu)
+    fixed = {"constant": sum(_turned_to(truth, truths[0]) for truth in truths) / len(truths)}
+    with suppress(UnsolvableError):
+        fixed["case"] = PowerFlow(fleet.network).solve(Loading())
+    for name, answer in fixed.items():
+        tallies[name] = _Tally()
+        for truth in truths:
+            tallies[name].add_voltages(_turned_to(np.asarray(answer), truth), truth)
+    oracle_mse = tallies[ORACLE].resampled_mse()
+    return [tally.score(name, oracle_mse) for name, tally in tallies.items()]
+
+
+def _turned_to(voltage_pu: ComplexArray, target_pu: ComplexArray) -> ComplexArray:
+    return voltage_pu * complex(np.exp(1j * np.angle(np.vdot(voltage_pu, target_pu))))
+
+
+def _interval(resampled: FloatArray) -> tuple[float, float]:
+    low, high = np.quantile(resampled[1:], (0.025, 0.975))
+    return float(low), float(high)
+
+
+def _share(part: float, whole: float) -> float:
+    return float(part / whole) if whole else np.nan

@@ -1,0 +1,76 @@
+import itertools
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gridtwin.cli._shared import (
+    ESTIMATOR_HELP,
+    FLEET_HELP,
+    GRID_HELP,
+    DeviceOption,
+    JsonOption,
+    ModelOption,
+    print_json,
+)
+from gridtwin.cli._tables import print_table
+from gridtwin.errors import InputError
+
+COLUMNS = {
+    "Estimator": ("estimator", ""),
+    "MSE": ("mse", ".2e"),
+    "× oracle": ("oracle_ratio", ",.2f"),
+    "Answered": ("answered", ".1%"),
+    "Precision": ("precision", ".1%"),
+    "Recall": ("recall", ".1%"),
+    "In 95%": ("covered_observed", ".1%"),
+    "ms": ("ms", ".2f"),
+}
+
+
+def command(
+    recipe: Annotated[
+        Path | None, typer.Argument(help="A recipe or a manifest, in place of the other options.")
+    ] = None,
+    grid: Annotated[str | None, typer.Option(help=GRID_HELP)] = None,
+    fleet: Annotated[str | None, typer.Option(help=FLEET_HELP)] = None,
+    scenario: Annotated[str | None, typer.Option(help="clean, default, storm or a file.")] = None,
+    estimator: Annotated[list[str] | None, typer.Option(help=ESTIMATOR_HELP)] = None,
+    snapshots: Annotated[int | None, typer.Option(min=1, help="600 by default.")] = None,
+    rate: Annotated[int | None, typer.Option(min=1, help="Snapshots a simulated second.")] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="By default, the scenario's.")] = None,
+    model: ModelOption = None,
+    device: DeviceOption = "auto",
+    output: Annotated[Path, typer.Option(help="The folder for results and manifest.")] = Path(
+        "results"
+    ),
+    json: JsonOption = False,
+) -> None:
+    """Score estimators on identical snapshots, beside an oracle and a constant."""
+    given: dict[str, Any] = {"grid": grid, "fleet": fleet, "scenario": scenario, "seed": seed}
+    given |= {"estimators": estimator, "snapshots": snapshots, "rate_hz": rate, "model": model}
+    given = {name: value for name, value in given.items() if value is not None}
+    if recipe is not None and given:
+        raise InputError(f"{recipe} sets the whole run. Leave out {next(iter(given))}, or edit it.")
+    from gridtwin.api.evaluate import evaluate, evaluate_recipe
+    from gridtwin.grid.documents import read_toml
+
+    if recipe is not None and read_toml(recipe).get("kind") == "paper":
+        from gridtwin.api.reproduce import reproduce
+
+        reproduction = reproduce(recipe, output, device)
+        print(f"{reproduction.title}\n\n{reproduction.markdown}")
+        rows = reproduction.rows
+    else:
+        if recipe is None:
+            evaluation, name = evaluate(**{"grid": "ieee30"} | given, device=device), "evaluation"
+        else:
+            evaluation, name = evaluate_recipe(recipe, device), recipe.name.split(".")[0]
+        rows = evaluation.rows
+        heading = "{grid}, {pmus} PMUs, {condition}: {snapshots} snapshots"
+        for title, scores in itertools.groupby(rows, heading.format_map):
+            print_table(title, COLUMNS, scores)
+        evaluation.save(output, name)
+        print(f"Repeat this run with: gridtwin evaluate {output / name}.manifest.toml")
+    if json:
+        print_json({"rows": rows})

@@ -1,0 +1,52 @@
+"""A trained trust network and its file. No torch."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridtwin.errors import InputError
+from gridtwin.model.guided.features import FEATURES, Float32Array
+from gridtwin.model.model_file import read_model_file, write_model_file
+
+FORMAT_VERSION = 1
+SHIPPED = Path(__file__).with_name("guided.safetensors")
+WIDTH = 16
+
+
+@dataclass(frozen=True, eq=False)
+class GuidedModel:
+    parameters: dict[str, Float32Array]
+    """Named as in TrustNetwork's state_dict."""
+    layers: int
+    judged_rounds: int
+    recipe: dict[str, Any]
+    """How it was trained, for the record."""
+
+
+def save_model(model: GuidedModel, path: Path) -> None:
+    header = {"estimator": "guided", "version": FORMAT_VERSION, "recipe": model.recipe}
+    header |= {"layers": model.layers, "judged_rounds": model.judged_rounds}
+    write_model_file(path, header, model.parameters)
+
+
+def load_model(path: Path) -> GuidedModel:
+    header, arrays = read_model_file(path, "guided", FORMAT_VERSION)
+    layers, rounds = header.get("layers"), header.get("judged_rounds")
+    shapes = {name: values.shape for name, values in arrays.items()}
+    # The compiled loops do not check their indices.
+    if not (isinstance(layers, int) and isinstance(rounds, int) and shapes == _shapes(layers)):
+        raise InputError(f"Model {path} is damaged: it does not fit the network. Train it again.")
+    parameters = {name: values.astype(np.float32) for name, values in arrays.items()}
+    return GuidedModel(parameters, layers, rounds, header.get("recipe", {}))
+
+
+def _shapes(layers: int) -> dict[str, tuple[int, ...]]:
+    linear = {"embed": (WIDTH, FEATURES), "head": (3, WIDTH)}
+    for layer in range(layers):
+        linear[f"layers.{layer}.gather"] = (WIDTH, 2 * WIDTH)
+        linear[f"layers.{layer}.spread"] = (2 * WIDTH, 2 * WIDTH)
+        linear[f"layers.{layer}.own"] = linear[f"layers.{layer}.update"] = (WIDTH, WIDTH)
+    biases = {f"{name}.bias": shape[:1] for name, shape in linear.items() if "own" not in name}
+    return {**biases, **{f"{name}.weight": shape for name, shape in linear.items()}}

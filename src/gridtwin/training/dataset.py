@@ -1,0 +1,97 @@
+"""Labelled data as a folder of Parquet tables, for people who train networks of their own."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from gridtwin.arrays import IntArray
+from gridtwin.grid.documents import to_toml
+from gridtwin.grid.fleet import Fleet
+from gridtwin.grid.network import Network
+from gridtwin.phasors.frames import slot_time_ns
+from gridtwin.phasors.tables.output import TIME, TableWriter
+from gridtwin.simulation.samples import Sample
+from gridtwin.simulation.scenario import Scenario
+
+FORMAT_VERSION = 1
+DESCRIPTION = "dataset.toml"
+_PLACE = {"bus": pa.int64(), "to_bus": pa.int64(), "circuit": pa.int64()}
+TWO_PORT = tuple(f"{part}_{ends}_pu" for ends in ("ff", "ft", "tf", "tt") for part in "gb")
+READING = ("magnitude_pu", "angle_deg", "sigma_magnitude_pu", "sigma_angle_deg")
+SCHEMAS = {
+    "measurements": {
+        "time": TIME,
+        **_PLACE,
+        **dict.fromkeys(READING, pa.float64()),
+        "bad": pa.bool_(),
+    },
+    "states": {"time": TIME, "bus": pa.int64(), "vm_pu": pa.float64(), "va_deg": pa.float64()},
+    "outages": {"time": TIME, **_PLACE, "reported": pa.bool_()},
+    "branches": {**_PLACE, "in_service": pa.bool_(), **dict.fromkeys(TWO_PORT, pa.float64())},
+}
+
+
+def write_dataset(
+    folder: Path, fleet: Fleet, scenario: Scenario, samples: Iterable[Sample]
+) -> None:
+    network, count = fleet.network, 0
+    with ExitStack() as stack:
+        tables = {
+            name: stack.enter_context(TableWriter(folder / f"{name}.parquet", pa.schema(schema)))
+            for name, schema in SCHEMAS.items()
+        }
+        two_port = network.branches.two_port.view(np.float64).reshape(-1, len(TWO_PORT))
+        branches = _branch_places(network, np.arange(len(network.branches)))
+        branches |= dict(zip(TWO_PORT, two_port.T, strict=True))
+        tables["branches"].write(branches | {"in_service": network.branches.in_service})
+        for sample in samples:
+            time_ns, count = slot_time_ns(sample.truth.slot, fleet.rate_hz), count + 1
+            for name, columns in _columns(fleet, sample).items():
+                tables[name].write(columns | {"time": np.full(len(columns["bus"]), time_ns)})
+    description = {"version": FORMAT_VERSION, "grid": network.name, "rate_hz": fleet.rate_hz}
+    description |= {"fingerprint": network.fingerprint, "snapshots": count}
+    (folder / DESCRIPTION).write_text(to_toml(description), "utf-8")
+    (folder / "scenario.toml").write_text(scenario.to_toml(), "utf-8")
+
+
+def _columns(fleet: Fleet, sample: Sample) -> dict[str, dict[str, Any]]:
+    network, channels, truth = fleet.network, fleet.channels, sample.truth
+    rows = np.flatnonzero(np.isfinite(sample.snapshot.phasors))
+    phasors, voltage, number = (
+        sample.snapshot.phasors[rows],
+        fleet.is_voltage[rows],
+        network.buses.number,
+    )
+    circuit = np.append(network.circuit, 0)[channels.branch[rows]]
+    return {
+        "measurements": {
+            "bus": number[channels.bus[rows]],
+            "to_bus": np.ma.array(number[fleet.far_bus[rows]], mask=voltage),
+            "circuit": np.ma.array(circuit, mask=voltage),
+            "magnitude_pu": np.abs(phasors),
+            "angle_deg": np.degrees(np.angle(phasors)),
+            "sigma_magnitude_pu": channels.sigma_magnitude_pu[rows],
+            "sigma_angle_deg": np.degrees(channels.sigma_angle_rad[rows]),
+            "bad": sample.bad[rows],
+        },
+        "states": {
+            "bus": number,
+            "vm_pu": np.abs(truth.voltage_pu),
+            "va_deg": np.degrees(np.angle(truth.voltage_pu)),
+        },
+        "outages": _branch_places(network, truth.open_branches)
+        | {"reported": np.isin(truth.open_branches, sample.snapshot.open_branches)},
+    }
+
+
+def _branch_places(network: Network, rows: IntArray) -> dict[str, Any]:
+    number, branches = network.buses.number, network.branches
+    return {
+        "bus": number[branches.from_bus[rows]],
+        "to_bus": number[branches.to_bus[rows]],
+        "circuit": network.circuit[rows],
+    }

@@ -1,0 +1,1 @@
+"""Training the trust network of `guided`."""

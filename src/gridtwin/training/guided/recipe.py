@@ -1,0 +1,33 @@
+"""What the trust network is trained on, and for how long."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from gridtwin.grid.documents import Section
+from gridtwin.model.guided.rounds import MAX_FACTORISATIONS
+from gridtwin.simulation.samples import Corruption, Operation, Positive
+
+Count = Annotated[int, Field(ge=1)]
+
+
+class GuidedRecipe(Section):
+    version: Literal[1] = 1
+    estimator: Literal["guided"]
+    seed: Annotated[int, Field(ge=0)] = 0
+    grids: Annotated[tuple[str, ...], Field(min_length=1)]
+    points_per_grid: Count = 200
+    """Operating points under each of the `operation` tables."""
+    fleets_per_grid: Count = 24
+    """Placements from sparse to a PMU at every bus, each with its own noise level."""
+    variance: tuple[Positive, Positive] = (1e-6, 1e-4)
+    operation: Annotated[tuple[Operation, ...], Field(min_length=1)]
+    corruption: Annotated[tuple[Corruption, ...], Field(min_length=1)]
+    """Each snapshot draws one table of each kind."""
+    layers: Count = 2
+    judged_rounds: Annotated[int, Field(ge=1, lt=MAX_FACTORISATIONS)] = 3
+    steps: Count = 5000
+    batch: Count = 12
+    learning_rate: Positive = 0.01
+    state_weight: Annotated[float, Field(ge=0)] = 1.0
+    """Of the error of each solve, beside the labels' cross-entropy."""
