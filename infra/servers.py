@@ -130,6 +130,7 @@ class Kafka(Server):
             "controller.quorum.voters": f"1@{controller}",
             "controller.listener.names": "CONTROLLER",
             "listeners": f"PLAINTEXT://{self.address},CONTROLLER://{controller}",
+            "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT",
             "log.dirs": (self.directory / "data").as_posix(),
             "auto.create.topics.enable": "false",
             "group.initial.rebalance.delay.ms": "0",

@@ -13,7 +13,8 @@ from gridtwin.errors import InputError
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.documents import Section, read_toml
 from gridtwin.grid.fleet import MAX_RATE_HZ, Fleet
-from gridtwin.grid.fleets import load_fleet
+from gridtwin.grid.fleets import load_fleet, load_wiring
+from gridtwin.grid.wiring import Wiring
 from gridtwin.phasors.wire import RUN_PATTERN
 from gridtwin.processors.settings import AlignerSettings
 from gridtwin.storage.settings import InfluxSettings, StorageSettings
@@ -32,15 +33,20 @@ def _split_commas(value: object) -> object:
 
 class SimulationSettings(Section):
     scenario: str = "default"
-    seed: int | None = Field(None, ge=0)
+    seed: int | None = Field(default=None, ge=0)
 
 
 class EstimationSettings(Section):
     estimators: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_commas)] = ()
     device: Literal["auto", "cpu", "cuda"] = "auto"
     model: FilePath | None = None
-    threads: int = Field(1, ge=1)
-    max_batch: int = Field(64, ge=1)
+    threads: int = Field(default=1, ge=1)
+    max_batch: int = Field(default=64, ge=1)
+
+
+class GatewaySettings(Section):
+    sources: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_commas)] = ()
+    record: Path | None = None
 
 
 class Settings(BaseSettings):
@@ -57,10 +63,11 @@ class Settings(BaseSettings):
 
     grid: str = "ieee30"
     fleet: str = "default"
-    rate_hz: int | None = Field(None, ge=1, le=MAX_RATE_HZ)
-    run: str | None = Field(None, pattern=RUN_PATTERN)
-    duration_s: float | None = Field(None, gt=0, allow_inf_nan=False)
+    rate_hz: int | None = Field(default=None, ge=1, le=MAX_RATE_HZ)
+    run: str | None = Field(default=None, pattern=RUN_PATTERN)
+    duration_s: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     simulation: SimulationSettings = SimulationSettings()
+    gateway: GatewaySettings = GatewaySettings()
     estimation: EstimationSettings = EstimationSettings()
     aligner: AlignerSettings = AlignerSettings()
     kafka: KafkaSettings = KafkaSettings()
@@ -69,6 +76,9 @@ class Settings(BaseSettings):
 
     def load_fleet(self) -> Fleet:
         return load_fleet(load_grid(self.grid), self.fleet, self.rate_hz)
+
+    def load_wiring(self) -> Wiring:
+        return load_wiring(load_grid(self.grid), self.fleet, self.rate_hz)
 
 
 def load_settings(file: Path | None = None, flags: Mapping[str, object] | None = None) -> Settings:
@@ -149,7 +159,7 @@ def _nest(values: Mapping[str, Any]) -> dict[str, Any]:
 def _describe(error: Mapping[str, Any]) -> str:
     name = ".".join(map(str, error["loc"]))
     value = error["input"]
-    secret = name.endswith(("password", "token")) or isinstance(value, Mapping) or "@" in str(value)
+    secret = name.endswith(("password", "token", "url", "servers")) or isinstance(value, Mapping)
     rule = _RULES.get(name, error["msg"].removeprefix("Value error, "))
     return f"The setting {name} is wrong{'' if secret else f' ({value})'}: {rule}."
 

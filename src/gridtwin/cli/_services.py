@@ -47,7 +47,8 @@ def start_service() -> threading.Event:
     sys.setswitchinterval(0.001)
     # The clients log every retry of an outage that gridtwin reports once.
     for client in ("kafka", "aiokafka"):
-        logging.getLogger(client).setLevel(logging.CRITICAL)
+        logging.getLogger(client).addHandler(logging.NullHandler())
+        logging.getLogger(client).propagate = False
     for framework in ("faust", "mode"):
         logging.getLogger(framework).setLevel(logging.ERROR)
     return stop

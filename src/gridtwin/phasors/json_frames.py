@@ -36,7 +36,7 @@ def read_json_frames(data: bytes, fleet: Fleet) -> tuple[str, Frames]:
     pairs = [pair or (np.nan, np.nan) for frame in record.frames for pair in frame.phasors]
     magnitude_pu, angle_deg = np.array(pairs, np.float64).reshape(-1, 2).T
     with np.errstate(invalid="ignore", over="ignore"):
-        phasors = magnitude_pu * np.exp(1j * np.deg2rad(angle_deg))
+        phasors = np.asarray(magnitude_pu * np.exp(1j * np.deg2rad(angle_deg)), np.complex128)
     frequency_hz = np.array([frame.frequency_hz for frame in record.frames], np.float64)
     breakers = [frame.breaker_open or [False] * len(frame.phasors) for frame in record.frames]
     breaker_open = np.array([state for states in breakers for state in states], np.bool_)

@@ -45,7 +45,7 @@ class Receipt:
 
     @property
     def last_arrival_ns(self) -> int:
-        return self.first_arrival_ns + round(np.fmax.reduce(self.arrival_ms, initial=0) * 1e6)
+        return self.first_arrival_ns + int(np.fmax.reduce(self.arrival_ms, initial=0) * 1e6)
 
 
 @dataclass(frozen=True, eq=False)

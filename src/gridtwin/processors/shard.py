@@ -62,6 +62,7 @@ class Shard:
 
     def release(self) -> dict[int, int]:
         """Drop what is open, once all that is closed is where the next owner will look for it."""
+        self._publish()
         self._outbox.flush()
         self.aligners, self._drained = {}, {}
         return self._safe_offsets()
@@ -107,8 +108,8 @@ class Shard:
 
     def _publish(self) -> None:
         for rejected in self._pipeline.take_rejected():
-            key = b"%d:%d" % (rejected.partition, rejected.offset)
-            self._outbox.send("rejected", 0, key, encode_rejected(rejected))
+            origin = b"%d:%d" % (rejected.partition, rejected.offset)
+            self._outbox.send("rejected", 0, origin, encode_rejected(rejected))
         for result in self._pipeline.take_results():
             receipt = result.receipt
             key = None if receipt.slot is None else slot_key(receipt.slot)

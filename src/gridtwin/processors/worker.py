@@ -23,7 +23,8 @@ from gridtwin.transport.reader import SESSION_TIMEOUT_S, PartitionReader, Record
 from gridtwin.transport.settings import KafkaSettings
 
 _QUEUE_RECORDS = 256
-_PROBE_S = 0.025
+_PROBE_S = 0.1
+"""Longer than the gap between ticks at the default wait, so a healthy stream is not probed."""
 _SURVEY_S = 1.0
 _STUCK_S = 60.0
 _MARKERS = 16

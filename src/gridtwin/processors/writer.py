@@ -8,7 +8,8 @@ from gridtwin.grid.fleet import Fleet
 from gridtwin.phasors.result_records import decode_result, decode_truth
 from gridtwin.phasors.wire import RecordError
 from gridtwin.processors.summary import Summary
-from gridtwin.storage.influx import InfluxStore, UnavailableError
+from gridtwin.storage.influx import InfluxStore
+from gridtwin.storage.influx_client import UnavailableError
 from gridtwin.transport.reader import GroupReader
 
 SERVICE = "write"

@@ -1,6 +1,6 @@
 """Turns what a source yields into records for the partitions of the frames topic. No I/O."""
 
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -32,6 +32,15 @@ class Outgoing:
     value: bytes
 
 
+@dataclass
+class _Wait:
+    """A slot that the aligner may be holding open."""
+
+    partition: int
+    end_ns: int
+    frames_lacking: int
+
+
 class Publisher:
     """Adds what no single partition can know: the median slot and the last breaker states."""
 
@@ -42,7 +51,9 @@ class Publisher:
         self._fleet = fleet
         self._run = run
         self._publisher = publisher
-        self._tick_ns = wait_ns // 2
+        self._wait_ns = wait_ns
+        self._round_ns = 0
+        self._waits: OrderedDict[int, _Wait] = OrderedDict()
         stride = int(fleet.pmus.stride.max(initial=1))
         self._vote_life_ns = wait_ns + 2 * stride * NANOSECONDS // fleet.rate_hz
         self._vote_life_frames = _VOTE_ROUNDS * stride * len(fleet.pmus)
@@ -55,16 +66,23 @@ class Publisher:
         self._open_channels = no_rows()
 
     def publish(self, arrival: Arrival) -> list[Outgoing]:
-        """One record for each slot that arrived, and a tick for each partition left idle."""
+        """One record for each slot that arrived, and ticks where a wait ends or all is idle."""
         self._stamp_ns = max(self._stamp_ns, arrival.time_ns)
         by_slot = defaultdict(list)
         for frames in arrival.frames:
             if len(frames.pmus):
                 by_slot[frames.slot].append(frames)
         outgoing = [self._record(frames) for parts in by_slot.values() for frames in _joined(parts)]
-        for partition, written_ns in enumerate(self._written_ns):
-            if self._stamp_ns - written_ns >= self._tick_ns:
-                outgoing.append(self._tick(partition, final=False))
+        while self._waits and next(iter(self._waits.values())).end_ns <= self._stamp_ns:
+            _, wait = self._waits.popitem(last=False)
+            if wait.frames_lacking > 0 and self._written_ns[wait.partition] < wait.end_ns:
+                outgoing.append(self._tick(wait.partition, final=False))
+        # Idle partitions are ticked together, so that their ticks share one request.
+        if self._stamp_ns - self._round_ns >= self._wait_ns:
+            self._round_ns = self._stamp_ns
+            for partition, written_ns in enumerate(self._written_ns):
+                if self._stamp_ns - written_ns >= self._wait_ns // 2:
+                    outgoing.append(self._tick(partition, final=False))
         return outgoing
 
     def finish(self) -> list[Outgoing]:
@@ -78,6 +96,10 @@ class Publisher:
         self._heard_ns[frames.pmus] = self._stamp_ns
         self._heard_count[frames.pmus] = self.frames_sent
         partition = partition_of(frames.slot, len(self._written_ns))
+        if frames.slot not in self._waits:
+            due = np.count_nonzero(frames.slot % self._fleet.pmus.stride == 0)
+            self._waits[frames.slot] = _Wait(partition, self._stamp_ns + self._wait_ns, int(due))
+        self._waits[frames.slot].frames_lacking -= len(frames.pmus)
         record = FramesRecord(self._sender(partition), frames, *self._median())
         return Outgoing(partition, slot_key(frames.slot), encode_record(record, self._fleet))
 

@@ -2,15 +2,17 @@
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import count
 from typing import Any, TypeVar, get_args
 
 from kafka import KafkaAdminClient
 from kafka.errors import (
-    AuthorizationError,
     KafkaError,
     SaslAuthenticationFailedError,
     TopicAlreadyExistsError,
+    UnsupportedSaslMechanismError,
 )
 
 from gridtwin.errors import GridtwinError, InputError
@@ -35,7 +37,6 @@ def client_options(settings: KafkaSettings) -> dict[str, Any]:
         "bootstrap_timeout_ms": 3000,
         # After an outage a publisher must be back before the aligner gives up on it.
         "reconnect_backoff_max_ms": 500,
-        "metrics_enabled": False,
         "security_protocol": "SSL" if settings.tls else "PLAINTEXT",
         "ssl_context": settings.ssl_context(),
     }
@@ -53,21 +54,41 @@ def patiently(
     attempt: Callable[[], _Value], settings: KafkaSettings, stop: threading.Event
 ) -> _Value:
     """Repeat an attempt until the broker answers, saying so meanwhile."""
-    failures = 0
-    while True:
-        try:
-            return attempt()
-        except (SaslAuthenticationFailedError, AuthorizationError) as error:
+    for failures in count():
+        with _connection_failures() as causes:
+            try:
+                return attempt()
+            except (KafkaError, OSError) as error:
+                if isinstance(error, KafkaError) and not error.retriable:
+                    raise GridtwinError(f"Kafka at {settings.servers} failed: {error}") from None
+                cause = causes[-1] if causes else error
+        if isinstance(cause, SaslAuthenticationFailedError | UnsupportedSaslMechanismError):
             raise InputError(
-                f"Kafka at {settings.servers} refused user {settings.username}: {error}. "
-                "Check kafka.username, kafka.password, kafka.sasl_mechanism and the user's rights."
-            ) from None
-        except (KafkaError, OSError) as error:
-            if failures % _WARN_EVERY == 0:
-                _log.warning("Waiting for Kafka at %s: %s", settings.servers, error)
-            failures += 1
+                f"Kafka at {settings.servers} refused user {settings.username}: {cause}. "
+                "Check kafka.username, kafka.password and kafka.sasl_mechanism."
+            )
+        if failures % _WARN_EVERY == 0:
+            _log.warning("Waiting for Kafka at %s: %s", settings.servers, cause)
         if stop.wait(_RETRY_S):
-            raise StoppedError(f"Stopped while waiting for Kafka at {settings.servers}.")
+            break
+    raise StoppedError(f"Stopped while waiting for Kafka at {settings.servers}.")
+
+
+@contextmanager
+def _connection_failures() -> Iterator[list[Exception]]:
+    """kafka-python raises a timeout for any failure to connect, and only logs the real cause."""
+    causes: list[Exception] = []
+
+    def note(record: logging.LogRecord) -> bool:
+        causes.extend(value for value in record.args or () if isinstance(value, Exception))
+        return True
+
+    logger = logging.getLogger("kafka.net.manager")
+    logger.addFilter(note)
+    try:
+        yield causes
+    finally:
+        logger.removeFilter(note)
 
 
 def ensure_topics(settings: KafkaSettings, stop: threading.Event) -> int:

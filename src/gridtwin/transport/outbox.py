@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections import deque
-from typing import Any
+from typing import Any, get_args
 
 from kafka import KafkaProducer
 
@@ -32,20 +32,16 @@ class Outbox:
         self._room_bytes = buffer_bytes
         self._pending: deque[tuple[Any, int, float]] = deque()
         self._warned = 0.0
-        self._topics: set[Topic] = set()
         self._producer = patiently(self._connect, settings, stop)
+        patiently(self._find_topics, settings, stop)
 
     def send(self, topic: Topic, partition: int, key: bytes | None, value: bytes) -> None:
         """Returns at once unless the buffer is full."""
-        name = self._settings.topic(topic)
-        if topic not in self._topics:
-            patiently(lambda: self._producer.partitions_for(name), self._settings, self._stop)
-            self._topics.add(topic)
         size = len(value) + _OVERHEAD_BYTES
         self.confirmed()
         if self._room_bytes < size:
             self._wait_for(size)
-        future = self._producer.send(name, value, key, partition=partition)
+        future = self._producer.send(self._settings.topic(topic), value, key, partition=partition)
         self._pending.append((future, size, time.monotonic()))
         self._room_bytes -= size
         self.sent += 1
@@ -72,6 +68,7 @@ class Outbox:
         return KafkaProducer(
             **client_options(self._settings),
             allow_auto_create_topics=False,
+            metrics_enabled=False,
             batch_size=256 << 10,
             # One request at a time: what gathers meanwhile is the next batch, at no added delay.
             max_in_flight_requests_per_connection=1,
@@ -79,6 +76,11 @@ class Outbox:
             max_block_ms=3000,
             delivery_timeout_ms=2**31 - 1,
         )
+
+    def _find_topics(self) -> None:
+        """Now, because the first send to a topic would block on it."""
+        for topic in get_args(Topic):
+            self._producer.partitions_for(self._settings.topic(topic))
 
     def _wait_for(self, room_bytes: int) -> None:
         deadline = None

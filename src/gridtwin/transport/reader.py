@@ -37,6 +37,7 @@ def _consumer(settings: KafkaSettings, stop: threading.Event, **options: object)
             enable_auto_commit=False,
             auto_offset_reset="earliest",
             allow_auto_create_topics=False,
+            metrics_enabled=False,
             **options,
         )
 

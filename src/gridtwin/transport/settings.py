@@ -8,15 +8,15 @@ from pydantic import Field, FilePath, SecretStr, model_validator
 from gridtwin.errors import InputError
 from gridtwin.grid.documents import Section
 
-Topic = Literal["frames", "estimates", "rejected", "truth"]
+Topic = Literal["frames", "estimates", "rejected", "truth", "control"]
 
 
 class KafkaSettings(Section):
-    servers: str = Field("127.0.0.1:9092", pattern=r"^[^\s,/@]+:\d+(, ?[^\s,/@]+:\d+)*$")
-    prefix: str = Field("gridtwin", pattern=r"^[A-Za-z0-9._-]{1,200}$")
-    partitions: int = Field(4, ge=1, le=1024)
-    retention_hours: float = Field(1, gt=0)
-    retention_mb: int = Field(1024, ge=16)
+    servers: str = Field(default="127.0.0.1:9092", pattern=r"^[^\s,/@]+:\d+(, ?[^\s,/@]+:\d+)*$")
+    prefix: str = Field(default="gridtwin", pattern=r"^[A-Za-z0-9._-]{1,200}$")
+    partitions: int = Field(default=4, ge=1, le=1024)
+    retention_hours: float = Field(default=1, gt=0)
+    retention_mb: int = Field(default=1024, ge=16)
     tls: bool = False
     ca_file: FilePath | None = None
     certificate_file: FilePath | None = None

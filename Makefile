@@ -1,0 +1,57 @@
+# Every target does its own set-up. It needs only Python 3.11 and make.
+PYTHON ?= $(shell command -v python3.11 || command -v python3)
+BIN := .venv/bin
+UV_VERSION := 0.13.15
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
+
+# A server that the environment names is not installed.
+kafka_tools = $(if $(1),,java mvn)
+influx_tools = $(if $(1),,influxd)
+
+.PHONY: demo test lint stack tools lock
+
+## The whole twin in one process. Pass flags as ARGS="--grid ieee118".
+demo: .venv/installed
+	$(BIN)/gridtwin demo $(ARGS)
+
+## Every check, then every test. Pass pytest's flags as ARGS="-k aligner".
+test: lint tools
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+## The test-bed of docker-compose.yml, without Docker.
+stack: .venv/installed-dev
+	@infra/install-tools.sh $(call kafka_tools,$(GRIDTWIN_KAFKA_SERVERS)) \
+		$(call influx_tools,$(GRIDTWIN_INFLUX_URL))
+	$(BIN)/python -m infra.stack
+
+tools:
+	@infra/install-tools.sh chromium tshark openssl \
+		$(call kafka_tools,$(GRIDTWIN_TEST_KAFKA)) $(call influx_tools,$(GRIDTWIN_TEST_INFLUX))
+
+## Pin what pyproject.toml asks for, keeping the present pins. ARGS=--upgrade moves them.
+lock: $(BIN)/uv
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
+		pyproject.toml --all-extras --output-file requirements-dev.lock $(ARGS)
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
+		pyproject.toml --constraint requirements-dev.lock --output-file requirements.lock
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "gridtwin needs Python 3.11 or later. Name it: make PYTHON=/path/to/python"; exit 2; }
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv==$(UV_VERSION)
+
+.venv/installed: requirements.lock pyproject.toml | $(BIN)/uv
+	@echo "Installing gridtwin into .venv. The first time, that takes a few minutes."
+	$(INSTALL) --constraint requirements.lock --editable .
+	@touch $@
+
+.venv/installed-dev: requirements-dev.lock pyproject.toml | .venv/installed
+	$(INSTALL) --constraint requirements-dev.lock --editable '.[dev,bench]'
+	@touch $@

@@ -1,0 +1,130 @@
+# The test-bed: simulated PMUs -> Kafka -> Faust -> InfluxDB. See docs/test-bed.md.
+name: gridtwin
+
+x-gridtwin: &gridtwin
+  restart: unless-stopped
+  init: true
+  stop_grace_period: 20s
+  working_dir: /files
+  depends_on:
+    kafka:
+      condition: service_healthy
+  logging: &logging
+    options:
+      max-size: 10m
+      max-file: "3"
+
+# What all services must agree on. A variable left empty leaves its setting alone.
+x-environment: &environment
+  GRIDTWIN_KAFKA_SERVERS: kafka:19092
+  GRIDTWIN_KAFKA_PREFIX: ${GRIDTWIN_KAFKA_PREFIX:-}
+  GRIDTWIN_KAFKA_PARTITIONS: ${GRIDTWIN_KAFKA_PARTITIONS:-}
+  GRIDTWIN_GRID: ${GRIDTWIN_GRID:-}
+  GRIDTWIN_FLEET: ${GRIDTWIN_FLEET:-}
+  GRIDTWIN_RATE_HZ: ${GRIDTWIN_RATE_HZ:-}
+  GRIDTWIN_ALIGNER_WAIT_MS: ${GRIDTWIN_ALIGNER_WAIT_MS:-}
+
+x-processors: &processors
+  <<: *gridtwin
+  build:
+    context: .
+    dockerfile: processors/Dockerfile
+  volumes:
+    - ./processors:/etc/gridtwin:ro
+    - ./files:/files:ro
+
+services:
+  produce:
+    <<: *gridtwin
+    build:
+      context: .
+      dockerfile: producers/Dockerfile
+    command: [gridtwin, produce, --settings, /etc/gridtwin/produce.toml]
+    environment:
+      <<: *environment
+      GRIDTWIN_SIMULATION_SCENARIO: ${GRIDTWIN_SIMULATION_SCENARIO:-}
+    volumes:
+      - ./producers:/etc/gridtwin:ro
+      - ./files:/files:ro
+
+  process:
+    <<: *processors
+    command: [gridtwin, process, --settings, /etc/gridtwin/process.toml]
+    environment:
+      <<: *environment
+      GRIDTWIN_ESTIMATION_ESTIMATORS: ${GRIDTWIN_ESTIMATION_ESTIMATORS:-}
+
+  write:
+    <<: *processors
+    command: [gridtwin, write, --settings, /etc/gridtwin/write.toml]
+    environment:
+      <<: *environment
+      GRIDTWIN_INFLUX_URL: http://influxdb:8086
+      GRIDTWIN_INFLUX_DATABASE: ${GRIDTWIN_INFLUX_DATABASE:-}
+      GRIDTWIN_INFLUX_TOKEN: ${GRIDTWIN_INFLUX_TOKEN:-gridtwin-local-token}
+
+  kafka:
+    image: apache/kafka:4.1.1
+    restart: unless-stopped
+    logging: *logging
+    ports:
+      - 127.0.0.1:9092:9092
+    # Setting any KAFKA_* variable discards the image's defaults, so this is the whole configuration.
+    environment:
+      KAFKA_NODE_ID: 1
+      KAFKA_PROCESS_ROLES: broker,controller
+      KAFKA_CONTROLLER_QUORUM_VOTERS: 1@localhost:9093
+      KAFKA_CONTROLLER_LISTENER_NAMES: CONTROLLER
+      KAFKA_LISTENERS: INTERNAL://:19092,HOST://:9092,CONTROLLER://localhost:9093
+      KAFKA_ADVERTISED_LISTENERS: INTERNAL://kafka:19092,HOST://127.0.0.1:9092
+      KAFKA_LISTENER_SECURITY_PROTOCOL_MAP: INTERNAL:PLAINTEXT,HOST:PLAINTEXT,CONTROLLER:PLAINTEXT
+      KAFKA_INTER_BROKER_LISTENER_NAME: INTERNAL
+      KAFKA_LOG_DIRS: /var/lib/kafka/data
+      KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
+      KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: 0
+      KAFKA_LOG_RETENTION_CHECK_INTERVAL_MS: 30000
+      KAFKA_OFFSETS_TOPIC_NUM_PARTITIONS: 2
+      KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: 1
+      KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: 1
+      KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: 1
+      KAFKA_SHARE_COORDINATOR_STATE_TOPIC_REPLICATION_FACTOR: 1
+      KAFKA_SHARE_COORDINATOR_STATE_TOPIC_MIN_ISR: 1
+    volumes:
+      - kafka:/var/lib/kafka/data
+    # Kafka's own tools would start a JVM for every check.
+    healthcheck:
+      test: [CMD, bash, -c, "exec 3<>/dev/tcp/127.0.0.1/19092"]
+      interval: 5s
+      timeout: 5s
+      retries: 12
+      start_period: 60s
+
+  influxdb:
+    image: influxdb:2.7.12
+    restart: unless-stopped
+    logging: *logging
+    ports:
+      - 127.0.0.1:8086:8086
+    environment:
+      DOCKER_INFLUXDB_INIT_MODE: setup
+      DOCKER_INFLUXDB_INIT_USERNAME: gridtwin
+      DOCKER_INFLUXDB_INIT_PASSWORD: ${INFLUXDB_PASSWORD:-gridtwin-local-password}
+      DOCKER_INFLUXDB_INIT_ORG: gridtwin
+      DOCKER_INFLUXDB_INIT_BUCKET: gridtwin
+      DOCKER_INFLUXDB_INIT_RETENTION: 6h
+      DOCKER_INFLUXDB_INIT_ADMIN_TOKEN: ${GRIDTWIN_INFLUX_TOKEN:-gridtwin-local-token}
+      INFLUXD_REPORTING_DISABLED: "true"
+    volumes:
+      - influxdb-data:/var/lib/influxdb2
+      - influxdb-config:/etc/influxdb2
+    healthcheck:
+      test: [CMD, influx, ping]
+      interval: 5s
+      timeout: 5s
+      retries: 12
+      start_period: 30s
+
+volumes:
+  kafka:
+  influxdb-data:
+  influxdb-config:

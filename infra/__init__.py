@@ -1,0 +1,1 @@
+"""The test-bed without Docker."""

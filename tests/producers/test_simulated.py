@@ -1,0 +1,60 @@
+from itertools import pairwise
+
+import numpy as np
+from streams import at_ms
+
+from gridtwin.producers.simulated import SimulatedFleet
+from gridtwin.simulation.scenario import load_scenario
+from gridtwin.simulation.simulator import Simulator
+
+
+class SloppyClock:
+    """Every sleep lasts longer than asked."""
+
+    def __init__(self, extra_ms):
+        self.now_ns = at_ms(123.456)
+        self.extra_ns = round(extra_ms * 1e6)
+
+    def sleep(self, seconds):
+        self.now_ns += round(seconds * 1e9) + self.extra_ns
+
+
+def paced(fleet, scenario, duration_s, clock):
+    simulator = Simulator(fleet, load_scenario(scenario), 1)
+    return SimulatedFleet(simulator, duration_s, lambda: clock.now_ns, clock.sleep)
+
+
+def test_oversleeping_does_not_add_up_to_drift(ieee30, caplog):
+    clock = SloppyClock(extra_ms=2)
+    source = paced(ieee30, "clean", 10, clock)
+    left = [(a.truth.slot, clock.now_ns) for a in source.arrivals() if a.truth]
+    slots, times_ns = np.array(left).T
+    lateness_ms = times_ns / 1e6 - slots * 1000 / 60
+    assert np.array_equal(slots, slots[0] + np.arange(600))
+    assert lateness_ms.min() > -0.001 and lateness_ms.max() < 2.001
+    assert not caplog.records
+
+
+def test_arrivals_are_in_time_order_with_heartbeats_between(ieee30):
+    arrivals = list(paced(ieee30, "storm", 2, SloppyClock(0)).arrivals())
+    gaps_ms = [(b.time_ns - a.time_ns) / 1e6 for a, b in pairwise(arrivals)]
+    slots = [frames.slot for arrival in arrivals for frames in arrival.frames]
+    assert min(gaps_ms) >= 0 and max(gaps_ms) <= 10
+    assert slots != sorted(slots)
+
+
+def test_a_slow_consumer_is_reported_and_changes_no_arrival(ieee30, caplog):
+    def consume(stall_ms):
+        clock = SloppyClock(0)
+        source, seen = paced(ieee30, "default", 1, clock), []
+        for arrival in source.arrivals():
+            seen += [(arrival.time_ns, f.slot, f.phasors.tobytes()) for f in arrival.frames]
+            clock.now_ns += stall_ms * 10**6
+        return seen, source.max_lag_ms
+
+    on_time, _ = consume(0)
+    assert not caplog.records
+    stalled, lag_ms = consume(30)
+    assert stalled == on_time
+    assert lag_ms > 1000
+    assert "behind its 60 snapshots a second" in caplog.text

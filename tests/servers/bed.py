@@ -1,0 +1,140 @@
+"""docker-compose.yml's services as processes, and a look at what they have made."""
+
+import json
+import os
+import secrets
+import threading
+import time
+from contextlib import closing
+from dataclasses import replace
+
+from streams import wait_until
+
+from gridtwin.api.settings import load_settings
+from gridtwin.phasors.records import FramesRecord, decode_record
+from gridtwin.phasors.result_records import decode_result
+from gridtwin.phasors.wire import RecordError
+from gridtwin.storage.influx import InfluxStore
+from gridtwin.storage.influx_client import UnavailableError
+from gridtwin.transport.broker import ensure_topics
+from gridtwin.transport.outbox import Outbox
+from gridtwin.transport.reader import PartitionReader
+from infra.compose import services
+
+USER, PASSWORD = "twin", "s3cret-4242"
+NEVER = threading.Event()
+
+
+class Running:
+    def __init__(self, service, arguments, log):
+        self._log = log
+        with log.open("wb") as file:
+            self.process = service.start(*arguments, "--json", stdout=file, stderr=file)
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def wait_for(self, words, times=1):
+        def logged():
+            ended = self.process.poll() is not None
+            found = self.log.count(words) >= times
+            assert found or not ended, self.log
+            return found
+
+        wait_until(logged)
+        return self
+
+    def finish(self):
+        """Wait for a clean end, and return the JSON report."""
+        assert self.process.wait(150) == 0, self.log
+        return json.loads([line for line in self.log.splitlines() if line.startswith("{")][-1])
+
+    def stop(self):
+        self.process.terminate()
+        return self.finish()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+
+class Bed:
+    def __init__(self, kafka, influx, folder):
+        name = f"test-{secrets.token_hex(4)}"
+        token = os.environ.get("GRIDTWIN_TEST_INFLUX_TOKEN")
+        variables = {"GRIDTWIN_KAFKA_PREFIX": name, "GRIDTWIN_INFLUX_DATABASE": name}
+        self._services = services(kafka, influx, variables | {"GRIDTWIN_INFLUX_TOKEN": token})
+        self._folder = folder
+        self._running = []
+        flags = {"kafka.servers": kafka, "kafka.prefix": name, "influx.url": influx}
+        self.settings = load_settings(
+            None, flags | {"influx.database": name, "influx.token": token}
+        )
+        self.fleet = self.settings.load_fleet()
+        self.store = InfluxStore(
+            self.fleet, self.settings.influx, self.settings.storage, time.time_ns
+        )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.store.close()
+        for running in self._running:
+            running.kill()
+            print(f"--- {running.process.args[1]}\n{running.log}")
+
+    def start(self, name, *arguments, **variables):
+        """Start a service with further flags and variables."""
+        service = self._services[name]
+        service = replace(service, environment=service.environment | variables)
+        log = self._folder / f"{name}-{len(self._running)}.log"
+        self._running.append(Running(service, map(str, arguments), log))
+        return self._running[-1]
+
+    def send(self, *records):
+        """Publish (partition, value) pairs to the frames topic."""
+        ensure_topics(self.settings.kafka, NEVER)
+        with closing(Outbox(self.settings.kafka, NEVER)) as outbox:
+            for partition, value in records:
+                outbox.send("frames", partition, None, value)
+            outbox.flush()
+
+    def records(self, topic):
+        """Everything in a topic, partition after partition."""
+        partitions = self.settings.kafka.partitions if topic in ("frames", "estimates") else 1
+        with closing(PartitionReader(self.settings.kafka, NEVER)) as reader:
+            held = [reader.bounds(topic, partition) for partition in range(partitions)]
+            return [r for p, offsets in enumerate(held) for r in reader.read(topic, p, offsets)]
+
+    def results(self):
+        return [decode_result(record.value, self.fleet) for record in self.records("estimates")]
+
+    def slots_with_a_frame(self):
+        slots = set()
+        for record in self.records("frames"):
+            try:
+                decoded = decode_record(record.value, self.fleet)
+            except RecordError:
+                continue
+            if isinstance(decoded, FramesRecord):
+                slots.add(decoded.frames.slot)
+        return sorted(slots)
+
+    def stored_counts(self):
+        """Frames by their fate, as InfluxDB has them; empty while it has none."""
+        fates = ("used", "late", "duplicate", "rejected")
+        sums = ", ".join(f'sum("{fate}") AS "{fate}"' for fate in fates)
+        try:
+            rows = self.store.client.query(f"SELECT {sums} FROM pipeline")
+        except UnavailableError:
+            return {}
+        return {fate: row[fate] for row in rows for fate in fates}
+
+    def wait_until_stored(self, frames):
+        def enough_frames_are_stored():
+            return sum(self.stored_counts().values()) >= frames
+
+        wait_until(enough_frames_are_stored)
+        return self.stored_counts()
