@@ -47,6 +47,22 @@ services:
       - ./producers:/etc/gridtwin:ro
       - ./files:/files:ro
 
+  # Real PMUs in place of the simulator: docker compose --profile gateway up --scale produce=0
+  gateway:
+    <<: *gridtwin
+    profiles: [gateway]
+    build:
+      context: .
+      dockerfile: producers/Dockerfile
+    command: [gridtwin, gateway, --settings, /etc/gridtwin/gateway.toml]
+    environment:
+      <<: *environment
+      GRIDTWIN_GATEWAY_SOURCES: ${GRIDTWIN_GATEWAY_SOURCES:-}
+    volumes:
+      - ./producers:/etc/gridtwin:ro
+      - ./files:/files:ro
+      - recordings:/home/gridtwin
+
   process:
     <<: *processors
     command: [gridtwin, process, --settings, /etc/gridtwin/process.toml]
@@ -125,6 +141,7 @@ services:
       start_period: 30s
 
 volumes:
+  recordings:
   kafka:
   influxdb-data:
   influxdb-config:

@@ -41,14 +41,16 @@ class Service:
         )
 
 
-def services(kafka: str, influx: str, variables: Mapping[str, str]) -> dict[str, Service]:
-    """The services that `docker compose up` would build and start, given these variables."""
+def services(
+    kafka: str, influx: str, variables: Mapping[str, str], profile: str = ""
+) -> dict[str, Service]:
+    """The services that `docker compose up` would build and start, with this profile if any."""
     definitions = yaml.safe_load(COMPOSE_FILE.read_text())["services"]
     addresses = {KAFKA_ADDRESS: kafka, INFLUX_URL: influx}
     return {
         name: _service(definition, addresses, variables)
         for name, definition in definitions.items()
-        if "build" in definition and "profiles" not in definition
+        if "build" in definition and profile in definition.get("profiles", [profile])
     }
 
 

@@ -1,5 +1,6 @@
 import cmath
 import math
+from pathlib import Path
 
 import pytest
 
@@ -153,3 +154,9 @@ def test_a_mistake_in_a_csv_is_named(load, old, new, cause):
 def test_a_mistake_in_a_toml_is_named(load, old, new, cause):
     with pytest.raises(InputError, match=cause):
         load(TOML.replace(old, new), "toml")
+
+
+def test_the_two_example_files_describe_one_fleet(ieee30):
+    examples = Path(__file__).resolve().parents[2] / "producers"
+    csv, toml = (load_wiring(ieee30.network, examples / f"lab-fleet.{s}") for s in ("csv", "toml"))
+    assert rows_of(csv) == rows_of(toml) and len(csv.wires) == 8

@@ -64,7 +64,9 @@ class Bed:
         name = f"test-{secrets.token_hex(4)}"
         token = os.environ.get("GRIDTWIN_TEST_INFLUX_TOKEN")
         variables = {"GRIDTWIN_KAFKA_PREFIX": name, "GRIDTWIN_INFLUX_DATABASE": name}
-        self._services = services(kafka, influx, variables | {"GRIDTWIN_INFLUX_TOKEN": token})
+        self._services = services(
+            kafka, influx, variables | {"GRIDTWIN_INFLUX_TOKEN": token}, "gateway"
+        )
         self._folder = folder
         self._running = []
         flags = {"kafka.servers": kafka, "kafka.prefix": name, "influx.url": influx}

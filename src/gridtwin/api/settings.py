@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, FilePath, ValidationError
 from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict
 
+from gridtwin.dashboard.settings import DashboardSettings, MetricsSettings
 from gridtwin.errors import InputError
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.documents import Section, read_toml
@@ -73,6 +74,8 @@ class Settings(BaseSettings):
     kafka: KafkaSettings = KafkaSettings()
     influx: InfluxSettings = InfluxSettings()
     storage: StorageSettings = StorageSettings()
+    dashboard: DashboardSettings = DashboardSettings()
+    metrics: MetricsSettings = MetricsSettings()
 
     def load_fleet(self) -> Fleet:
         return load_fleet(load_grid(self.grid), self.fleet, self.rate_hz)

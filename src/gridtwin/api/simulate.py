@@ -1,8 +1,12 @@
 """The simulated fleet that the settings describe."""
 
+from pathlib import Path
+
 from gridtwin.api.settings import Settings
 from gridtwin.grid.fleet import Fleet
+from gridtwin.producers.recorder import Recorder
 from gridtwin.producers.simulated import SimulatedFleet
+from gridtwin.producers.source import Source
 from gridtwin.simulation.scenario import load_scenario
 from gridtwin.simulation.simulator import Simulator
 
@@ -10,3 +14,8 @@ from gridtwin.simulation.simulator import Simulator
 def simulated_fleet(settings: Settings, fleet: Fleet) -> SimulatedFleet:
     scenario = load_scenario(settings.simulation.scenario)
     return SimulatedFleet(Simulator(fleet, scenario, settings.simulation.seed), settings.duration_s)
+
+
+def recorded(settings: Settings, source: Source, table: Path | None) -> Source:
+    """The same source, which also writes its frames into `table` if one is named."""
+    return source if table is None else Recorder(settings.load_wiring(), table).record(source)

@@ -1,3 +1,8 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
 from gridtwin.cli import _services as flags
 from gridtwin.cli._shared import JsonOption, print_json
 
@@ -12,13 +17,21 @@ def command(
     seed: flags.SeedFlag = None,
     run: flags.RunFlag = None,
     kafka: flags.KafkaFlag = None,
+    record: Annotated[
+        Path | None, typer.Option(help="Also keep the frames in this .csv or .parquet table.")
+    ] = None,
+    serve: Annotated[
+        str | None, typer.Option(help="Serve C37.118 on PORT or HOST:PORT, instead of using Kafka.")
+    ] = None,
     json: JsonOption = False,
 ) -> None:
-    """Publish a simulated fleet's frames to Kafka."""
+    """Publish a simulated fleet's frames to Kafka, or serve them as a concentrator does."""
     stop = flags.start_service()
+    from gridtwin.api.control import taking_requests
     from gridtwin.api.produce import new_run, produce
+    from gridtwin.api.serve import serve_simulation
     from gridtwin.api.settings import load_settings
-    from gridtwin.api.simulate import simulated_fleet
+    from gridtwin.api.simulate import recorded, simulated_fleet
 
     settings = load_settings(
         settings_file,
@@ -33,9 +46,16 @@ def command(
             "kafka.servers": kafka,
         },
     )
+    if serve is not None:
+        served = serve_simulation(settings, serve, record, stop)
+        print(f"Served {served:,} frames.")
+        if json:
+            print_json({"frames": {"sent": served}})
+        return
     pmus, name = settings.load_fleet(), settings.run or new_run("sim")
     source = simulated_fleet(settings, pmus)
-    sent = produce(settings, pmus, source.arrivals(), name, stop)
+    with taking_requests(settings, source, name):
+        sent = produce(settings, pmus, recorded(settings, source.arrivals(), record), name, stop)
     print(f"Kafka has acknowledged {sent:,} frames of run {name}.")
     if json:
         print_json({"run": name, "frames": {"sent": sent}, "max_lag_ms": source.max_lag_ms})

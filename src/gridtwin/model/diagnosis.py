@@ -145,11 +145,14 @@ def _residuals(robust: RobustEstimator, snapshots: Sequence[Snapshot]) -> _Resid
     across = channels.sigma_angle_rad if first.sigma_angle_rad is None else first.sigma_angle_rad
     sigma = np.hypot(along, across * np.abs(expected))
     absent = np.where(np.isfinite(measured), 0, np.nan)
+    ratio = _median(measured / expected)
+    # An open line reads noise, whose median may by chance look like a thousandth of the current.
+    steady = np.nanmedian(np.abs(measured / expected - ratio), axis=0) < 0.5 * np.abs(ratio)
     return _Residuals(
-        ratio=_median(measured / expected),
+        ratio=ratio,
         sigmas=np.abs(_median((measured - expected) * np.exp(-1j * np.angle(expected)) / sigma)),
         distrusted=np.nanmean(distrusted + absent, axis=0) > 0.5,
-        strong=np.nanmedian(np.abs(expected), axis=0) > 3 * along,
+        strong=steady & (np.nanmedian(np.abs(expected), axis=0) > 3 * along),
         reads_open=np.nanmean(reads_open + absent, axis=0) > 0.5,
     )
 

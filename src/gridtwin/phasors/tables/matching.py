@@ -34,9 +34,11 @@ class Matching:
 
 def place_of(signal: Signal) -> tuple[str, str, int] | None:
     """Bus, far bus and circuit: from the table's columns, or from a name such as 'I6-8#2'."""
-    if signal.bus:
-        return signal.bus, signal.to_bus, signal.circuit
-    if found := _PLACE_NAME.fullmatch(signal.name):
+    return (signal.bus, signal.to_bus, signal.circuit) if signal.bus else place_named(signal.name)
+
+
+def place_named(name: str) -> tuple[str, str, int] | None:
+    if found := _PLACE_NAME.fullmatch(name):
         return found[1] or found[2], found[3] or "", int(found[4] or 1)
     return None
 

@@ -94,6 +94,10 @@ class Recording:
         """The number of samples."""
         return len(self._spool)
 
+    def blocks(self) -> Iterator[Samples]:
+        """Every sample as the tables have it, in time order."""
+        return self._spool.blocks()
+
     def instants(self, wiring: Wiring, progress: Progress | None = None) -> Iterator[Instant]:
         """Every slot of the fleet's rate that has a row, in time order."""
         return self._walk(wiring.fleet, match(wiring, self.signals), progress)
@@ -130,7 +134,7 @@ class Recording:
 
     def _whole_slots(self, rate_hz: int) -> Iterator[tuple[Samples, IntArray]]:
         unfinished = np.empty(0, SAMPLE)
-        for block in self._spool.blocks():
+        for block in self.blocks():
             samples = np.concatenate([unfinished, block], dtype=SAMPLE)
             slots = times.slots_at(samples["time_ns"], rate_hz)
             end = slots.searchsorted(slots[-1])

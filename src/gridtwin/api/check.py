@@ -1,0 +1,159 @@
+"""What a fleet sees, and whether its data fit the way it is mapped."""
+
+import cmath
+import itertools
+import math
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gridtwin.api.estimate import table_wiring
+from gridtwin.api.recordings import find_files, read_tables
+from gridtwin.api.sources import are_addresses, are_raw
+from gridtwin.errors import GridtwinError
+from gridtwin.grid.cases import load_grid
+from gridtwin.grid.fleet import Fleet
+from gridtwin.grid.fleets import load_wiring
+from gridtwin.grid.network import Network
+from gridtwin.grid.wiring import Wiring
+from gridtwin.model.coverage import coverage
+from gridtwin.model.diagnosis import Finding, diagnose
+from gridtwin.phasors.frames import MISSING, Frames, Snapshot
+from gridtwin.producers.address import parse_address
+from gridtwin.producers.gateway import Gateway
+from gridtwin.producers.replay import raw_frames
+
+INSTANTS = 40
+"""How many are judged, spread over the first _WINDOW of the data."""
+_WINDOW = 600
+_LISTEN_S, _FIRST_DATA_WAIT_S = 3, 15
+
+
+@dataclass(frozen=True)
+class ChannelFinding:
+    pmu: str
+    channel: str
+    signal: str
+    kind: str
+    """'mapping', 'residual' or 'silent'."""
+    text: str
+    ratio: float
+    """With `angle_deg`: what the channel reads, over what it should. NaN if unknown."""
+    angle_deg: float
+
+
+@dataclass(frozen=True)
+class FleetCheck:
+    buses: int
+    pmus: int
+    channels: int
+    unobserved: list[int]
+    """Numbers of the buses in service that no measurement determines."""
+    critical: list[str]
+    """Phasors that no other phasor checks."""
+    uncheckable: list[str]
+    """Phasors that the case's injections do not check either."""
+    critical_pmus: list[str]
+    """PMUs without which some bus is unobserved."""
+    instants: int
+    findings: list[ChannelFinding]
+
+
+def check_fleet(
+    grid: str | Path | Network,
+    fleet: str | Path | None = None,
+    data: str | Path | Sequence[str | Path] = (),
+    *,
+    rate_hz: int | None = None,
+) -> FleetCheck:
+    """Check a fleet, and with `data` (tables, raw C37.118 files or addresses) each channel too.
+
+    Without a fleet, tables are checked as they are, and all else against the default fleet.
+    """
+    network = load_grid(grid)
+    sources = [data] if isinstance(data, str | Path) else data
+    wiring, snapshots = _read(network, fleet, sources, rate_hz)
+    pmus = wiring.fleet
+    if sources and not snapshots:
+        raise GridtwinError("No frame of this fleet came. `gridtwin inspect` shows what is sent.")
+    sample = snapshots[:: math.ceil(len(snapshots) / INSTANTS)] if snapshots else []
+    seen = coverage(pmus)
+    return FleetCheck(
+        len(network.buses),
+        len(pmus.pmus),
+        len(pmus.channels),
+        network.buses.number[seen.unobserved].tolist(),
+        [pmus.channel_label(row) for row in seen.critical],
+        [pmus.channel_label(row) for row in seen.uncheckable],
+        [pmus.pmus.name[row] for row in seen.critical_pmus],
+        len(sample),
+        [_describe(wiring, finding) for finding in (diagnose(pmus, sample) if sample else ())],
+    )
+
+
+def _read(
+    network: Network, fleet: str | Path | None, sources: Sequence[str | Path], rate_hz: int | None
+) -> tuple[Wiring, list[Snapshot]]:
+    paths = [] if are_addresses(sources) else find_files(sources)
+    if paths and not are_raw(paths):
+        with read_tables(paths) as recording:
+            wiring = table_wiring(network, recording, fleet, rate_hz)
+            instants = itertools.islice(recording.instants(wiring), _WINDOW)
+            return wiring, [instant.snapshot(wiring.fleet) for instant in instants]
+    wiring = load_wiring(network, fleet or "default", rate_hz)
+    if not sources:
+        return wiring, []
+    frames = raw_frames(wiring, paths, Counter()) if paths else _listen(wiring, sources)
+    return wiring, _snapshots(wiring.fleet, frames)
+
+
+def _listen(wiring: Wiring, addresses: Sequence[str | Path]) -> list[Frames]:
+    gateway = Gateway(wiring, [parse_address(str(address)) for address in addresses])
+    frames: list[Frames] = []
+    end_s = time.monotonic() + _FIRST_DATA_WAIT_S
+    with closing(gateway.arrivals()) as arrivals:
+        while time.monotonic() < end_s:
+            arrived = next(arrivals).frames
+            if arrived and not frames:
+                end_s = time.monotonic() + _LISTEN_S
+            frames += arrived
+    return frames
+
+
+def _snapshots(fleet: Fleet, frames: Iterable[Frames]) -> list[Snapshot]:
+    by_slot: dict[int, list[Frames]] = defaultdict(list)
+    for one in frames:
+        by_slot[one.slot].append(one)
+        if len(by_slot) > _WINDOW:
+            break
+    return list(_joined(fleet, by_slot))
+
+
+def _joined(fleet: Fleet, by_slot: dict[int, list[Frames]]) -> Iterator[Snapshot]:
+    # Slots in which slow PMUs are due too say the most; sampling must not step over them.
+    cycle = int(fleet.pmus.stride.max())
+    for slot in [slot for slot in sorted(by_slot) if slot % cycle == 0] or sorted(by_slot):
+        phasors = np.full(len(fleet.channels), MISSING)
+        opened = np.zeros(len(phasors), bool)
+        for frames in by_slot[slot]:
+            rows = fleet.channels_of(frames.pmus)
+            phasors[rows], opened[rows] = frames.phasors, frames.breaker_open
+        yield Snapshot(slot, phasors, np.unique(fleet.channels.branch[opened]))
+
+
+def _describe(wiring: Wiring, finding: Finding) -> ChannelFinding:
+    fleet, row = wiring.fleet, finding.channel
+    return ChannelFinding(
+        fleet.pmus.name[fleet.channels.pmu[row]],
+        fleet.channel_label(row),
+        "|".join(wiring.wires[row].signals),
+        finding.kind,
+        finding.text,
+        abs(finding.ratio),
+        math.degrees(cmath.phase(finding.ratio)),
+    )

@@ -1,0 +1,45 @@
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from gridtwin.cli._shared import FLEET_HELP, GridOption, JsonOption, print_json
+
+_NAMED = 30
+
+
+def command(
+    grid: GridOption,
+    fleet: Annotated[str | None, typer.Option(help=FLEET_HELP)] = None,
+    inputs: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--input", help="Data: a table, a raw C37.118 file or an address. Repeatable."
+        ),
+    ] = None,
+    rate: Annotated[int | None, typer.Option(help="Overrides the fleet's rate.")] = None,
+    json: JsonOption = False,
+) -> None:
+    """Tell what a fleet can and cannot see and, given data, which channels look wrong."""
+    from gridtwin.api.check import check_fleet
+
+    result = check_fleet(grid, fleet, inputs or (), rate_hz=rate)
+    print(f"{result.pmus} PMUs with {result.channels} phasors on {result.buses} buses")
+    _list("Unobserved buses", result.unobserved)
+    _list("Critical PMUs, whose loss leaves a bus unobserved", result.critical_pmus)
+    _list("Critical phasors, which no other phasor checks", result.critical)
+    _list("Phasors that the case's loads cannot check either", result.uncheckable)
+    if result.instants:
+        print(f"\nIn {result.instants} instants, {len(result.findings)} channel(s) look wrong.")
+        for finding in result.findings[:_NAMED]:
+            print(f"  {finding.pmu}, {finding.channel} ({finding.signal}): {finding.text}")
+        if len(result.findings) > _NAMED:
+            print("  --json lists the rest.")
+    if json:
+        print_json(asdict(result))
+
+
+def _list(title: str, items: Sequence[object]) -> None:
+    more = f" and {len(items) - _NAMED} more" if len(items) > _NAMED else ""
+    print(f"{title}: {', '.join(map(str, items[:_NAMED])) or 'none'}{more}")

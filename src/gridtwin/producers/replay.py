@@ -1,0 +1,130 @@
+"""Recordings as a source: tables, or the raw bytes of C37.118 streams."""
+
+import heapq
+import itertools
+import math
+import os
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from gridtwin.errors import InputError
+from gridtwin.grid.text import open_bytes
+from gridtwin.grid.wiring import Wiring
+from gridtwin.phasors.c37118.messages import Data, Message, Unreadable
+from gridtwin.phasors.c37118.parser import Parser
+from gridtwin.phasors.c37118.receiver import Receiver, check_units
+from gridtwin.phasors.frames import NANOSECONDS, Frames
+from gridtwin.phasors.tables.recording import Progress, Recording
+from gridtwin.producers.gateway import RAW_SUFFIX
+from gridtwin.producers.source import HEARTBEAT_S, Arrival, Source
+
+LONGEST_PAUSE_S = 5
+"""A longer gap in a recording is shortened to this. The frames keep their own times."""
+_READ_BYTES = 1 << 14
+_SNIFFED_BYTES = 1 << 17
+_HEARTBEAT_NS = round(HEARTBEAT_S * NANOSECONDS)
+
+
+def is_raw(path: Path) -> bool:
+    """Whether a file holds C37.118 frames, which may begin anywhere in it."""
+    with open_bytes(path) as file:
+        start = file.read(_SNIFFED_BYTES)
+    if start.startswith((b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x0a\x0d\x0d\x0a")):
+        raise InputError(
+            f"{path} is a packet capture. In Wireshark, follow the stream and save what the "
+            "device sent as raw bytes."
+        )
+    if start.startswith((b"PAR1", b"\x1f\x8b", b"PK")):
+        return False
+    return path.suffix == RAW_SUFFIX or bool(Parser().feed(start))
+
+
+def raw_messages(
+    path: Path, counts: Counter[str], progress: Progress | None = None
+) -> Iterator[Message]:
+    parser = Parser()
+    with open_bytes(path) as file:
+        size = max(os.fstat(file.fileno()).st_size, 1)
+        while raw := file.read(_READ_BYTES):
+            for message in parser.feed(raw):
+                counts["unreadable"] += isinstance(message, Unreadable)
+                yield message
+            if progress:
+                progress(file.tell() / size)
+    parser.finish()
+    counts["damaged"] += parser.damaged
+
+
+def raw_frames(
+    wiring: Wiring, paths: Sequence[Path], counts: Counter[str], progress: Progress | None = None
+) -> Iterator[Frames]:
+    """The frames of several devices' files, merged by time."""
+    check_units(wiring)
+    longest = max(paths, key=lambda path: path.stat().st_size)
+
+    def frames_of(path: Path) -> Iterator[Frames]:
+        receiver = Receiver(wiring, path.name, counts)
+        for message in raw_messages(path, counts, progress if path == longest else None):
+            if isinstance(message, Data) and (frames := receiver.receive(message)):
+                yield frames
+
+    return heapq.merge(*map(frames_of, paths), key=lambda frames: frames.slot)
+
+
+def table_frames(
+    wiring: Wiring, recording: Recording, progress: Progress | None = None
+) -> Iterator[Frames]:
+    """The frames of a table. One that is faster than the fleet gives every n-th instant."""
+    fleet = wiring.fleet
+    own_hz = recording.rate_hz or fleet.rate_hz
+    if max(own_hz, fleet.rate_hz) % min(own_hz, fleet.rate_hz):
+        raise InputError(
+            f"The recording has {own_hz} instants a second and the fleet {fleet.rate_hz}. "
+            f"Give this and every other service --rate {own_hz}, or set rate_hz in the fleet file."
+        )
+    step = max(own_hz // fleet.rate_hz, 1)
+    fine = replace(wiring, fleet=replace(fleet, rate_hz=step * fleet.rate_hz))
+    kept = (one for one in recording.instants(fine, progress) if one.slot % step == 0)
+    frames = (replace(one, slot=one.slot // step).frames(fleet) for one in kept)
+    return (one for one in frames if len(one.pmus))
+
+
+def paced(
+    frames: Iterable[Frames],
+    rate_hz: int,
+    speed: float = 1,
+    duration_s: float | None = None,
+    clock_ns: Callable[[], int] = time.time_ns,
+    sleep: Callable[[float], object] = time.sleep,
+) -> Source:
+    """Release frames at `speed` times their own pace; flat out if that is infinite.
+
+    `duration_s` counts the recording's seconds.
+    """
+    start_ns = last_slot = None
+    played_slots = yielded_ns = 0
+    for slot, group in itertools.groupby(frames, lambda one: one.slot):
+        together = list(group)
+        if start_ns is None or last_slot is None:
+            start_ns = yielded_ns = clock_ns()
+            last_slot = slot
+        longest = LONGEST_PAUSE_S * rate_hz
+        played_slots += min(max(slot - last_slot, 0), longest)
+        # A late frame leaves the pace alone, and a clock that was set back starts it anew.
+        last_slot = last_slot if 0 < last_slot - slot < longest else slot
+        if duration_s is not None and played_slots >= duration_s * rate_hz:
+            return
+        if math.isinf(speed):
+            yield Arrival(clock_ns(), together)
+            continue
+        due_ns = start_ns + round(played_slots * NANOSECONDS / (rate_hz * speed))
+        for beat_ns in itertools.chain(
+            range(yielded_ns + _HEARTBEAT_NS, due_ns, _HEARTBEAT_NS), [due_ns]
+        ):
+            if (ahead_ns := beat_ns - clock_ns()) > 0:
+                sleep(ahead_ns / NANOSECONDS)
+            yield Arrival(beat_ns, together if beat_ns == due_ns else ())
+        yielded_ns = due_ns

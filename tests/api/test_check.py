@@ -1,0 +1,128 @@
+import json
+
+import numpy as np
+import pytest
+
+from gridtwin.api.check import check_fleet
+from gridtwin.api.inspect import inspect
+from gridtwin.errors import InputError
+from gridtwin.model.diagnosis import diagnose
+from gridtwin.model.robust import RobustEstimator
+from gridtwin.phasors.drafts import SeenPhasor, SeenPmu, draft_rows
+from gridtwin.phasors.frames import Snapshot
+from gridtwin.simulation.scenario import load_scenario
+from gridtwin.simulation.simulator import Simulator
+
+ROOT3, TURN = np.sqrt(3), np.exp(2j * np.pi / 3)
+
+
+@pytest.fixture(scope="module")
+def measured(ieee30):
+    """Forty instants with noise, dropouts and outliers, under loads that are not the case's."""
+    simulator = Simulator(ieee30, load_scenario("default"), seed=3)
+    return np.array([simulator.step().snapshot.phasors for _ in range(40)])
+
+
+def labels(fleet):
+    return [fleet.channel_label(row) for row in range(len(fleet.channels))]
+
+
+def findings(fleet, measured, factors):
+    scale = [factors.get(label, 1) for label in labels(fleet)]
+    found = diagnose(fleet, [Snapshot(0, phasors * scale) for phasors in measured])
+    return {fleet.channel_label(one.channel): one for one in found}
+
+
+def test_a_right_mapping_draws_no_finding(ieee30, measured):
+    assert findings(ieee30, measured, {}) == {}
+
+
+@pytest.mark.parametrize("channel", ["voltage at 6", "current 2→4"])
+@pytest.mark.parametrize(
+    ("factor", "words"),
+    [
+        (ROOT3, "√3 too large"),
+        (1 / ROOT3, "√3 too small"),
+        (1000, "1000 times too large"),
+        (0.001, "1000 times too small"),
+        (TURN, "+120°"),
+        (1 / TURN, "−120°"),
+        (-1, "polarity"),
+    ],
+)
+def test_each_mapping_mistake_is_named_on_its_channel_alone(
+    ieee30, measured, channel, factor, words
+):
+    found = findings(ieee30, measured, {channel: factor})
+    assert list(found) == [channel]
+    assert found[channel].kind == "mapping" and words in found[channel].text
+    assert found[channel].ratio == pytest.approx(factor, rel=0.05)
+
+
+def test_mistakes_that_most_channels_share_are_named(ieee30, measured):
+    factors = {label: ROOT3 / 1000 if "voltage" in label else -1 for label in labels(ieee30)}
+    found = findings(ieee30, measured, factors)
+    assert len(found) == 50
+    assert all(("kV_LL" if "voltage" in name else "polarity") in found[name].text for name in found)
+
+
+def test_a_whole_pmu_on_the_wrong_phase_is_named(ieee30, measured):
+    factors = {label: TURN for label in labels(ieee30) if label.endswith("at 2") or " 2→" in label}
+    found = findings(ieee30, measured, factors)
+    assert set(found) == set(factors) and all("+120°" in one.text for one in found.values())
+
+
+def test_a_small_ratio_error_and_a_silent_channel_are_told_from_mapping(ieee30, measured):
+    found = findings(ieee30, measured, {"voltage at 10": 1.02, "current 6→4": np.nan})
+    assert {name: one.kind for name, one in found.items()} == {
+        "voltage at 10": "residual",
+        "current 6→4": "silent",
+    }
+    assert abs(found["voltage at 10"].ratio) == pytest.approx(1.02, abs=0.004)
+
+
+def test_a_gross_error_is_named_on_a_redundant_phasor_and_not_checkable_on_a_critical_one(ieee30):
+    result, names = check_fleet("ieee30"), labels(ieee30)
+    assert "current 2→4" not in result.critical
+    assert "current 2→5" in result.critical and "current 2→5" in result.uncheckable
+    phasors = ieee30.measure(Simulator(ieee30, load_scenario("clean")).step().truth.voltage_pu)
+    redundant, critical = names.index("current 2→4"), names.index("current 2→5")
+    phasors[[redundant, critical]] += 20 * np.sqrt(1e-5)
+    state = RobustEstimator(ieee30).estimate(Snapshot(0, phasors))
+    assert state.distrusted.tolist() == [redundant] and critical in state.critical
+
+
+def test_the_command_names_unobserved_buses_and_critical_phasors(gridtwin, tmp_path):
+    (tmp_path / "fleet.csv").write_text("bus,to_bus\n1,\n1,2\n1,5\n2,\n7,8\n")
+    result = gridtwin("check", "--grid", "ieee14", "--fleet", tmp_path / "fleet.csv", "--json")
+    report = json.loads(result.stdout.splitlines()[-1])
+    assert report["unobserved"] == [3, 4, *range(6, 15)]
+    assert (report["critical"], report["critical_pmus"]) == (["current 1→5"], ["PMU 1"])
+
+
+def test_inspect_counts_a_real_concentrators_frames(gridtwin, reference_data):
+    result = gridtwin("inspect", reference_data / "c37118" / "4in1PMU_TCP.device.bin", "--json")
+    report = json.loads(result.stdout.splitlines()[-1])
+    assert (report["data_frames"], report["rate_hz"], report["longest_gap_s"]) == (1342, 50, 3.56)
+    assert [pmu["remark"] for pmu in report["pmus"]] == [""] + ["sends only zeros"] * 3
+
+
+def test_a_draft_prefers_the_positive_sequence_and_never_overwrites(reference_data, tmp_path):
+    source, draft = reference_data / "c37118" / "1PMU_TCP.device.bin", tmp_path / "fleet.csv"
+    inspect(source, grid="ieee30", output=draft)
+    assert draft.read_text().splitlines()[2:] == ["Blue PMU,241,50,,V1LPM,V,fill in bus"]
+    with pytest.raises(InputError, match="exists"):
+        inspect(source, output=draft)
+
+
+def test_a_draft_suggests_buses_from_names_and_voltage_levels(ieee30):
+    phases = [SeenPhasor(f"V{p}", False, 19e3 / TURN**n, "V") for n, p in enumerate("ABC")]
+    feeders = [SeenPhasor(name, True, 90, "A") for name in ("I1", "I2", "I3", "I Bus 14")]
+    rows = draft_rows(ieee30.network, [SeenPmu("HANCOCK_PMU1", 4, 30, phases + feeders)])
+    # Hancock has buses 4, 12 and 13, at 132, 33 and 11 kV.
+    assert [(row["bus"], row["signal"]) for row in rows[:3]] == [
+        (12, "VA|VB|VC"),
+        (12, "I1"),
+        (12, "I2"),
+    ]
+    assert rows[1]["to_bus"] == "" and "4 Hancock 132 or 13" in rows[1]["note"]

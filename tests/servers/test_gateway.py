@@ -1,0 +1,70 @@
+"""Simulator → C37.118 → gateway → Kafka → estimates, beside the same frames taken directly."""
+
+import contextlib
+import re
+import select
+import socket
+import threading
+
+import numpy as np
+import pandas as pd
+from streams import wait_until
+
+from gridtwin.api.estimate import estimate_table
+from gridtwin.phasors.frames import slot_time_ns
+
+
+class Cable(threading.Thread):
+    """Relays one TCP connection at a time, and drops it when `cut` is set."""
+
+    def __init__(self, port):
+        super().__init__(daemon=True)
+        self.listener, self.target = socket.create_server(("127.0.0.1", 0)), ("127.0.0.1", port)
+        self.cut = threading.Event()
+        self.start()
+
+    def run(self):
+        with contextlib.suppress(OSError):
+            while True:
+                with (
+                    self.listener.accept()[0] as near,
+                    socket.create_connection(self.target) as far,
+                ):
+                    self.relay({near: far, far: near})
+
+    def relay(self, other):
+        while not self.cut.is_set():
+            for link in select.select(list(other), [], [], 0.05)[0]:
+                if not (raw := link.recv(4096)):
+                    return
+                other[link].sendall(raw)
+        self.cut.clear()
+
+
+def test_the_gateway_gives_the_direct_estimates_and_resumes_after_a_cut(bed, tmp_path):
+    table, states = tmp_path / "direct.parquet", tmp_path / "states.parquet"
+    worker = bed.start("process", "--estimator=wls")
+    device = bed.start("produce", "--serve", 0, "--record", table).wait_for("Serving")
+    cable = Cable(int(re.search(r"127\.0\.0\.1:(\d+)", device.log)[1]))
+    with cable.listener:
+        gateway = bed.start("gateway", f"tcp://127.0.0.1:{cable.listener.getsockname()[1]}")
+        gateway.wait_for("using 10 of 10 PMUs")
+        wait_until(lambda: len(bed.slots_with_a_frame()) > 30)
+        cable.cut.set()
+        gateway.wait_for("is back")
+        resumed = bed.slots_with_a_frame()[-1]
+        wait_until(lambda: bed.slots_with_a_frame()[-1] > resumed + 60)
+        report = gateway.stop()
+    device.stop()
+    slots = bed.slots_with_a_frame()
+    wait_until(lambda: sum(bool(one.estimate) for one in bed.results()) == len(slots))
+    assert worker.stop()["frames"]["used"] == report["frames"]["sent"]
+    assert report["c37118"]["connections_lost"] >= 1 and np.diff(slots).max() > 1
+
+    estimate_table("ieee30", table, states, estimator="wls")
+    direct = pd.read_parquet(states).astype({"time": "int64"}).set_index("time")
+    for estimate in filter(None, (one.estimate for one in bed.results())):
+        rows = direct.loc[slot_time_ns(estimate.snapshot.slot, 60)]
+        expected = rows.vm_pu * np.exp(1j * np.radians(rows.va_deg))
+        # The format's floats have 24 bits, and so have those of the estimates topic.
+        np.testing.assert_allclose(estimate.main.voltage_pu, expected, rtol=0, atol=2e-6)
