@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gridtwin.arrays import BoolArray, IntArray
+from gridtwin.model import rows
 from gridtwin.model.compiled import compiled
-from gridtwin.model.gat import rows
 from gridtwin.model.gat.graph import FactorGraph, SingleArray
-from gridtwin.model.gat.kernels import aggregate, embed, multiply, score
+from gridtwin.model.gat.kernels import aggregate, embed, load, multiply, score
 from gridtwin.model.gat.parameters import INPUTS, LAYERS, WIDTH, Parameters, fold
 
 # A node's projections, in the order of the stacked arrays. Those that the last layer needs of a
@@ -139,7 +139,7 @@ def _run(
         hidden = work.variables[-1]
         multiply(work.variables[-2], c.output_matrices[READOUT], c.vectors[2], True, hidden)
         for v in range(len(hidden)):
-            answer[snapshot, v] = rows.dot(rows.load(hidden, v * WIDTH), rows.load(c.vectors[3], 0))
+            answer[snapshot, v] = rows.dot(load(hidden, v * WIDTH), load(c.vectors[3], 0))
 
 
 @compiled

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from gridtwin.arrays import IntArray
+from gridtwin.model import rows
 from gridtwin.model.compiled import compiled
-from gridtwin.model.gat import kernels, rows
+from gridtwin.model.gat import kernels
 from gridtwin.model.gat.graph import Edges, SingleArray
+from gridtwin.model.gat.kernels import load, zeros
 from gridtwin.model.gat.parameters import WIDTH
 
 
@@ -92,15 +94,15 @@ def _score_backward(
     for b in range(len(targets)):
         for j in range(targets.shape[1]):
             at_j = (b * targets.shape[1] + j) * WIDTH
-            d_target = rows.zeros()
+            d_target = zeros()
             for edge in range(start[j], start[j + 1]):
                 at_i = (b * sources.shape[1] + source[edge]) * WIDTH
-                hidden = rows.add(rows.load(sources, at_i), rows.load(targets, at_j))
-                passed, d = rows.where_positive(hidden, rows.load(vector, 0)), outer[b, edge]
+                hidden = rows.add(load(sources, at_i), load(targets, at_j))
+                passed, d = rows.where_positive(hidden, load(vector, 0)), outer[b, edge]
                 d_target = rows.add_scaled(d_target, d, passed)
-                rows.store(d_sources, at_i, rows.add_scaled(rows.load(d_sources, at_i), d, passed))
+                rows.store(d_sources, at_i, rows.add_scaled(load(d_sources, at_i), d, passed))
                 active = rows.where_positive(hidden, hidden)
-                rows.store(d_vector, 0, rows.add_scaled(rows.load(d_vector, 0), d, active))
+                rows.store(d_vector, 0, rows.add_scaled(load(d_vector, 0), d, active))
             rows.store(d_targets, at_j, d_target)
 
 
@@ -117,12 +119,12 @@ def _aggregate_backward(
     for b in range(len(targets)):
         for j in range(targets.shape[1]):
             at_j = (b * targets.shape[1] + j) * WIDTH
-            d_target = rows.zeros()
+            d_target = zeros()
             for edge in range(start[j], start[j + 1]):
                 at_i = (b * sources.shape[1] + source[edge]) * WIDTH
-                hidden = rows.add(rows.load(sources, at_i), rows.load(targets, at_j))
-                passed, a = rows.where_positive(hidden, rows.load(outer, at_j)), attention[b, edge]
+                hidden = rows.add(load(sources, at_i), load(targets, at_j))
+                passed, a = rows.where_positive(hidden, load(outer, at_j)), attention[b, edge]
                 d_attention[b, edge] = rows.dot(passed, hidden)
                 d_target = rows.add_scaled(d_target, a, passed)
-                rows.store(d_sources, at_i, rows.add_scaled(rows.load(d_sources, at_i), a, passed))
+                rows.store(d_sources, at_i, rows.add_scaled(load(d_sources, at_i), a, passed))
             rows.store(d_targets, at_j, d_target)

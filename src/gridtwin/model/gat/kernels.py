@@ -7,10 +7,12 @@ Embeddings are C-contiguous float32 arrays of shape (nodes, WIDTH). Edges come a
 import numpy as np
 
 from gridtwin.arrays import IntArray
+from gridtwin.model import rows
 from gridtwin.model.compiled import compiled
-from gridtwin.model.gat import rows
 from gridtwin.model.gat.graph import SingleArray
 from gridtwin.model.gat.parameters import WIDTH
+
+zeros, load = rows.of_width(WIDTH)
 
 
 @compiled
@@ -23,12 +25,12 @@ def multiply(
     """
     step = WIDTH if len(base) > 1 else 0
     for node in range(len(x)):
-        total = rows.load(base, node * step)
-        remaining = rows.nonzero_bits(rows.load(x, node * WIDTH))
+        total = load(base, node * step)
+        remaining = rows.nonzero_bits(load(x, node * WIDTH))
         while remaining:
             k = rows.lowest_bit(remaining)
             remaining &= remaining - 1
-            total = rows.add_scaled(total, x[node, np.uint64(k)], rows.load(matrix, k * WIDTH))
+            total = rows.add_scaled(total, x[node, np.uint64(k)], load(matrix, k * WIDTH))
         rows.store(out, node * WIDTH, rows.where_positive(total, total) if rectify else total)
 
 
@@ -36,9 +38,9 @@ def multiply(
 def embed(inputs: SingleArray, matrix: SingleArray, base: SingleArray, out: SingleArray) -> None:
     """out = base + inputs @ matrix, for inputs of a few columns."""
     for node in range(len(inputs)):
-        total = rows.load(base, node * WIDTH)
+        total = load(base, node * WIDTH)
         for k in range(inputs.shape[1]):
-            total = rows.add_scaled(total, inputs[node, k], rows.load(matrix, k * WIDTH))
+            total = rows.add_scaled(total, inputs[node, k], load(matrix, k * WIDTH))
         rows.store(out, node * WIDTH, total)
 
 
@@ -54,10 +56,8 @@ def score(
     """out[edge] = ReLU(sources[i] + targets[j]) · vector, for each edge i → j."""
     for j in range(len(targets)):
         for edge in range(start[j], start[j + 1]):
-            hidden = rows.add(
-                rows.load(sources, source[edge] * WIDTH), rows.load(targets, j * WIDTH)
-            )
-            out[edge] = rows.dot(rows.where_positive(hidden, hidden), rows.load(vector, 0))
+            hidden = rows.add(load(sources, source[edge] * WIDTH), load(targets, j * WIDTH))
+            out[edge] = rows.dot(rows.where_positive(hidden, hidden), load(vector, 0))
 
 
 @compiled
@@ -71,10 +71,8 @@ def aggregate(
 ) -> None:
     """out[j] = Σ attention[edge] × ReLU(sources[i] + targets[j]), over the edges i → j."""
     for j in range(len(targets)):
-        total = rows.zeros()
+        total = zeros()
         for edge in range(start[j], start[j + 1]):
-            hidden = rows.add(
-                rows.load(sources, source[edge] * WIDTH), rows.load(targets, j * WIDTH)
-            )
+            hidden = rows.add(load(sources, source[edge] * WIDTH), load(targets, j * WIDTH))
             total = rows.add_scaled(total, attention[edge], rows.where_positive(hidden, hidden))
         rows.store(out, j * WIDTH, total)

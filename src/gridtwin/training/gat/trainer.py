@@ -25,11 +25,11 @@ from gridtwin.model.gat.nodal import NodalGat, tensors_of
 from gridtwin.model.gat.parameters import fold, random_parameters
 from gridtwin.model.gat.weights import GatModel, save_model
 from gridtwin.phasors.estimates import mean_squared_error
+from gridtwin.training.checkpoint import Checkpoint
 from gridtwin.training.gat.calibration import fit_scaling, fit_tolerance
-from gridtwin.training.gat.checkpoint import Checkpoint
 from gridtwin.training.gat.examples import Examples, Stream, draw_examples, random_stream
 from gridtwin.training.gat.recipe import Data, GatRecipe, Optimiser
-from gridtwin.training.gat.soap import Soap
+from gridtwin.training.soap import Soap
 
 WARM_UP = 0.03
 """The share of the steps over which the learning rate rises."""

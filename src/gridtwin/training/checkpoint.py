@@ -9,7 +9,7 @@ from torch import Tensor
 from gridtwin.errors import InputError
 from gridtwin.model.model_file import read_model_file, write_model_file
 
-KIND = "gat checkpoint"
+KIND = "checkpoint"
 FORMAT_VERSION = 1
 
 
