@@ -95,6 +95,10 @@ FORMS = {
     "radians": lambda t: csv(t.iloc[:, :4].assign(angle_rad=np.radians(t.angle_deg))),
     "real and imaginary": lambda t: csv(rectangular(t)),
     "volts and amperes": lambda t: csv(in_volts(t)),
+    "thousands separators": lambda t: csv(in_volts(t), float_format="{:,.10f}".format),
+    "units below the header": lambda t: csv(
+        t.iloc[:, :4].assign(angle=np.radians(t.angle_deg))
+    ).replace("angle\n", "angle\nUTC,,-,pu,[rad]\n"),
     "wide": lambda t: csv(widen(t)),
     "wide with brackets": lambda t: csv(
         widen(t, "{} Mag [pu]", "{} Ang (°)"), sep=";", decimal=","

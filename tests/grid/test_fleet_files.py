@@ -96,9 +96,10 @@ def test_a_case_without_base_voltages_is_refused_only_where_volts_are_converted(
             "utf-8",
         ),
         (CSV.replace("Süd,7,50,1,2,1", ",,,1.0,2.0,"), "csv", "utf-8"),
+        (CSV.replace("open_when", "open_when,Owner"), "csv", "utf-8"),
         (CSV.replace(",12,", ",hancock 33,"), "csv", "utf-8"),
     ],
-    ids=["toml", "notepad", "semicolons", "tabs", "title", "typed", "merged", "bus-name"],
+    ids=["toml", "notepad", "semicolons", "tabs", "title", "typed", "merged", "extra", "bus-name"],
 )
 def test_other_ways_of_saving_give_the_same_fleet(load, text, suffix, encoding):
     assert rows_of(load(text, suffix, encoding)) == rows_of(load(CSV))

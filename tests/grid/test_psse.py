@@ -117,10 +117,11 @@ def test_a_file_written_by_matpower_is_read(caplog):
     [
         (RAW.replace(" 33, 0", " 30, 0"), "RAW version 33"),
         (RAW[: RAW.index("101,-205")], "ends within the branch data"),
+        (RAW.replace("0 / loads", "0 / END OF GENERATOR DATA"), "the end of the load data"),
         (RAW.replace("101,-205", "101,204"), "204"),
         (RAW.replace("0.0,0.1,0.2", "0.0,x,0.2"), "not a readable PSS/E"),
     ],
-    ids=["revision", "cut", "bus", "number"],
+    ids=["revision", "cut", "section", "bus", "number"],
 )
 def test_a_broken_file_is_refused_with_its_cause(load, text, cause):
     with pytest.raises(InputError, match=cause):

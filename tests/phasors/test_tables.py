@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from gridtwin.errors import InputError
 from gridtwin.grid.fleets import load_wiring
-from gridtwin.grid.sheet import parse_number
+from gridtwin.grid.sheet import Notation, parse_number
 from gridtwin.phasors.tables import spool
 from gridtwin.phasors.tables.recording import open_recording
 from gridtwin.phasors.tables.samples import SAMPLE
@@ -106,9 +106,11 @@ def test_every_spelling_of_a_time_gives_the_same_nanosecond(moment):
 def test_every_spelling_of_a_number_gives_the_same_value(value):
     grouped = f"{value:,.4f}"
     assert parse_number(repr(value).replace("-", "−")) == value
-    assert parse_number(repr(value).replace(".", ","), decimal_comma=True) == value
+    assert parse_number(repr(value).replace(".", ","), Notation(decimal_comma=True)) == value
     assert parse_number(grouped) == float(f"{value:.4f}")
-    assert parse_number(grouped.translate({44: 46, 46: 44}), True) == float(f"{value:.4f}")
+    assert parse_number(grouped.translate({44: 46, 46: 44}), Notation(True)) == float(
+        f"{value:.4f}"
+    )
 
 
 @given(st.lists(st.lists(st.integers(0, 50), max_size=200), max_size=6))

@@ -1,9 +1,11 @@
 """Fleet files: a CSV with a row for each channel, or the same fields as TOML."""
 
 import csv
+import difflib
 import io
 import itertools
 import json
+import logging
 import math
 import re
 import tomllib
@@ -17,6 +19,7 @@ from gridtwin.grid.sheet import Sheet, column_key, plain
 from gridtwin.grid.text import nearest_name, read_text
 from gridtwin.grid.wiring import Wire, Wiring
 
+log = logging.getLogger(__name__)
 VERSION = 1
 Cells = Mapping[str, str | int | float]
 """The fields of one channel, to be written."""
@@ -97,23 +100,26 @@ def _csv_rows(text: str, path: Path) -> Iterator[FleetRow]:
     keys = [column_key(name) for name in sheet.header]
     for name, key in zip(sheet.header, keys, strict=True):
         # A column without a name is the index that pandas and R add.
-        if key and key not in FIELDS and not key.startswith(("note", "comment", "unnamed")):
-            raise InputError(
-                f"{path}: column {name!r} is unknown. {nearest_name(key, FIELDS)} "
-                "Columns of your own must start with 'note'."
-            )
+        if key and key not in FIELDS and not key.startswith(("note", "unnamed")):
+            absent = [field for field in FIELDS if field not in keys]
+            if close := difflib.get_close_matches(key, absent, n=1, cutoff=0.7):
+                raise InputError(
+                    f"{path}: column {name!r} is unknown. Did you mean {close[0]!r}? "
+                    "If it is one of your own, start its name with 'note'."
+                )
+            log.warning("%s: passing over the column %r.", path, name)
         if key in FIELDS and keys.count(key) > 1:
             raise InputError(f"{path} has two columns {name!r}. Keep one.")
     if "bus" not in keys:
         raise InputError(f"{path} has no column 'bus'. {_EXPECTED}")
     for line, cells in sheet.rows():
         row = dict(zip(keys, map(plain, cells), strict=True))
-        yield FleetRow(f"{path}, line {line}", row, sheet.decimal_comma)
+        yield FleetRow(f"{path}, line {line}", row, sheet.notation)
 
 
 def _toml_rows(text: str, path: Path) -> Iterator[FleetRow]:
     try:
-        document = tomllib.loads(text)
+        document = tomllib.loads(text.replace("\xa0", " "))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
     _check_version(document.pop("version", VERSION), path)
@@ -143,7 +149,7 @@ def _cells(table: Mapping[str, object], place: str, valid: Sequence[str]) -> dic
         if name not in valid:
             raise InputError(f"{place}: {name!r} is unknown. {nearest_name(name, valid)}")
         parts = value if isinstance(value, list) else [value]
-        cells[name] = PHASE_SEPARATOR.join(str(part).strip() for part in parts)
+        cells[name] = PHASE_SEPARATOR.join(" ".join(str(part).split()) for part in parts)
     return cells
 
 

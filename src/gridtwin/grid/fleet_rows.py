@@ -11,7 +11,7 @@ import numpy as np
 from gridtwin.errors import InputError
 from gridtwin.grid.fleet import DEFAULT_RATE_HZ, DEFAULT_VARIANCE, VOLTAGE, Channels, Fleet, Pmus
 from gridtwin.grid.network import Network
-from gridtwin.grid.sheet import NO_VALUE, parse_number
+from gridtwin.grid.sheet import NO_VALUE, POINTS, Notation, parse_number
 from gridtwin.grid.text import nearest_name
 from gridtwin.grid.wiring import Unit, Wire, Wiring, parse_unit, signal_name
 
@@ -31,7 +31,7 @@ class FleetRow:
     place: str
     """Where it stands, for messages."""
     cells: Mapping[str, str]
-    decimal_comma: bool = False
+    notation: Notation = POINTS
 
     def text(self, name: str) -> str:
         text = self.cells.get(name, "")
@@ -39,7 +39,7 @@ class FleetRow:
 
     def number(self, name: str, default: float) -> float:
         try:
-            value = parse_number(self.text(name), self.decimal_comma)
+            value = parse_number(self.text(name), self.notation)
         except ValueError as error:
             raise InputError(f"{name}: {error}.") from error
         if math.isinf(value):

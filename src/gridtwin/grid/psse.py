@@ -43,7 +43,7 @@ def read_raw(text: str) -> CaseTables:
         raise InputError(f"not a readable PSS/E RAW file: {error}") from error
     for note in module.diagnostics:
         # Of the sections that powerio skips, those with equipment are named record by record.
-        if "SECTION_UNSUPPORTED" not in str(note):
+        if not re.match(r"REMARK|\S+ \S+SECTION_UNSUPPORTED", str(note)):
             log.warning("%s", note)
     tables = _Tables()
     for bus in case["buses"]:
@@ -72,7 +72,7 @@ def read_raw(text: str) -> CaseTables:
 
 def _labelled_lines(text: str) -> Iterator[str]:
     """The file as powerio needs it: it finds sections by their comments, which are optional."""
-    lines = text.split("\n")
+    lines = text.replace("\xa0", " ").split("\n")
     heading = re.split(r"\s*,\s*|\s+", lines[0].partition("/")[0].strip())
     if heading[2:3] != ["33"]:
         raise InputError(
@@ -88,6 +88,7 @@ def _labelled_lines(text: str) -> Iterator[str]:
         if section == len(_SECTIONS) or not line.strip():
             yield ""
         elif data == "0":
+            _check_section(line, _SECTIONS[section])
             following = "".join(f", BEGIN {name} DATA" for name in _SECTIONS[section + 1 :][:1])
             yield f"0 / END OF {_SECTIONS[section]} DATA{following}"
             section, unnamed = section + 1, True
@@ -103,6 +104,16 @@ def _labelled_lines(text: str) -> Iterator[str]:
         if section <= _SECTIONS.index("TRANSFORMER"):
             raise InputError(f"the file ends within the {_SECTIONS[section].lower()} data.")
     yield "Q"
+
+
+def _check_section(terminator: str, name: str) -> None:
+    """One terminator too few would have every later record read as other equipment."""
+    stated = re.search(r"END OF (.*?) DATA", terminator.upper())
+    if stated and stated[1] in _SECTIONS and stated[1] != name:
+        raise InputError(
+            f"the {stated[1].lower()} data end where RAW 33 has the end of the {name.lower()} "
+            "data. Each section, even an empty one, must end with a line that holds 0."
+        )
 
 
 @dataclass

@@ -9,6 +9,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TextIO
 
@@ -23,6 +24,17 @@ _SAMPLE_LINES = 300
 _PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?")
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How a file writes numbers, as far as those that can mean only one thing show it."""
+
+    decimal_comma: bool = False
+    thousands: bool = False
+
+
+POINTS = Notation()
 
 
 class Sheet:
@@ -49,7 +61,7 @@ class Sheet:
         body = sample[self._header_line :]
         self._lines = itertools.chain(body, text)
         cells = [cell.strip() for line in body for cell in _cells(line, self._delimiter)]
-        self.decimal_comma = _has_decimal_commas(cells, self._delimiter)
+        self.notation = self.decimal_comma = _notation(cells, self._delimiter)
 
     def rows(self) -> Iterator[Row]:
         """Each row as wide as the header, less empty rows, comments and repeats of the header."""
@@ -92,13 +104,16 @@ def column_key(name: str) -> str:
     return "_".join(re.findall(r"[^\W_]+", words.casefold()))
 
 
-def parse_number(cell: str, decimal_comma: bool = False) -> float:
+def parse_number(cell: str, notation: Notation = POINTS) -> float:
     """The number in a cell, or NaN if it holds none. A ValueError says what is wrong with it."""
     text = plain(cell)
     if text.casefold() in NO_VALUE:
         return math.nan
     if _PLAIN.fullmatch(text):
-        if _COULD_BE_THOUSANDS.fullmatch(text) and ("." if decimal_comma else ",") in text:
+        separator = "." if notation.decimal_comma else ","
+        if _COULD_BE_THOUSANDS.fullmatch(text) and separator in text:
+            if notation.thousands:
+                return float(text.replace(separator, ""))
             raise ValueError(
                 f"{text!r} could be thousands or decimals. Write numbers without thousands "
                 "separators, and with one decimal mark throughout the file"
@@ -140,9 +155,9 @@ def _headers(
                     yield number, delimiter, cells
 
 
-def _has_decimal_commas(cells: Sequence[str], delimiter: str) -> bool:
+def _notation(cells: Sequence[str], delimiter: str) -> Notation:
     marks = {",": 0, ".": 0}
-    unclear = set()
+    unclear, thousands = set(), False
     for cell in cells:
         if (_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell)) and (
             found := re.findall("[.,]", cell)
@@ -151,6 +166,7 @@ def _has_decimal_commas(cells: Sequence[str], delimiter: str) -> bool:
                 unclear.add(found[0])
             elif found.count(found[-1]) == 1:
                 marks[found[-1]] += 1
+                thousands |= len(set(found)) == 2
     if any(marks.values()):
-        return marks[","] > marks["."]
-    return delimiter == ";" and unclear == {","}
+        return Notation(marks[","] > marks["."], thousands and not all(marks.values()))
+    return Notation(delimiter == ";" and unclear == {","})

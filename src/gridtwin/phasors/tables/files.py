@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,9 +17,9 @@ import pyarrow.parquet as pq
 
 from gridtwin.arrays import FloatArray, IntArray
 from gridtwin.errors import InputError
-from gridtwin.grid.sheet import Sheet, parse_number, plain
+from gridtwin.grid.sheet import NO_VALUE, POINTS, Notation, Row, Sheet, parse_number, plain
 from gridtwin.grid.text import open_bytes, open_text
-from gridtwin.phasors.tables.layout import EXPECTED, Layout, is_header
+from gridtwin.phasors.tables.layout import EXPECTED, Layout, is_header, lacks_unit
 from gridtwin.phasors.tables.times import parse_time
 
 CELLS_PER_BATCH = 100_000
@@ -36,7 +37,7 @@ class Batch:
     """Arrow arrays."""
     lines: Sequence[int]
     fraction_read: float
-    decimal_comma: bool = False
+    notation: Notation = POINTS
     line_word: str = "line"
 
     def place(self, row: int) -> str:
@@ -55,11 +56,11 @@ class Batch:
         column = self.columns[index]
         if not pa.types.is_floating(column.type):
             column = self.text(index)
-            if not self.decimal_comma or not pc.any(pc.match_substring(column, ".")).as_py():
-                column = pc.if_else(pc.equal(column, ""), "nan", column)
-                column = pc.replace_substring(column, ",", ".") if self.decimal_comma else column
-            else:
-                return self._parse_numbers(index)
+            if self.notation.decimal_comma:
+                if pc.any(pc.match_substring(column, ".")).as_py():
+                    return self._parse_numbers(index)
+                column = pc.replace_substring(column, ",", ".")
+            column = pc.if_else(pc.equal(column, ""), "nan", column)
         try:
             return np.asarray(column.cast(pa.float64()).to_numpy(zero_copy_only=False))
         except pa.ArrowInvalid:
@@ -67,7 +68,7 @@ class Batch:
 
     def flags(self, index: int) -> FloatArray:
         def parse(cell: str) -> float:
-            return parse_number(_TRUTH.get(plain(cell).casefold(), cell), self.decimal_comma)
+            return parse_number(_TRUTH.get(plain(cell).casefold(), cell), self.notation)
 
         return np.array(self._each(self.text(index), index, parse), np.float64)
 
@@ -86,7 +87,7 @@ class Batch:
         return np.array(times, np.int64)
 
     def _parse_numbers(self, index: int) -> FloatArray:
-        values = self._each(self.text(index), index, lambda c: parse_number(c, self.decimal_comma))
+        values = self._each(self.text(index), index, lambda c: parse_number(c, self.notation))
         return np.array(values, np.float64)
 
     def _each(self, text: Any, index: int, parse: Callable[[str], T]) -> list[T]:
@@ -120,7 +121,23 @@ def open_table(path: Path) -> Iterator[tuple[Sequence[str], Iterator[Batch]]]:
             size = max(os.fstat(file.fileno()).st_size, 1)
             with open_text(file, path) as text:
                 sheet = Sheet(text, path, is_header, EXPECTED)
-                yield sheet.header, _csv_batches(sheet, lambda: file.tell() / size)
+                names, rows = _with_units(sheet)
+                yield names, _csv_batches(sheet, rows, lambda: file.tell() / size)
+
+
+def _with_units(sheet: Sheet) -> tuple[list[str], Iterator[Row]]:
+    """Instruments put units in a row below the header. It shows by having no digit, so no time."""
+    rows = sheet.rows()
+    first = next(rows, None)
+    if first is None or re.search(r"\d", "".join(first[1])):
+        return sheet.header, itertools.chain([first] if first else [], rows)
+    names = []
+    for name, cell in zip(sheet.header, first[1], strict=True):
+        unit = plain(cell).strip("[]()")
+        names.append(
+            f"{name} [{unit}]" if unit.casefold() not in NO_VALUE and lacks_unit(name) else name
+        )
+    return names, rows
 
 
 def _rows_per_batch(names: Sequence[str]) -> int:
@@ -128,12 +145,13 @@ def _rows_per_batch(names: Sequence[str]) -> int:
     return max(CELLS_PER_BATCH // len(names), 128)
 
 
-def _csv_batches(sheet: Sheet, fraction_read: Callable[[], float]) -> Iterator[Batch]:
-    rows = sheet.rows()
+def _csv_batches(
+    sheet: Sheet, rows: Iterator[Row], fraction_read: Callable[[], float]
+) -> Iterator[Batch]:
     while batch := list(itertools.islice(rows, _rows_per_batch(sheet.header))):
         lines, cells = zip(*batch, strict=True)
         columns = [pa.array(column, pa.string()) for column in zip(*cells, strict=True)]
-        yield Batch(sheet.path, sheet.header, columns, lines, fraction_read(), sheet.decimal_comma)
+        yield Batch(sheet.path, sheet.header, columns, lines, fraction_read(), sheet.notation)
 
 
 def _parquet_batches(table: Any, path: Path) -> Iterator[Batch]:

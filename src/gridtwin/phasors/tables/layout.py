@@ -5,6 +5,7 @@ the case without a signal, whose rows say which phasor they hold.
 """
 
 import difflib
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from gridtwin.grid.sheet import column_key, plain
 from gridtwin.grid.wiring import UNIT_NAMES, Unit
 from gridtwin.phasors.tables.times import TIME_UNITS_NS
 
+log = logging.getLogger(__name__)
 EXPECTED = (
     "A phasor table has a time column and either bus, to_bus, magnitude_pu and angle_deg, "
     "or a pair such as V1_magnitude and V1_angle for each phasor."
@@ -99,6 +101,11 @@ _OPTIONAL = ("to_bus", "circuit", "sigma_magnitude_pu", "sigma_angle_deg", "brea
 def is_header(names: Sequence[str]) -> bool:
     has_time = _time_column([column_key(name) for name in names]) is not None
     return has_time and any(_split(name) for name in names)
+
+
+def lacks_unit(name: str) -> bool:
+    """Whether this is a value column whose name states no unit."""
+    return (found := _split(name)) is not None and not found[2]
 
 
 def read_layout(names: Sequence[str]) -> Layout:
@@ -187,6 +194,7 @@ def _complete(groups: list[Group], names: Sequence[str]) -> list[Group]:
             for column in group.columns.values():
                 name = names[column.index]
                 _refuse_misspelling(name, column_key(name), [column_key(other) for other in names])
+                log.warning("Passing over column %r, which is only part of a phasor.", name)
     if not complete:
         raise InputError(
             f"no magnitude has an angle among the columns {', '.join(names)[:200]}. {EXPECTED}"

@@ -46,6 +46,7 @@ def place_named(name: str) -> tuple[str, str, int] | None:
 def wiring_of(network: Network, signals: Sequence[Signal], rate_hz: int) -> Wiring:
     """The fleet that a table implies: a channel for each place that it has phasors of."""
     number, places = network.buses.number, set()
+    spellings: dict[str, str] = {}
     for signal in signals:
         if place_of(signal) is None:
             raise InputError(
@@ -53,7 +54,8 @@ def wiring_of(network: Network, signals: Sequence[Signal], rate_hz: int) -> Wiri
                 "file, which `gridtwin inspect` drafts, or name signals as in V6 and I6-8."
             )
         bus, branch = _locate(network, signal)
-        places.add((bus, signal.pmu or f"PMU {number[bus]}", branch))
+        name = signal.pmu or f"PMU {number[bus]}"
+        places.add((bus, spellings.setdefault(_words(name), name), branch))
     rows, branches = [], network.branches
     for bus, pmu, branch in sorted(places):
         cells = {"pmu": pmu, "bus": str(number[bus])}
@@ -91,6 +93,17 @@ def match(wiring: Wiring, signals: Sequence[Signal]) -> Matching:
         )
     if unused:
         log.warning("Passing over what the fleet does not list: %s.", _some(unused))
+    fed = {
+        (row, fed_phase) for row, fed_phase in zip(channel.tolist(), phase.tolist(), strict=True)
+    }
+    whole = set(channel[thirds == 3].tolist())
+    lacking = [
+        wiring.fleet.channel_label(row)
+        for row in range(len(wiring.wires))
+        if row not in whole and any((row, one) not in fed for one in range(3))
+    ]
+    if lacking:
+        log.warning("The tables lack what the fleet lists as %s.", _some(lacking))
     return Matching(channel, phase, weight, thirds)
 
 

@@ -73,7 +73,7 @@ class SampleReader:
 
     def _number(self, batch: Batch, group: Group, row: int, labels: dict[str, str]) -> int:
         try:
-            circuit = parse_number(labels.get("circuit") or "1", batch.decimal_comma)
+            circuit = parse_number(labels.get("circuit") or "1", batch.notation)
             if not circuit.is_integer():
                 raise ValueError(f"circuit {circuit} is not a whole number")
             unit = parse_unit(labels["unit"]) if labels.get("unit") else group.unit
