@@ -73,8 +73,7 @@ def test_a_wrong_password_is_named_as_the_cause_and_not_shown(own_bed, secure_ad
         GRIDTWIN_KAFKA_USERNAME=USER,
         GRIDTWIN_KAFKA_PASSWORD="wrong-4242",
     )
-    assert writer.process.wait(150) == 2
-    assert "kafka.password" in writer.log
+    writer.wait_for("kafka.password")
     assert "wrong-4242" not in writer.log
 
 

@@ -19,6 +19,8 @@ from gridtwin.errors import GridtwinError, InputError
 from gridtwin.transport.settings import KafkaSettings, Topic
 
 MAX_MESSAGE_BYTES = 16 << 20
+_REFUSALS = (SaslAuthenticationFailedError, UnsupportedSaslMechanismError)
+_HUNG_UP = ". If this lasts, check kafka.tls, kafka.username and kafka.password."
 _RETRY_S = 0.5
 _WARN_EVERY = 10
 _log = logging.getLogger(__name__)
@@ -61,14 +63,17 @@ def patiently(
             except (KafkaError, OSError) as error:
                 if isinstance(error, KafkaError) and not error.retriable:
                     raise GridtwinError(f"Kafka at {settings.servers} failed: {error}") from None
-                cause = causes[-1] if causes else error
-        if isinstance(cause, SaslAuthenticationFailedError | UnsupportedSaslMechanismError):
+                causes.append(error)
+        cause = max(causes, key=lambda one: isinstance(one, _REFUSALS))
+        if isinstance(cause, _REFUSALS):
             raise InputError(
                 f"Kafka at {settings.servers} refused user {settings.username}: {cause}. "
                 "Check kafka.username, kafka.password and kafka.sasl_mechanism."
             )
         if failures % _WARN_EVERY == 0:
-            _log.warning("Waiting for Kafka at %s: %s", settings.servers, cause)
+            # A broker that refuses a client may hang up before its reason has been read.
+            hint = _HUNG_UP if "disconnected" in str(cause) else ""
+            _log.warning("Waiting for Kafka at %s: %s%s", settings.servers, cause, hint)
         if stop.wait(_RETRY_S):
             break
     raise StoppedError(f"Stopped while waiting for Kafka at {settings.servers}.")

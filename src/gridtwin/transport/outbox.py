@@ -4,9 +4,11 @@ import logging
 import threading
 import time
 from collections import deque
+from contextlib import suppress
 from typing import Any, get_args
 
 from kafka import KafkaProducer
+from kafka.errors import KafkaTimeoutError
 
 from gridtwin.errors import GridtwinError
 from gridtwin.transport.broker import MAX_MESSAGE_BYTES, StoppedError, client_options, patiently
@@ -62,7 +64,9 @@ class Outbox:
         self._wait_for(1 << 63)
 
     def close(self) -> None:
-        self._producer.close(timeout=0 if self._pending else 1)
+        """Drops what is not confirmed: `flush` first."""
+        with suppress(KafkaTimeoutError):
+            self._producer.close(timeout=1)
 
     def _connect(self) -> Any:
         return KafkaProducer(
