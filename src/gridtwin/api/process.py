@@ -7,6 +7,8 @@ from contextlib import closing
 from gridtwin.api.pipeline import build_pipeline
 from gridtwin.api.reporting import reporting
 from gridtwin.api.settings import Settings
+from gridtwin.api.vitals import backlog_metric, serving_vitals, summary_metrics
+from gridtwin.dashboard.metrics import Vitals
 from gridtwin.errors import InputError
 from gridtwin.processors.shard import Shard
 from gridtwin.processors.summary import Summary
@@ -20,6 +22,11 @@ _log = logging.getLogger(__name__)
 
 def process(settings: Settings, stop: threading.Event) -> Summary:
     """Estimate this worker's share of the snapshots until `stop` is set."""
+    with serving_vitals(settings, "process") as vitals:
+        return _process(settings, stop, vitals)
+
+
+def _process(settings: Settings, stop: threading.Event, vitals: Vitals) -> Summary:
     fleet, kafka = settings.load_fleet(), settings.kafka
     pipeline = build_pipeline(settings.estimation, fleet)
     partitions = ensure_topics(kafka, stop)
@@ -36,6 +43,7 @@ def process(settings: Settings, stop: threading.Event) -> Summary:
         _log.info("Estimating fleet %s with %s", fleet.fingerprint.hex(), ", ".join(pipeline.names))
         shard = Shard(fleet, settings.aligner, partitions, pipeline, outbox, reader)
         worker = Worker(kafka, shard, probe, stop)
+        vitals.at_work(lambda: [*summary_metrics(shard.summary), backlog_metric(worker.backlog)])
         with reporting(lambda: f"{shard.summary}; backlog {worker.backlog:,} records"):
             worker.run()
     return shard.summary

@@ -7,6 +7,8 @@ import time
 from contextlib import closing
 
 from gridtwin.api.settings import Settings
+from gridtwin.api.vitals import sent_metric, serving_vitals
+from gridtwin.dashboard.metrics import Vitals
 from gridtwin.grid.fleet import Fleet
 from gridtwin.phasors.records import slot_key
 from gridtwin.phasors.result_records import encode_truth
@@ -31,10 +33,22 @@ def produce(
     settings: Settings, fleet: Fleet, source: Source, run: str, stop: threading.Event | None = None
 ) -> int:
     """Publish until the source ends or `stop` is set. Returns the frames that Kafka confirmed."""
-    stop = stop or threading.Event()
+    with serving_vitals(settings, "produce") as vitals:
+        return _produce(settings, fleet, source, run, stop or threading.Event(), vitals)
+
+
+def _produce(
+    settings: Settings,
+    fleet: Fleet,
+    source: Source,
+    run: str,
+    stop: threading.Event,
+    vitals: Vitals,
+) -> int:
     partitions = ensure_topics(settings.kafka, stop)
     publisher = new_publisher(settings, fleet, run, partitions)
     with closing(Outbox(settings.kafka, stop)) as outbox, closing(source):
+        vitals.at_work(lambda: [sent_metric(publisher.frames_sent)])
         _log.info(
             "Publishing run %s to %s: %s, %d PMUs at %d Hz, fleet %s",
             run,

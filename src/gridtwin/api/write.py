@@ -7,6 +7,8 @@ from contextlib import closing
 
 from gridtwin.api.reporting import reporting
 from gridtwin.api.settings import Settings
+from gridtwin.api.vitals import serving_vitals, summary_metrics
+from gridtwin.dashboard.metrics import Vitals
 from gridtwin.processors.summary import Summary
 from gridtwin.processors.writer import SERVICE, Writer
 from gridtwin.storage.influx import InfluxStore
@@ -18,6 +20,11 @@ _log = logging.getLogger(__name__)
 
 def write(settings: Settings, stop: threading.Event) -> Summary:
     """Store this writer's share of the estimates until `stop` is set."""
+    with serving_vitals(settings, SERVICE) as vitals:
+        return _write(settings, stop, vitals)
+
+
+def _write(settings: Settings, stop: threading.Event, vitals: Vitals) -> Summary:
     fleet = settings.load_fleet()
     ensure_topics(settings.kafka, stop)
     with (
@@ -31,6 +38,7 @@ def write(settings: Settings, stop: threading.Event) -> Summary:
             fleet.rate_hz / store.tabulator.stride,
         )
         writer = Writer(fleet, reader, store)
+        vitals.at_work(lambda: summary_metrics(writer.summary))
         with reporting(lambda: f"Stored {writer.summary}"):
             writer.run(stop)
     return writer.summary

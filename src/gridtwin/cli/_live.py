@@ -20,11 +20,11 @@ _NAMED = 5
 
 
 @contextmanager
-def showing(demo: Demo) -> Iterator[None]:
+def showing(demo: Demo, page: str) -> Iterator[None]:
     """Keep the summary live on a terminal, or log it now and then; print it at the end."""
     console = Console(stderr=True)
     if console.is_terminal:
-        with _live(demo, console):
+        with _live(demo, page, console):
             yield
     else:
         logging.getLogger(__name__).info("Running %s", _title(demo))
@@ -34,14 +34,14 @@ def showing(demo: Demo) -> Iterator[None]:
 
 
 @contextmanager
-def _live(demo: Demo, console: Console) -> Iterator[None]:
+def _live(demo: Demo, page: str, console: Console) -> Iterator[None]:
     counts: deque[tuple[float, int]] = deque(maxlen=5 * _REFRESH_HZ)
 
     def draw() -> Table:
         counts.append((time.monotonic(), demo.summary.estimates))
         (then, before), (now, after) = counts[0], counts[-1]
         rate = f"{(after - before) / max(now - then, 1e-3):.0f} a second, backlog {demo.backlog}"
-        return _table(demo, {"Rate": rate, **_latest(demo), "": "Ctrl-C stops."})
+        return _table(demo, {"Rate": rate, **_latest(demo), "Page": page, "": "Ctrl-C stops."})
 
     # Log lines must go through the same console to appear above the table.
     root = logging.getLogger()

@@ -16,6 +16,7 @@ from dataclasses import replace
 from itertools import count
 
 from gridtwin.phasors.frames import NANOSECONDS, slot_at, slot_time_ns
+from gridtwin.producers.remote import Remote
 from gridtwin.producers.source import HEARTBEAT_S, Arrival, Source
 from gridtwin.simulation.simulator import Simulator, Step
 
@@ -40,6 +41,8 @@ class SimulatedFleet:
     ) -> None:
         self.max_lag_ms = 0.0
         """The most by which a frame has left after it was due."""
+        self.remote: Remote | None = None
+        """Through which others change the run. Set it before the source is read."""
         self._simulator = simulator
         self._rate_hz = simulator.fleet.rate_hz
         self._slots = None if duration_s is None else max(1, round(duration_s * self._rate_hz))
@@ -109,6 +112,8 @@ class SimulatedFleet:
                 yield from steps.result()
 
     def _simulate(self, slots: int) -> list[Step]:
+        if self.remote:
+            self.remote.serve(self._simulator, self._clock_ns() / NANOSECONDS)
         return [self._simulator.step() for _ in range(slots)]
 
     def _wait_until(self, due_ns: int) -> None:

@@ -86,7 +86,7 @@ def _open(path: Path) -> sqlite3.Connection:
             database.execute("BEGIN IMMEDIATE")
             if database.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
                 _create(database)
-            _check(database, path)
+            check_store(database, path)
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = NORMAL")
     except BaseException:
@@ -115,7 +115,7 @@ def _definition(table: Table) -> str:
     )
 
 
-def _check(database: sqlite3.Connection, path: Path) -> None:
+def check_store(database: sqlite3.Connection, path: Path) -> None:
     if database.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
         raise InputError(f"{path} is another program's database. Choose another --store.")
     (version,) = database.execute("PRAGMA user_version").fetchone()

@@ -1,0 +1,125 @@
+"""The page's side of breaking the grid: asking a simulator, and saying what it did."""
+
+import asyncio
+import secrets
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from gridtwin.dashboard.inflow import Inflow
+from gridtwin.transport.control import EventTable, Report, Request
+
+ANSWER_S = 15.0
+_REACHABLE_S = 5.0
+_RUNS_KEPT = 8
+
+
+class Controls:
+    """Lives on the server's event loop. `send` must not block."""
+
+    def __init__(self, inflow: Inflow, send: Callable[[Request], None]) -> None:
+        self._inflow, self._send = inflow, send
+        self._reports: dict[str, tuple[Report, float]] = {}
+        self._waiting: dict[str | None, asyncio.Future[Report]] = {}
+
+    def report(self, run: str) -> Report | None:
+        """The latest of that run's simulator, which may since have stopped."""
+        return self._reports[run][0] if run in self._reports else None
+
+    def reachable(self, run: str) -> bool:
+        return (
+            run in self._reports and self._inflow.clock_s() - self._reports[run][1] < _REACHABLE_S
+        )
+
+    async def ask(self, run: str, event: EventTable) -> str | None:
+        """Returns why the event did not happen, or None if it did."""
+        if not self.reachable(run):
+            return "No simulator is feeding this run, so there is nothing to change."
+        request = Request(run=run, id=secrets.token_hex(8), event=event)
+        answer = self._waiting[request.id] = asyncio.Future[Report]()
+        try:
+            self._send(request)
+            return (await asyncio.wait_for(answer, ANSWER_S)).refusal
+        except TimeoutError:
+            return "The simulator has not answered. It may still act when the request reaches it."
+        finally:
+            del self._waiting[request.id]
+
+    def take(self, reports: Iterable[Report]) -> None:
+        for report in reports:
+            self._reports.pop(report.run, None)
+            self._reports[report.run] = report, self._inflow.clock_s()
+            if len(self._reports) > _RUNS_KEPT:
+                del self._reports[next(iter(self._reports))]
+            if report.event is not None:
+                self._note(report, report.event)
+            if (answer := self._waiting.get(report.answers)) and not answer.done():
+                answer.set_result(report)
+
+    def _note(self, report: Report, event: EventTable) -> None:
+        monitor = self._inflow.monitors.get(report.run)
+        if monitor is None or not monitor.moments:
+            return
+        time_ns = monitor.moments[-1].time_ns
+        if report.refusal is None:
+            monitor.journal.note("operator", f"Operator: {in_words(event)}", time_ns)
+        else:
+            monitor.journal.note("refused", f"Refused: {report.refusal:.300}", time_ns)
+
+
+def in_words(event: EventTable) -> str:
+    """An event that a simulator has applied."""
+    keys: dict[str, Any] = dict(event)
+    bus, to_bus = keys.get("bus"), keys.get("to_bus")
+    circuit = "" if keys.get("circuit", 1) == 1 else f" #{keys['circuit']}"
+    pmu = "every PMU" if bus is None else f"PMU at bus {bus}"
+    line = "every line" if bus is None else f"line {bus}–{to_bus}{circuit}"
+    phasor = f"voltage at {bus}" if to_bus is None else f"current {bus}→{to_bus}{circuit}"
+    load = "all loads" if bus is None else f"load at bus {bus}"
+    match keys:
+        case {"kind": "silence"}:
+            return f"{pmu} silenced"
+        case {"kind": "restore"}:
+            return f"{pmu} restored"
+        case {"kind": "outlier"}:
+            return f"outlier on {phasor}"
+        case {"kind": "clock_offset", "offset_ms": float(offset_ms)}:
+            return f"clock of {pmu} off by {offset_ms:g} ms"
+        case {"kind": "ratio_error", "ratio": float(ratio)}:
+            return f"{pmu} reads ×{ratio:g}"
+        case {"kind": "freeze"}:
+            return f"{pmu} frozen"
+        case {"kind": "trip_line"}:
+            return f"{line} tripped"
+        case {"kind": "reclose_line"}:
+            return f"{line} reclosed"
+        case {"kind": "load_step", "factor": float(factor)}:
+            return f"{load} ×{factor:g}"
+        case {"kind": "trip_generator"}:
+            return f"generators at bus {bus} tripped"
+        case {"kind": "noise", "scale": float(scale)}:
+            return f"noise ×{scale:g}"
+    return str(keys.get("kind"))
+
+
+def undoing(event: EventTable) -> EventTable | None:
+    """The event that ends this one, if there is one."""
+    place: EventTable = {key: event[key] for key in ("bus", "to_bus", "circuit") if key in event}
+    match event.get("kind"):
+        case "trip_line":
+            return {"kind": "reclose_line", **place}
+        case "load_step":
+            return {"kind": "load_step", **place, "factor": 1.0}
+        case "noise":
+            return {"kind": "noise", "scale": 1.0}
+        case "trip_generator":
+            return None
+    return {"kind": "restore", "bus": event.get("bus")}
+
+
+def changes_in_force(report: Report) -> list[dict[str, object]]:
+    """Those that do something: a load step is undone by another of factor 1, which stays."""
+    return [
+        {"text": in_words(event), "undo": undoing(event)}
+        for event in report.in_force
+        if event.get("factor", event.get("scale")) != 1
+    ]

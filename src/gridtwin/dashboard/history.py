@@ -1,0 +1,173 @@
+"""Moments and charts from a store. Of what was measured, it keeps only the distrusted phasors."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridtwin.arrays import ComplexArray, FloatArray, IntArray
+from gridtwin.dashboard.angles import Reference, nearest_turn
+from gridtwin.dashboard.moments import TRUTH, Moment, Point, make_moment, sigmas
+from gridtwin.errors import InputError
+from gridtwin.grid.fleet import Fleet
+from gridtwin.phasors.estimates import Check, Estimate, State, Status, Verdict
+from gridtwin.phasors.frames import MISSING, Snapshot, slot_at
+from gridtwin.storage import tables
+from gridtwin.storage.reading import Row, StoreReader
+
+_CHARTED = ("chi_square", "threshold", "distance_pu", "frequency_hz")
+
+
+class History:
+    """Its calls block, and any thread may make them."""
+
+    def __init__(self, fleet: Fleet, reference: Reference, store: StoreReader) -> None:
+        self.store = store
+        self._fleet, self._reference = fleet, reference
+        network = fleet.network
+        self._numbers = network.buses.number.tolist()
+        self._buses = {number: row for row, number in enumerate(self._numbers)}
+        self._branches = {network.branch_label(row): row for row in range(len(network.branches))}
+        self._channels = {fleet.channel_label(row): row for row in range(len(fleet.channels))}
+
+    def moment(self, run: str, at_ns: int) -> Moment | None:
+        """The last instant up to `at_ns` for which every bus was stored."""
+        one_series = {"estimator": ["wls"], "bus": self._numbers[:1]}
+        time_ns = self.store.latest_ns(tables.BUS, run, at_ns, one_series)
+        if time_ns is None:
+            return None
+        checks, buses, truth, distrusted, heard = (
+            [row for page in self.store.pages(table, run, time_ns, time_ns, {}) for row in page]
+            for table in (tables.CHECK, tables.BUS, tables.TRUTH, tables.DISTRUSTED, tables.PMU)
+        )
+        if not checks:
+            return None
+        check = checks[0]
+        by_estimator: dict[str, list[Row]] = defaultdict(list, {check["estimator"]: []})
+        for row in buses:
+            by_estimator[row["estimator"]].append(row)
+        distrusted = [row for row in distrusted if row["channel"] in self._channels]
+        channels = np.array([self._channels[row["channel"]] for row in distrusted], np.int64)
+        suspects = self._branch_rows(check["suspect_branches"])
+        states = {
+            name: self._state(run, rows, channels, suspects) for name, rows in by_estimator.items()
+        }
+        phasors = np.full(len(self._fleet.channels), MISSING)
+        phasors[channels] = _phasors(distrusted, "magnitude_pu", "angle_deg")
+        slot = slot_at(time_ns, self._fleet.rate_hz)
+        snapshot = Snapshot(
+            slot,
+            phasors,
+            self._branch_rows(check["open_branches"]),
+            self._missing(slot, heard),
+            _number(check["frequency_hz"]),
+        )
+        estimate = Estimate(snapshot, states, _check(check), {})
+        truth_pu = self._voltages(run, truth) if truth else None
+        return make_moment(time_ns, estimate, truth_pu, self._reference)
+
+    def points(
+        self,
+        run: str,
+        bus: int,
+        estimators: Sequence[str],
+        span_ns: tuple[int, int],
+        step_ns: int,
+        near_deg: float,
+    ) -> list[Point]:
+        """The charts of one bus, with its angles within half a turn of `near_deg`."""
+        here, reference = self._numbers[bus], self._numbers[self._reference.row]
+        thinned, tags = self.store.thinned, {"bus": [here, reference]}
+        instants: dict[int, dict[tuple[str, int], Row]] = defaultdict(dict)
+        for table, wanted in (
+            (tables.BUS, {**tags, "estimator": estimators}),
+            (tables.TRUTH, tags),
+        ):
+            for row in thinned(table, run, *span_ns, wanted, step_ns):
+                instants[row["time_ns"]][row.get("estimator", TRUTH), row["bus"]] = row
+        checks = {row["time_ns"]: row for row in thinned(tables.CHECK, run, *span_ns, {}, step_ns)}
+        return [
+            {"time_ms": time_ns / 1e6}
+            | {name: checks[time_ns][name] for name in _CHARTED}
+            | _bus_point(instants[time_ns], estimators[0], here, reference, near_deg)
+            for time_ns in sorted(instants.keys() & checks.keys())
+        ]
+
+    def _state(self, run: str, rows: list[Row], channels: IntArray, suspects: IntArray) -> State:
+        places, count = self._places(run, rows), len(self._numbers)
+        status = np.full(count, Status.UNOBSERVABLE, np.uint8)
+        status[places] = [Status[row["status"].upper()] for row in rows]
+        sigma = np.full(count, np.nan)
+        sigma[places] = _column(rows, "sigma_pu")
+        known = sigma if np.isfinite(sigma).any() else None
+        return State(self._voltages(run, rows), status, known, channels, suspect_branches=suspects)
+
+    def _voltages(self, run: str, rows: list[Row]) -> ComplexArray:
+        voltage = np.full(len(self._numbers), MISSING)
+        voltage[self._places(run, rows)] = _phasors(rows, "vm_pu", "va_deg")
+        return voltage
+
+    def _places(self, run: str, rows: list[Row]) -> list[int]:
+        if {row["bus"] for row in rows} != self._buses.keys():
+            raise InputError(
+                f"Run {run} has other buses than grid {self._fleet.network.name} at that time. "
+                "If it is of another grid, start the dashboard with that one."
+            )
+        return [self._buses[row["bus"]] for row in rows]
+
+    def _branch_rows(self, labels: str) -> IntArray:
+        named = re.split(", | and ", labels)
+        return np.array([self._branches[one] for one in named if one in self._branches], np.int64)
+
+    def _missing(self, slot: int, heard: list[Row]) -> IntArray:
+        pmus, names = self._fleet.pmus, {_plain(row["pmu"]) for row in heard}
+        unheard = np.array([_plain(name) not in names for name in pmus.name], bool)
+        return np.flatnonzero(unheard & (slot % pmus.stride == 0))
+
+
+def _bus_point(
+    rows: dict[tuple[str, int], Row], main: str, here: int, reference: int, near_deg: float
+) -> Point:
+    point: Point = {}
+    origin = rows.get((main, reference), {})
+    for (name, bus), row in rows.items():
+        if bus == here:
+            own_deg = rows.get((name, reference), {}).get("va_deg")
+            from_deg = _number(origin.get("va_deg") if own_deg is None else own_deg)
+            angle_deg = np.array(_number(row["va_deg"]) - from_deg)
+            point[f"{name}/vm_pu"] = row["vm_pu"]
+            point[f"{name}/va_deg"] = nearest_turn(angle_deg, near_deg)
+            if name == main and row["sigma_pu"] is not None:
+                both_pu = row["sigma_pu"], _number(origin.get("sigma_pu"))
+                point |= sigmas(_number(row["vm_pu"]), *both_pu, here == reference)
+    return point
+
+
+def _plain(name: str) -> str:
+    """Without the characters that InfluxDB cannot keep in a tag, or their stand-ins."""
+    return re.sub(r"[\s\\⧵]", "", name)
+
+
+def _check(row: Row) -> Check:
+    return Check(
+        _number(row["chi_square"]),
+        row["degrees_of_freedom"],
+        _number(row["threshold"]),
+        Verdict[row["verdict"].upper()],
+        _number(row["distance_pu"]),
+    )
+
+
+def _number(value: float | None) -> float:
+    return math.nan if value is None else value
+
+
+def _column(rows: list[Row], name: str) -> FloatArray:
+    return np.array([row[name] for row in rows], float)
+
+
+def _phasors(rows: list[Row], magnitude: str, angle: str) -> ComplexArray:
+    turn = np.exp(1j * np.radians(_column(rows, angle)))
+    return np.asarray(_column(rows, magnitude) * turn, np.complex128)

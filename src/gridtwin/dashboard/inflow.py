@@ -1,0 +1,68 @@
+"""The stream on its way to the page. Whoever feeds it pays for one append, and never waits."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Callable, Mapping
+
+from gridtwin.dashboard.angles import Reference
+from gridtwin.dashboard.monitor import Monitor
+from gridtwin.grid.fleet import Fleet
+from gridtwin.phasors.estimates import Truth
+from gridtwin.phasors.results import Result
+from gridtwin.transport.control import Report
+
+_INBOX_ITEMS = 8192
+_INBOX_BUSES = 4_000_000
+_RUNS_KEPT = 3
+_YIELD_S = 1.5
+"""The page stays with its run until that has been quiet for so long."""
+
+
+class Inflow:
+    """Any thread may `put`. All else belongs to the thread that calls `drain`."""
+
+    def __init__(self, fleet: Fleet, reference: Reference, clock_s: Callable[[], float]) -> None:
+        self.fleet, self.reference, self.clock_s = fleet, reference, clock_s
+        self.monitors: dict[str, Monitor] = {}
+        self.current: str | None = None
+        self.backlog: Callable[[], Mapping[str, int]] = dict
+        """Records that wait, by the service that they wait for."""
+        self.problem: str | None = None
+        """Why nothing may be coming, where the feeder knows."""
+        items = min(_INBOX_ITEMS, _INBOX_BUSES // len(fleet.network.buses))
+        self._inbox: deque[Result | tuple[str, Truth]] = deque(maxlen=items)
+        self._reports: deque[Report] = deque(maxlen=256)
+
+    def put(self, item: Result | tuple[str, Truth]) -> None:
+        self._inbox.append(item)
+
+    def put_report(self, report: Report) -> None:
+        self._reports.append(report)
+
+    def drain(self) -> list[Report]:
+        """Take in all that was put, and hand on the simulators' reports."""
+        now_s, results = self.clock_s(), defaultdict(list)
+        for _ in range(len(self._inbox)):
+            item = self._inbox.popleft()
+            if isinstance(item, Result):
+                results[item.receipt.run].append(item)
+            elif item[0] in self.monitors:
+                self.monitors[item[0]].add_truth(item[1])
+        for run, batch in results.items():
+            if run not in self.monitors or self.monitors[run].has_restarted(batch, now_s):
+                self._open(run, now_s)
+            self.monitors[run].add(batch, now_s)
+        if self.age_s(self.current) > max(_YIELD_S, 2 / self.fleet.rate_hz):
+            shown = (run for run, monitor in self.monitors.items() if monitor.moments)
+            self.current = min(shown, key=self.age_s, default=None)
+        return [self._reports.popleft() for _ in range(len(self._reports))]
+
+    def age_s(self, run: str | None) -> float:
+        """Since the run's newest estimate came."""
+        monitor = self.monitors.get(run or "")
+        return self.clock_s() - monitor.advanced_s if monitor and monitor.moments else math.inf
+
+    def _open(self, run: str, now_s: float) -> None:
+        if run not in self.monitors and len(self.monitors) >= _RUNS_KEPT:
+            del self.monitors[max(self.monitors, key=self.age_s)]
+        self.monitors[run] = Monitor(self.fleet, self.reference, now_s)

@@ -1,0 +1,200 @@
+// Drawing the grid. Shapes of one colour share a path, and detail appears only where it has room.
+//
+// A scene holds the grid, each bus's place on the canvas (x, y), the usual length of a branch there
+// (spacing), the canvas's size, the latest view, the colour scale and what the user has chosen.
+
+import { INFERRED, OBSERVED, UNOBSERVABLE } from "./api.js";
+import { known } from "./format.js";
+import * as symbol from "./symbols.js";
+import { FONT, INK } from "./symbols.js";
+
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+export const busRadius = ({ spacing, unit }) => clamp(0.22 * spacing, 0.13 * unit, 1.35 * unit);
+
+/** The ends of a branch; parallel circuits lie side by side. */
+function ends({ grid, x, y, spacing, unit }, row) {
+  const { from, to, circuit } = grid.branches;
+  const [first, second] = [from[row], to[row]];
+  if (circuit[row] === 1) return [x[first], y[first], x[second], y[second]];
+  const [dx, dy] = [x[second] - x[first], y[second] - y[first]];
+  const side = (circuit[row] % 2 ? -1 : 1) * Math.floor(circuit[row] / 2) * Math.sign(second - first);
+  const shift = (side * Math.min(spacing / 8, unit / 2)) / (Math.hypot(dx, dy) || 1);
+  return [x[first] - dy * shift, y[first] + dx * shift, x[second] - dy * shift, y[second] + dx * shift];
+}
+
+function along([x0, y0, x1, y1], share) {
+  const length = Math.hypot(x1 - x0, y1 - y0) || 1;
+  return [x0 + share * (x1 - x0), y0 + share * (y1 - y0), (x1 - x0) / length, (y1 - y0) / length, length];
+}
+
+function onCanvas({ width, height }, [x0, y0, x1, y1], margin = 0) {
+  return (
+    Math.max(x0, x1) > -margin && Math.min(x0, x1) < width + margin &&
+    Math.max(y0, y1) > -margin && Math.min(y0, y1) < height + margin
+  );
+}
+
+const hidden = ({ view, hideInferred }, bus) =>
+  hideInferred && view?.moment.arrays.status[bus] === INFERRED;
+
+/** The closed branches, which need drawing again only when the view moves or one of them opens. */
+export function paintWires(pen, scene) {
+  const { grid, spacing, unit, open } = scene;
+  const { in_service: inService, transformer } = grid.branches;
+  const weight = clamp(spacing / (3 * unit), 0.5, 1.4) * (unit / 13);
+  const windings = [];
+  grid.levels.forEach((rows, level) => {
+    pen.beginPath();
+    for (const row of rows) {
+      const line = ends(scene, row);
+      if (!inService[row] || open.has(row) || !onCanvas(scene, line)) continue;
+      pen.moveTo(line[0], line[1]);
+      pen.lineTo(line[2], line[3]);
+      if (transformer[row] && spacing > 2.2 * unit) windings.push(along(line, 0.5));
+    }
+    const highest = level === grid.levels.length - 1;
+    pen.strokeStyle = highest ? "#74869b" : INK.wire;
+    pen.lineWidth = weight * (highest ? 1.9 : 1.1);
+    pen.stroke();
+  });
+  const size = Math.min(spacing / 13, unit / 2);
+  for (const [x, y, dx, dy, length] of windings) {
+    if (length > 2 * busRadius(scene) + 3 * size) symbol.transformer(pen, x, y, dx, dy, size);
+  }
+  if (spacing < 2.2 * unit) return;
+  inService.forEach((serves, row) => serves || symbol.openBranch(pen, ends(scene, row), size, INK.wire));
+}
+
+export function paintMarks(pen, scene) {
+  const { grid, x, y, view, unit } = scene;
+  const radius = busRadius(scene);
+  const buses = [];
+  for (let bus = 0; bus < x.length; bus++) {
+    const spot = [x[bus], y[bus], x[bus], y[bus]];
+    if (onCanvas(scene, spot, 4 * unit) && !hidden(scene, bus)) buses.push(bus);
+  }
+  if (view && scene.spacing > 2.2 * unit) paintFlows(pen, scene, radius);
+  for (const row of scene.open) {
+    symbol.openBranch(pen, ends(scene, row), clamp(radius / 2.6, 0.32 * unit, unit));
+  }
+  paintBuses(pen, scene, buses, radius);
+  if (scene.spacing > 2 * unit) paintLabels(pen, scene, buses, radius);
+  if (view) paintFaults(pen, scene, radius);
+  pen.beginPath();
+  const chosen = scene.selected;
+  symbol.busShape(pen, x[chosen], y[chosen], markRadius(radius, unit) + 0.3 * unit, grid.hasPmu[chosen]);
+  pen.strokeStyle = INK.text;
+  pen.lineWidth = unit / 9;
+  pen.stroke();
+}
+
+const markRadius = (radius, unit) => Math.max(1.25 * radius, 0.4 * unit);
+
+function paintFlows(pen, scene, radius) {
+  const { from, to, transformer } = scene.grid.branches;
+  const flows = scene.view.moment.arrays.flow_mw;
+  pen.beginPath();
+  flows.forEach((flow, row) => {
+    // A flow near zero would flip its arrow with the noise.
+    if (!(Math.abs(flow) > scene.grid.smallFlowMw) || hidden(scene, from[row]) || hidden(scene, to[row])) return;
+    const line = ends(scene, row);
+    if (transformer[row] || !onCanvas(scene, line)) return;
+    const [x, y, dx, dy, length] = along(line, 0.5);
+    const sign = Math.sign(flow);
+    if (length > 3.5 * radius) symbol.arrow(pen, x, y, sign * dx, sign * dy, 0.27 * Math.max(radius, 10));
+  });
+  symbol.fill(pen, INK.muted);
+}
+
+function paintBuses(pen, { grid, x, y, view, scale }, buses, radius) {
+  const arrays = view?.moment.arrays;
+  const values = arrays?.[scale.key];
+  const groups = new Map();
+  for (const bus of buses) {
+    const status = arrays ? arrays.status[bus] : OBSERVED;
+    const step = known(values?.[bus]) ? scale.step(values[bus]) : -1;
+    const key = 3 * step + status;
+    if (!groups.has(key)) groups.set(key, { status, colour: scale.colours[step]?.fill ?? INK.wire, buses: [] });
+    groups.get(key).buses.push(bus);
+  }
+  for (const { status, colour, buses: group } of groups.values()) {
+    pen.beginPath();
+    for (const bus of group) symbol.busShape(pen, x[bus], y[bus], radius, grid.hasPmu[bus]);
+    if (status === INFERRED) symbol.hollow(pen, colour, radius);
+    else symbol.fill(pen, status === OBSERVED ? colour : INK.panel);
+    if (status === UNOBSERVABLE) for (const bus of group) symbol.noValue(pen, x[bus], y[bus], radius);
+  }
+}
+
+function paintLabels(pen, { grid, x, y, view, scale, spacing, unit }, buses, radius) {
+  const arrays = view?.moment.arrays;
+  const values = arrays?.[scale.key];
+  const inner = Math.min(radius * 0.95, (radius * 2.7) / grid.digits);
+  const inside = inner >= 0.62 * unit;
+  const taken = new Set();
+  pen.textAlign = "center";
+  pen.textBaseline = "middle";
+  if (inside) {
+    pen.font = `600 ${inner}px ${FONT}`;
+    for (const bus of buses) {
+      const status = arrays?.status[bus];
+      const filled = status === OBSERVED && known(values?.[bus]);
+      pen.fillStyle = filled && !scale.colours[scale.step(values[bus])].dark ? INK.page : INK.text;
+      if (status !== UNOBSERVABLE) pen.fillText(grid.buses.number[bus], x[bus], y[bus] + inner / 16);
+    }
+  }
+  const size = clamp(spacing / 6.5, 0.72 * unit, 0.95 * unit);
+  pen.font = `${size}px ${FONT}`;
+  pen.fillStyle = INK.muted;
+  pen.strokeStyle = INK.panel;
+  pen.lineWidth = size / 3;
+  pen.lineJoin = "round";
+  for (const bus of buses) {
+    const numbered = inside && arrays?.status[bus] !== UNOBSERVABLE;
+    if (numbered && (spacing < 4.2 * unit || !known(values?.[bus]))) continue;
+    const text = numbered ? scale.text(values[bus]) : String(grid.buses.number[bus]);
+    // Towards the widest gap between the bus's branches, until the text's box clears the bus.
+    const [dx, dy] = grid.clearSide[bus];
+    const [halfWidth, halfHeight] = [0.29 * size * text.length, 0.5 * size];
+    const clear = radius * (numbered && grid.hasPmu[bus] ? 1.6 : 1.15);
+    const box = Math.min((clear + halfWidth) / Math.abs(dx), (clear + halfHeight) / Math.abs(dy));
+    const round = clear + halfWidth * Math.abs(dx) + halfHeight * Math.abs(dy);
+    const reach = grid.hasPmu[bus] ? box : Math.min(box, round);
+    const [left, top] = [x[bus] + dx * reach, y[bus] + dy * reach];
+    const cell = `${Math.round(left / (3 * size))},${Math.round(top / (1.4 * size))}`;
+    if (taken.has(cell)) continue;
+    taken.add(cell);
+    pen.strokeText(text, left, top);
+    pen.fillText(text, left, top);
+  }
+}
+
+/** While live, what is true of this one snapshot alone is drawn faintly, and what lasts in full. */
+function paintFaults(pen, scene, radius) {
+  const { grid, x, y, view, unit, live } = scene;
+  const { moment, lasting } = view;
+  const size = clamp(radius / 2, 0.38 * unit, unit);
+  const layers = [
+    [live ? 0.3 : 1, moment.missing, moment.distrusted],
+    [1, lasting.silent, lasting.distrusted],
+  ];
+  for (const [alpha, pmus, channels] of layers) {
+    pen.globalAlpha = alpha;
+    for (const pmu of pmus) {
+      const bus = grid.pmus.bus[pmu];
+      symbol.silentPmu(pen, x[bus], y[bus], markRadius(radius, unit));
+    }
+    for (const channel of channels) {
+      const [bus, branch] = [grid.channels.bus[channel], grid.channels.branch[channel]];
+      if (branch < 0) {
+        symbol.distrusted(pen, x[bus] - radius, y[bus] - radius, size);
+        continue;
+      }
+      const line = ends(scene, branch);
+      const share = Math.min((1.35 * radius + size) / along(line, 0)[4], 0.45);
+      const [left, top] = along(line, grid.branches.from[branch] === bus ? share : 1 - share);
+      symbol.distrusted(pen, left, top, size);
+    }
+  }
+}
