@@ -13,6 +13,8 @@ from gridtwin.api.settings import load_settings
 from gridtwin.model.wls import WlsEstimator
 from gridtwin.producers.source import Arrival
 
+DEMO = ("demo", "--no-browser", "--port", "0", "--json")
+
 
 class Remembering(WlsEstimator):
     stateful = True
@@ -34,7 +36,7 @@ def demo_of(fleet, store, source, estimator="wls"):
 
 
 def start_demo(store):
-    command = [sys.executable, "-m", "gridtwin", "demo", "--estimator", "wls", "--json"]
+    command = [sys.executable, "-m", "gridtwin", *DEMO, "--estimator", "wls"]
     process = subprocess.Popen([*command, "--store", store], stdout=subprocess.PIPE)
 
     def has_stored():
@@ -53,7 +55,7 @@ def start_demo(store):
 
 
 def test_the_demo_estimates_every_slot_and_gat_is_closer_to_the_truth_than_wls(gridtwin, tmp_path):
-    done = gridtwin("demo", "--duration", 5, "--estimator", "gat", "--store", tmp_path, "--json")
+    done = gridtwin(*DEMO, "--duration", 5, "--estimator", "gat", "--store", tmp_path)
     report = json.loads(done.stdout.splitlines()[-1])
     fates = report["frames"]
     assert report["snapshots"] == report["estimates"] == 5 * 60

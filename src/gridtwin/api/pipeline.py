@@ -1,6 +1,7 @@
 """The estimators that the settings describe, ready for a stream."""
 
 import gc
+import logging
 import sys
 import time
 
@@ -12,8 +13,11 @@ from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.panel import Panel
 from gridtwin.processors.pipeline import Pipeline
 
+_log = logging.getLogger(__name__)
+
 
 def build_pipeline(settings: EstimationSettings, fleet: Fleet) -> Pipeline:
+    _log.info("Preparing the estimators. The first time, compiling them may take a minute.")
     panel = Panel(fleet, settings.estimators, EstimatorOptions(settings.device, settings.model))
     # On one snapshot, a pool of spinning threads only takes cores from the rest of the stream.
     threadpool_limits(settings.threads)

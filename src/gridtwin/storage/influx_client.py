@@ -2,6 +2,7 @@
 
 import base64
 import json
+from http import HTTPStatus
 from typing import Any
 
 from influxdb_client import BucketRetentionRules, InfluxDBClient
@@ -85,8 +86,7 @@ class InfluxClient:
         buckets = self._client.buckets_api()
         rules = [BucketRetentionRules(type="expire", every_seconds=retention_s)]
         try:
-            owned = buckets.find_buckets_iter(org=self._settings.organization)
-            bucket = next((bucket for bucket in owned if bucket.name == name), None)
+            bucket = self._find_bucket(name)
             if bucket is None:
                 buckets.create_bucket(bucket_name=name, retention_rules=rules)
             elif sum(rule.every_seconds for rule in bucket.retention_rules) != retention_s:
@@ -95,6 +95,17 @@ class InfluxClient:
                 buckets.update_bucket(bucket)
         except (InfluxDBError, HTTPError, OSError) as error:
             raise self._unavailable(error) from None
+
+    def _find_bucket(self, name: str) -> Any:
+        try:
+            found = self._client.buckets_api().find_buckets(
+                name=name, org=self._settings.organization
+            )
+        except InfluxDBError as error:
+            if getattr(error, "status", None) == HTTPStatus.NOT_FOUND:
+                return None
+            raise
+        return next(iter(found.buckets), None)
 
     def _request(
         self, method: str, path: str, parameters: dict[str, str], body: bytes | None = None
