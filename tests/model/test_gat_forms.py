@@ -18,6 +18,8 @@ from gridtwin.model.gat.parameters import INPUTS, fold, random_parameters
 from gridtwin.model.gat.plain import PlainGat
 from gridtwin.model.gat.weights import shipped_model
 from gridtwin.phasors.frames import Snapshot
+from gridtwin.training.gat.backward import CompiledGradient
+from gridtwin.training.gat.trainer import loss_of
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 DEVICES = ["cpu", pytest.param("cuda", marks=[pytest.mark.cuda, needs_cuda])]
@@ -85,22 +87,34 @@ def test_the_node_level_form_equals_the_plain_form(
     assert_close(DeviceGat(graph, parameters, activation, device).answer(inputs, present), expected)
 
 
-@pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("augmented", [True, False])
-def test_training_follows_the_gradients_of_the_plain_form(ieee30, augmented, device):
-    graph, parameters, inputs, present = problem(ieee30, augmented)
-    inputs, present = torch.tensor(inputs), torch.tensor(present)
+def assert_plain_gradients(weights, graph, parameters, inputs, present, targets, root):
     plain = PlainGat(graph, parameters)
-    sum(
-        plain(*snapshot).square().sum() for snapshot in zip(inputs, present, strict=True)
-    ).backward()
-
-    weights = {k: v.requires_grad_() for k, v in tensors_of(parameters, device).items()}
-    answer = NodalGat(graph, "relu", device)(fold(weights), inputs.to(device), present.to(device))
-    answer.square().sum().backward()
+    batch = zip(torch.tensor(inputs), torch.tensor(present), torch.tensor(targets), strict=True)
+    errors = torch.stack([(plain(x, mask) - y).square().mean() for x, mask, y in batch])
+    (errors.sqrt() if root else errors).mean().backward()
     for name, expected in plain.named_parameters():
         difference = (weights[name].grad.cpu() - expected.grad).norm()
         assert difference <= 1e-3 * expected.grad.norm(), name
+
+
+@pytest.mark.parametrize(("augmented", "root"), [(True, True), (True, False), (False, False)])
+def test_the_compiled_gradients_are_those_of_the_plain_form(ieee30, augmented, root):
+    graph, parameters, inputs, present = problem(ieee30, augmented)
+    batch = inputs, present, inputs[:, :60, 0]
+    weights = {k: v.requires_grad_() for k, v in tensors_of(parameters, "cpu").items()}
+    CompiledGradient(graph).add_to(weights, *batch, root)
+    assert_plain_gradients(weights, graph, parameters, *batch, root)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize(("augmented", "root"), [(True, True), (False, False)])
+def test_the_node_level_gradients_are_those_of_the_plain_form(ieee30, augmented, root, device):
+    graph, parameters, inputs, present = problem(ieee30, augmented)
+    batch = inputs, present, inputs[:, :60, 0]
+    weights = {k: v.requires_grad_() for k, v in tensors_of(parameters, device).items()}
+    x, mask, y = (torch.tensor(values, device=device) for values in batch)
+    loss_of(NodalGat(graph, "relu", device)(fold(weights), x, mask) - y, root).backward()
+    assert_plain_gradients(weights, graph, parameters, *batch, root)
 
 
 @pytest.mark.parametrize("device", DEVICES)

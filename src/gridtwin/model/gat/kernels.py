@@ -76,3 +76,22 @@ def aggregate(
             hidden = rows.add(load(sources, source[edge] * WIDTH), load(targets, j * WIDTH))
             total = rows.add_scaled(total, attention[edge], rows.where_positive(hidden, hidden))
         rows.store(out, j * WIDTH, total)
+
+
+@compiled
+def softmax(kinds: tuple[tuple[SingleArray, IntArray], ...]) -> None:
+    """In place, over each node's edges of all kinds together. A kind is its scores and `start`."""
+    for node in range(len(kinds[0][1]) - 1):
+        largest, total = np.float32(-1e30), np.float32(1e-30)
+        for scores, start in kinds:
+            for edge in range(start[node], start[node + 1]):
+                largest = max(largest, scores[edge])
+        for scores, start in kinds:
+            for edge in range(start[node], start[node + 1]):
+                # Cut off before the weights become subnormal, which processors handle slowly.
+                gap = scores[edge] - largest
+                scores[edge] = np.exp(gap) if gap > -30 else np.float32(0)
+                total += scores[edge]
+        for scores, start in kinds:
+            for edge in range(start[node], start[node + 1]):
+                scores[edge] /= total

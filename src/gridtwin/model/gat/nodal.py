@@ -1,6 +1,6 @@
 """The network with its matrix products on the nodes instead of the edges, in batches.
 
-This form trains, and serves on a GPU. What is left for an edge is an add, an activation and a
+This form trains and serves on a GPU. What is left for an edge is an add, an activation and a
 weighted sum (see `Folded`). The graph stays on the device, and a missing factor gets no attention.
 """
 
@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from gridtwin.arrays import BoolArray
-from gridtwin.model.gat.fused import Aggregate, Score
 from gridtwin.model.gat.graph import Edges, FactorGraph, SingleArray
 from gridtwin.model.gat.parameters import (
     INPUTS,
@@ -32,22 +31,15 @@ _ABSENT = -1e30
 class _Relation:
     """The edges of one kind, on a device."""
 
-    def __init__(self, edges: Edges, device: str, activation: Activation, fused: bool) -> None:
-        self.edges, self.fused = edges, fused
+    def __init__(self, edges: Edges, device: str, activation: Activation) -> None:
         self.activate = torch.relu if activation == "relu" else torch.tanh
         self.source = torch.from_numpy(edges.source).to(device)
         self.target = torch.from_numpy(edges.target).to(device)
 
     def score(self, sources: Tensor, targets: Tensor, vector: Tensor) -> Tensor:
-        if self.fused:
-            result: Tensor = Score.apply(self.edges, sources, targets, vector)
-            return result
         return (self._hidden(sources, targets) @ vector).squeeze(-1)
 
     def aggregate(self, sources: Tensor, targets: Tensor, attention: Tensor) -> Tensor:
-        if self.fused:
-            result: Tensor = Aggregate.apply(self.edges, sources, targets, attention)
-            return result
         messages = self._hidden(sources, targets) * attention[..., None]
         return targets.new_zeros(targets.shape).index_add_(1, self.target, messages)
 
@@ -71,20 +63,15 @@ class _Embedding:
 class NodalGat:
     """Shapes: inputs (snapshots, factors, INPUTS), present (snapshots, factors)
     → (snapshots, variables).
-
-    `fused=False` keeps to the torch operations that a GPU runs, also on a CPU.
     """
 
-    def __init__(
-        self, graph: FactorGraph, activation: Activation, device: str, fused: bool = True
-    ) -> None:
-        fused = fused and device == "cpu" and activation == "relu"
+    def __init__(self, graph: FactorGraph, activation: Activation, device: str) -> None:
         self.activate = torch.relu if activation == "relu" else torch.tanh
         self.variable_features = torch.from_numpy(graph.variable_features).to(device)
         self.factor_features = torch.from_numpy(graph.factor_features).to(device)
-        self.fv = _Relation(graph.factor_to_variable, device, activation, fused)
-        self.vv = _Relation(graph.variable_to_variable, device, activation, fused)
-        self.vf = _Relation(graph.variable_to_factor, device, activation, fused)
+        self.fv = _Relation(graph.factor_to_variable, device, activation)
+        self.vv = _Relation(graph.variable_to_variable, device, activation)
+        self.vf = _Relation(graph.variable_to_factor, device, activation)
         self.into_variables = torch.cat([self.fv.target, self.vv.target])
 
     def __call__(self, weights: Folded[Tensor], inputs: Tensor, present: Tensor) -> Tensor:
@@ -161,7 +148,7 @@ class DeviceGat:
     def __init__(
         self, graph: FactorGraph, parameters: Parameters, activation: Activation, device: str
     ) -> None:
-        self._network = NodalGat(graph, activation, device, fused=False)
+        self._network = NodalGat(graph, activation, device)
         self._weights = fold(tensors_of(parameters, device))
         self._device = device
         edges = len(graph.factor_to_variable.source) + len(graph.variable_to_variable.source)

@@ -10,9 +10,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from gridtwin.arrays import ComplexArray
@@ -26,9 +28,10 @@ from gridtwin.model.gat.parameters import fold, random_parameters
 from gridtwin.model.gat.weights import GatModel, save_model
 from gridtwin.phasors.estimates import mean_squared_error
 from gridtwin.training.checkpoint import Checkpoint
+from gridtwin.training.gat.backward import ROOT_FLOOR, CompiledGradient
 from gridtwin.training.gat.calibration import fit_scaling, fit_tolerance
 from gridtwin.training.gat.examples import Examples, Stream, draw_examples, random_stream
-from gridtwin.training.gat.recipe import Data, GatRecipe, Optimiser
+from gridtwin.training.gat.recipe import Data, GatRecipe
 from gridtwin.training.soap import Soap
 
 WARM_UP = 0.03
@@ -109,13 +112,17 @@ class _Run:
         self._scaling = fit_scaling(fleet, training, architecture)
         places = np.arange(len(fleet.channels))
         self._encoder = Encoder(fleet, places, architecture.centre, self._scaling)
-        self._data = self._tensors(training)
+        self._data = self._usable(training)
         self._held_out = self._encoder.encode(self._validation.snapshots)
         mean = np.nanmean(training.label_pu, axis=0)
         self.constant_mse = mean_squared_error(self._validation.label_pu, mean)
 
         self._graph = build_graph(fleet, architecture.augmented)
-        self._network = NodalGat(self._graph, architecture.activation, device)
+        self._network = (
+            CompiledGradient(self._graph)
+            if (device, architecture.activation) == ("cpu", "relu")
+            else NodalGat(self._graph, architecture.activation, device)
+        )
         first = random_parameters(self._graph, self._random(Stream.WEIGHTS))
         self._weights = {k: v.requires_grad_() for k, v in tensors_of(first, device).items()}
         self._best = tensors_of(first, device)
@@ -129,9 +136,13 @@ class _Run:
     def advance(self, step: int) -> None:
         optimiser = self._recipe.optimiser
         rows = self._random(Stream.BATCHES, step).integers(len(self._data[0]), size=optimiser.batch)
-        inputs, present, targets = (values[rows].to(self._device) for values in self._data)
-        answer = self._network(fold(self._weights), inputs, present)
-        _loss(answer - targets, optimiser).backward()
+        inputs, present, targets = (values[rows] for values in self._data)
+        root = optimiser.loss == "rms"
+        if isinstance(self._network, CompiledGradient):
+            self._network.add_to(self._weights, inputs, present, targets, root)
+        else:
+            x, mask, y = (torch.tensor(a, device=self._device) for a in (inputs, present, targets))
+            loss_of(self._network(fold(self._weights), x, mask) - y, root).backward()
         norm = torch.nn.utils.clip_grad_norm_(self._weights.values(), 1.0)
         if not norm.isfinite():
             raise GridtwinError(f"Training diverged at step {step}. Lower the learning rate.")
@@ -147,7 +158,7 @@ class _Run:
         """The error on the held-out samples. Weights with the least loss so far are kept."""
         voltage, label = self._voltages(self._weights), self._validation.label_pu
         error = np.nan_to_num((voltage - label) / self._scaling.output_pu).view(np.float64)
-        loss = _loss(torch.from_numpy(error), self._recipe.optimiser)
+        loss = loss_of(torch.from_numpy(error), self._recipe.optimiser.loss == "rms")
         if loss < self.state["best_loss"]:
             self.state["best_loss"].copy_(loss)
             for name, value in self._weights.items():
@@ -177,7 +188,7 @@ class _Run:
         network = fastest_form(self._graph, _arrays(weights), activation, self._device)
         return self._encoder.decode(network(batch.inputs, batch.present), batch.common)
 
-    def _tensors(self, examples: Examples) -> list[Tensor]:
+    def _usable(self, examples: Examples) -> tuple[NDArray[Any], ...]:
         """Inputs, masks and targets of the snapshots that have a common angle and whole labels."""
         batch = self._encoder.encode(examples.snapshots)
         targets = self._encoder.targets(examples.label_pu, batch.common)
@@ -187,14 +198,12 @@ class _Run:
                 "No sample has both a measured voltage and a label at every bus. WLS labels need "
                 'a fleet that observes the whole grid: add PMUs, or use labels = "truth".'
             )
-        return [
-            torch.from_numpy(values[usable]) for values in (batch.inputs, batch.present, targets)
-        ]
+        return batch.inputs[usable], batch.present[usable], targets[usable]
 
 
-def _loss(error: Tensor, optimiser: Optimiser) -> Tensor:
+def loss_of(error: Tensor, root: bool) -> Tensor:
     squared = error.square().mean(dim=1)
-    return (squared if optimiser.loss == "mse" else (squared + 1e-6).sqrt()).mean()
+    return ((squared + ROOT_FLOOR).sqrt() if root else squared).mean()
 
 
 def _arrays(weights: Mapping[str, Tensor]) -> dict[str, SingleArray]:

@@ -13,7 +13,7 @@ PAPER_SET_UP: Mapping[str, Any] = {
     "network": {"screen": False},
     "data": {
         "samples": 10_000,
-        "operating_points": 500,
+        "operating_points": 200,
         "validation": 200,
         "labels": "wls",
         "variance": 1e-5,
