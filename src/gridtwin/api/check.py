@@ -13,8 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from gridtwin.api.estimate import table_wiring
-from gridtwin.api.recordings import find_files, read_tables
-from gridtwin.api.sources import are_addresses, are_raw
+from gridtwin.api.recordings import are_addresses, are_raw, find_files, read_tables
 from gridtwin.errors import GridtwinError
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.fleet import Fleet
@@ -57,7 +56,7 @@ class FleetCheck:
     critical: list[str]
     """Phasors that no other phasor checks."""
     uncheckable: list[str]
-    """Phasors that the case's injections do not check either."""
+    """Phasors in which an error of 20 σ can go unseen, even given the case's injections."""
     critical_pmus: list[str]
     """PMUs without which some bus is unobserved."""
     instants: int

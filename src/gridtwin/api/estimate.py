@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from gridtwin.api.progress import progress_bar
-from gridtwin.api.recordings import Files, find_files, read_tables
+from gridtwin.api.recordings import Files, are_raw, find_files, read_tables
 from gridtwin.errors import InputError
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.fleet import MAX_RATE_HZ
@@ -18,6 +18,7 @@ from gridtwin.grid.network import Network
 from gridtwin.grid.wiring import Wiring
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.panel import Panel
+from gridtwin.model.registry import default_estimators
 from gridtwin.phasors.estimates import Estimate, Status, Verdict
 from gridtwin.phasors.tables.matching import wiring_of
 from gridtwin.phasors.tables.output import STATES, TableWriter, state_columns
@@ -59,9 +60,13 @@ def estimate_table(
         raise InputError(f"{output} is an input too, and would be overwritten. Name another file.")
     options = EstimatorOptions(device, None if model is None else Path(model))
     instants = failed = unobservable = 0
+    if are_raw(files):
+        raise InputError(
+            f"{files[0]} holds C37.118 frames, not a table. Run it with `gridtwin demo --source`."
+        )
     with read_tables(files, progress) as recording:
         wiring = table_wiring(network, recording, fleet, rate_hz)
-        panel = Panel(wiring.fleet, [estimator] if estimator else [], options)
+        panel = Panel(wiring.fleet, [estimator or default_estimators(wiring.fleet)[0]], options)
         with (
             TableWriter(output, STATES, recording.resolution_ns) as writer,
             progress_bar("Estimating", progress) as report,

@@ -10,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gridtwin.api.recordings import find_files, read_tables
-from gridtwin.api.sources import are_addresses, are_raw
+from gridtwin.api.recordings import are_addresses, are_raw, find_files, read_tables
 from gridtwin.errors import GridtwinError, InputError
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.fleet_files import write_fleet_file
@@ -124,7 +123,7 @@ class _Stream:
                 SeenPhasor(p.name, p.is_current, value, "VA"[p.is_current], place_named(p.name))
                 for p, value in zip(station.phasors, values.tolist(), strict=True)
             ]
-            remarks = [f"{n[row]:,} frames {name}" for name, n in self.flagged.items() if n[row]]
+            remarks = [f"{n[row]:,} frame(s) {name}" for name, n in self.flagged.items() if n[row]]
             remarks += ["sends only zeros"] if len(values) and not values.any() else []
             digitals = [name for name in station.digitals if name]
             rate_hz = self.configuration.rate_hz

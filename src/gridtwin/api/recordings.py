@@ -8,6 +8,8 @@ from pathlib import Path
 from gridtwin.api.progress import progress_bar
 from gridtwin.errors import InputError
 from gridtwin.phasors.tables.recording import Recording, open_recording
+from gridtwin.producers.address import is_address
+from gridtwin.producers.replay import is_raw
 
 Files = str | Path | Sequence[str | Path]
 """Files, folders of files, or patterns such as 'day1/*.csv'."""
@@ -42,3 +44,19 @@ def read_tables(files: Files, progress: bool = False) -> Iterator[Recording]:
         with progress_bar("Reading", progress) as report:
             recording = stack.enter_context(open_recording(find_files(files), report))
         yield recording
+
+
+def are_addresses(sources: Sequence[str | Path]) -> bool:
+    kinds = set(map(is_address, sources))
+    if len(kinds) > 1:
+        raise InputError("Devices and recordings keep different times. Name only one kind.")
+    return kinds == {True}
+
+
+def are_raw(paths: Sequence[Path]) -> bool:
+    kinds = {is_raw(path): path for path in paths}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{kinds[True]} holds C37.118 frames and {kinds[False]} does not. Name only one kind."
+        )
+    return True in kinds

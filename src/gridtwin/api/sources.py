@@ -7,20 +7,22 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gridtwin.api.progress import progress_bar
-from gridtwin.api.recordings import find_files, read_tables
+from gridtwin.api.recordings import are_addresses, are_raw, find_files, read_tables
 from gridtwin.api.settings import Settings
-from gridtwin.api.simulate import simulated_fleet
 from gridtwin.errors import InputError
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.fleet import Fleet
 from gridtwin.grid.fleets import BUILT_IN_FLEETS, load_wiring
-from gridtwin.producers.address import is_address, parse_address
+from gridtwin.producers.address import parse_address
 from gridtwin.producers.gateway import Gateway
-from gridtwin.producers.replay import is_raw, paced, raw_frames, table_frames
-from gridtwin.producers.simulated import SimulatedFleet
+from gridtwin.producers.replay import paced, raw_frames, table_frames
 from gridtwin.producers.source import Source
+
+if TYPE_CHECKING:
+    from gridtwin.producers.simulated import SimulatedFleet
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Feed:
     """'sim', 'live' or 'replay': how the name of a run begins, if the user gives none."""
     counts: Callable[[], dict[str, int]] = dict
     """What became of the frames of C37.118 streams before they were published."""
-    simulated: SimulatedFleet | None = None
+    simulated: "SimulatedFleet | None" = None
 
     def report(self) -> dict[str, object]:
         """The source's part of a run's JSON."""
@@ -96,6 +98,9 @@ def open_feed(settings: Settings, sources: Sequence[str], speed: float = 1) -> I
     if settings.gateway.record and not are_addresses(sources):
         raise InputError("Only PMUs given by their address are recorded. See `produce --record`.")
     if not sources:
+        # pandapower takes seconds to import, and only the simulator needs it.
+        from gridtwin.api.simulate import simulated_fleet
+
         simulated = simulated_fleet(settings, fleet := settings.load_fleet())
         yield Feed(fleet, simulated.arrivals(), "sim", simulated=simulated)
     elif are_addresses(sources):
@@ -103,22 +108,6 @@ def open_feed(settings: Settings, sources: Sequence[str], speed: float = 1) -> I
     else:
         with open_replay(settings, sources, speed, adopt_rate=True) as feed:
             yield feed
-
-
-def are_addresses(sources: Sequence[str | Path]) -> bool:
-    kinds = set(map(is_address, sources))
-    if len(kinds) > 1:
-        raise InputError("Devices and recordings keep different times. Name only one kind.")
-    return kinds == {True}
-
-
-def are_raw(paths: Sequence[Path]) -> bool:
-    kinds = {is_raw(path): path for path in paths}
-    if len(kinds) > 1:
-        raise InputError(
-            f"{kinds[True]} holds C37.118 frames and {kinds[False]} does not. Name only one kind."
-        )
-    return True in kinds
 
 
 def describe_counts(counts: dict[str, int]) -> str:

@@ -29,7 +29,7 @@ def command(
     _list("Unobserved buses", result.unobserved)
     _list("Critical PMUs, whose loss leaves a bus unobserved", result.critical_pmus)
     _list("Critical phasors, which no other phasor checks", result.critical)
-    _list("Phasors that the case's loads cannot check either", result.uncheckable)
+    _list("Phasors in which 20 σ can go unseen, even given the case's loads", result.uncheckable)
     if result.instants:
         print(f"\nIn {result.instants} instants, {len(result.findings)} channel(s) look wrong.")
         for finding in result.findings[:_NAMED]:

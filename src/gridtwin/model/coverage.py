@@ -22,7 +22,7 @@ class Coverage:
     critical: IntArray
     """Channels that no other phasor checks: without one, a bus is no longer observed."""
     uncheckable: IntArray
-    """Channels that `robust` cannot check either, although it knows the case's injections."""
+    """Channels in which `robust` can miss 20 σ, although it knows the case's injections."""
     critical_pmus: IntArray
 
 
