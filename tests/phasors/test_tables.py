@@ -88,6 +88,17 @@ def test_two_phases_of_three_give_no_phasor(instants_of, tmp_path):
     assert instants[0].phasors[0] == pytest.approx(1) and np.isnan(instants[1].phasors[0])
 
 
+@pytest.mark.parametrize(
+    ("times", "first_ns"),
+    [([1.7e9, 1.7e9 + 0.02], 17 * 10**17), (pd.to_timedelta([0, 20], "ms"), 0)],
+    ids=["floats", "durations"],
+)
+def test_parquet_times_need_not_be_timestamps(instants_of, tmp_path, times, first_ns):
+    pd.DataFrame({"time": times, "V1_re": 1.0, "V1_im": 0}).to_parquet(tmp_path / "table")
+    rate_hz, instants = instants_of("bus\n1", [tmp_path / "table"])
+    assert (rate_hz, [one.time_ns - first_ns for one in instants]) == (50, [0, 20_000_000])
+
+
 def test_rough_stamps_find_their_slots():
     second = 1_700_000_000
     stamps = second * 10**9 + 10**6 * np.array([0, 19, 41, 58])

@@ -74,12 +74,15 @@ class Batch:
 
     def times_ns(self, layout: Layout) -> IntArray:
         column = self.columns[layout.time]
-        if pa.types.is_timestamp(column.type):
+        if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
             per_tick = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}[column.type.unit]
             ticks = pc.fill_null(column.cast(pa.int64()), -1).to_numpy()
             if np.all((ticks >= 0) & (ticks < 2**63 // per_tick)):
                 return np.asarray(ticks * per_tick, np.int64)
         text = self.text(layout.time)
+        if pa.types.is_floating(column.type):
+            # Arrow writes 1700000000.0 as 1.7e+09, which looks like a spreadsheet's rounding.
+            text = pa.array(map(np.format_float_positional, self.numbers(layout.time)), pa.string())
         if layout.date is not None:
             dated = pc.binary_join_element_wise(self.text(layout.date), text, " ")
             text = pc.if_else(pc.match_substring_regex(text, r"^\s*\d\d?:"), dated, text)
