@@ -9,7 +9,6 @@ from gridtwin.api.reporting import reporting
 from gridtwin.api.settings import Settings
 from gridtwin.api.vitals import serving_vitals, summary_metrics
 from gridtwin.dashboard.metrics import Vitals
-from gridtwin.processors.summary import Summary
 from gridtwin.processors.writer import SERVICE, Writer
 from gridtwin.storage.influx import InfluxStore
 from gridtwin.transport.broker import ensure_topics
@@ -18,13 +17,13 @@ from gridtwin.transport.reader import GroupReader
 _log = logging.getLogger(__name__)
 
 
-def write(settings: Settings, stop: threading.Event) -> Summary:
+def write(settings: Settings, stop: threading.Event) -> Writer:
     """Store this writer's share of the estimates until `stop` is set."""
     with serving_vitals(settings, SERVICE) as vitals:
         return _write(settings, stop, vitals)
 
 
-def _write(settings: Settings, stop: threading.Event, vitals: Vitals) -> Summary:
+def _write(settings: Settings, stop: threading.Event, vitals: Vitals) -> Writer:
     fleet = settings.load_fleet()
     ensure_topics(settings.kafka, stop)
     with (
@@ -41,4 +40,4 @@ def _write(settings: Settings, stop: threading.Event, vitals: Vitals) -> Summary
         vitals.at_work(lambda: summary_metrics(writer.summary))
         with reporting(lambda: f"Stored {writer.summary}"):
             writer.run(stop)
-    return writer.summary
+    return writer

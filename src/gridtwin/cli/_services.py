@@ -30,6 +30,10 @@ DeviceFlag = Annotated[str | None, typer.Option("--device", help=DEVICE_HELP, sh
 KafkaFlag = Annotated[
     str | None, typer.Option("--kafka", help="Kafka's host:port.", show_default="127.0.0.1:9092")
 ]
+InfluxFlag = Annotated[
+    str | None,
+    typer.Option("--influx", help="InfluxDB's address.", show_default="http://127.0.0.1:8086"),
+]
 
 
 def start_service() -> threading.Event:

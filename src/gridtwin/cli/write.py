@@ -1,7 +1,3 @@
-from typing import Annotated
-
-import typer
-
 from gridtwin.cli import _services as flags
 from gridtwin.cli._shared import JsonOption, print_json
 
@@ -12,9 +8,7 @@ def command(
     fleet: flags.FleetFlag = None,
     rate: flags.RateFlag = None,
     kafka: flags.KafkaFlag = None,
-    influx: Annotated[
-        str | None, typer.Option(help="InfluxDB's address.", show_default="http://127.0.0.1:8086")
-    ] = None,
+    influx: flags.InfluxFlag = None,
     json: JsonOption = False,
 ) -> None:
     """Store the estimates in Kafka in InfluxDB. Start several to share the work."""
@@ -32,7 +26,7 @@ def command(
             "influx.url": influx,
         },
     )
-    summary = write(settings, stop)
-    print(f"Stored {summary}.")
+    writer = write(settings, stop)
+    print(f"Stored {writer.summary}.")
     if json:
-        print_json(summary.as_dict())
+        print_json(writer.summary.as_dict() | {"storing_ms": writer.storing.as_dict()})

@@ -22,7 +22,7 @@ from gridtwin.phasors.wire import (
 
 KEPT_REJECTED_BYTES = 64 << 10
 _NO_SLOT = -1
-_RECEIPT = struct.Struct("<Iqqqq")
+_RECEIPT = struct.Struct("<Iqqqqq")
 _TIMES = struct.Struct("<qq?")
 _CHECK = struct.Struct("<ddIdBdBB")
 _STAGE = struct.Struct("<f")
@@ -98,6 +98,7 @@ def _pack_receipt(packer: Packer, receipt: Receipt) -> None:
         receipt.resume_offset,
         _NO_SLOT if receipt.slot is None else receipt.slot,
         receipt.first_arrival_ns,
+        receipt.wait_end_ns,
     )
     packer.array(list(receipt.publishers), "<u8")
     packer.array(list(receipt.publishers.values()), "<i8")
@@ -109,7 +110,7 @@ def _pack_receipt(packer: Packer, receipt: Receipt) -> None:
 
 def _unpack_receipt(unpacker: Unpacker, fleet: Fleet) -> Receipt:
     run = check_run(unpacker.text())
-    partition, offset, resume_offset, slot, first_arrival_ns = unpacker.fixed(_RECEIPT)
+    partition, offset, resume_offset, slot, first_arrival_ns, wait_end_ns = unpacker.fixed(_RECEIPT)
     publishers = unpacker.array("<u8").tolist()
     stamps = unpacker.array("<i8", len(publishers)).tolist()
     arrival_ms = unpacker.array("<f4", len(fleet.pmus)).astype(np.float64)
@@ -123,6 +124,7 @@ def _unpack_receipt(unpacker: Unpacker, fleet: Fleet) -> Receipt:
         dict(zip(publishers, stamps, strict=True)),
         None if slot == _NO_SLOT else slot,
         first_arrival_ns,
+        wait_end_ns,
         arrival_ms,
         late,
         duplicate,

@@ -30,6 +30,8 @@ class Receipt:
     slot: int | None
     """The slot that was closed. None if the receipt only carries counts."""
     first_arrival_ns: int
+    wait_end_ns: int
+    """When the wait for missing PMUs ran out; 0 if the slot did not have to wait."""
     arrival_ms: FloatArray
     """For each PMU, how long after the first its frame came; NaN if none was used."""
     late: IntArray

@@ -304,6 +304,7 @@ class Aligner:
             dict(self._clock.stamps),
             draft.slot if draft else None,
             draft.first_ns if draft else tally.first_ns,
+            draft.deadline_ns if draft and not draft.complete else 0,
             draft.arrival_ms if draft and snapshot else np.full(len(self._fleet.pmus), np.nan),
             np.array(tally.late, np.int64),
             np.array(tally.duplicate, np.int64),

@@ -7,7 +7,7 @@ import time
 from gridtwin.grid.fleet import Fleet
 from gridtwin.phasors.result_records import decode_result, decode_truth
 from gridtwin.phasors.wire import RecordError
-from gridtwin.processors.summary import Summary
+from gridtwin.processors.summary import Latencies, Summary
 from gridtwin.storage.influx import InfluxStore
 from gridtwin.storage.influx_client import UnavailableError
 from gridtwin.transport.reader import GroupReader
@@ -23,7 +23,8 @@ class Writer:
 
     def __init__(self, fleet: Fleet, reader: GroupReader, store: InfluxStore) -> None:
         self.summary = Summary()
-        self.unreadable = 0
+        self.storing = Latencies()
+        """From a result's publication to its being in the database."""
         self._fleet = fleet
         self._reader = reader
         self._store = store
@@ -39,7 +40,7 @@ class Writer:
                 stop.wait(_RETRY_S)
 
     def _write_batch(self) -> None:
-        results, truths, unreadable = [], [], 0
+        results, truths = [], []
         for topic, record in self._reader.poll():
             try:
                 if topic == "truth":
@@ -47,12 +48,12 @@ class Writer:
                 else:
                     results.append(decode_result(record.value, self._fleet))
             except RecordError as error:
-                unreadable += 1
                 self._warn("Passed over a record that cannot be stored: %s", error)
         self._store.write(results, truths)
+        stored_ns = time.time_ns()
         self._reader.commit()
-        self.unreadable += unreadable
         for result in results:
+            self.storing.add((stored_ns - result.published_ns) / 1e6)
             self.summary.add(result)
 
     def _warn(self, message: str, error: Exception) -> None:

@@ -62,12 +62,26 @@ class InfluxClient:
 
     def ensure_database(self, name: str, retention_s: int) -> None:
         """Create it if it is missing, and give it this retention; 0 is for ever."""
-        version = self._request("GET", "/ping", {}).getheader("X-Influxdb-Version") or ""
-        create = self._create_database if version.lstrip("v")[:2] == "1." else self._create_bucket
+        create = self._create_bucket if self._has_buckets() else self._create_database
         create(name, retention_s)
+
+    def drop_database(self, name: str) -> None:
+        """Delete it with all its points, if it exists."""
+        if not self._has_buckets():
+            self.query(f'DROP DATABASE "{name}"')
+            return
+        try:
+            if bucket := self._find_bucket(name):
+                self._client.buckets_api().delete_bucket(bucket)
+        except (InfluxDBError, HTTPError, OSError) as error:
+            raise self._unavailable(error) from None
 
     def close(self) -> None:
         self._client.close()
+
+    def _has_buckets(self) -> bool:
+        version = self._request("GET", "/ping", {}).getheader("X-Influxdb-Version") or ""
+        return not version.lstrip("v").startswith("1.")
 
     def _create_database(self, name: str, retention_s: int) -> None:
         policies = f'SHOW RETENTION POLICIES ON "{name}"'

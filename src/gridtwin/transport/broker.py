@@ -2,8 +2,8 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from itertools import count
 from typing import Any, TypeVar, get_args
 
@@ -99,6 +99,19 @@ def _connection_failures() -> Iterator[list[Exception]]:
 def ensure_topics(settings: KafkaSettings, stop: threading.Event) -> int:
     """Wait for the broker, create the topics that are missing, and count the frames partitions."""
     return patiently(lambda: _ensure_topics(settings), settings, stop)
+
+
+def remove_topics(settings: KafkaSettings, services: Sequence[str], stop: threading.Event) -> None:
+    """Delete the prefix's topics, and the consumer groups of these services."""
+
+    def remove() -> None:
+        with closing(KafkaAdminClient(**client_options(settings))) as admin:
+            names = {settings.topic(topic) for topic in get_args(Topic)}
+            if existing := names & set(admin.list_topics()):
+                admin.delete_topics(list(existing))
+            admin.delete_groups([settings.group(service) for service in services])
+
+    patiently(remove, settings, stop)
 
 
 def _ensure_topics(settings: KafkaSettings) -> int:

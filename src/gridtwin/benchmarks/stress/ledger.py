@@ -1,0 +1,72 @@
+"""What Kafka's own records say of a step: when each thing happened, and what has no answer.
+
+A simulated frame is stamped with the time at which it was due, so every time here runs from that.
+"""
+
+from array import array
+from collections import defaultdict
+
+from gridtwin.grid.fleet import Fleet
+from gridtwin.phasors.frames import NANOSECONDS, slot_time_ns
+from gridtwin.phasors.records import FramesRecord, decode_record
+from gridtwin.phasors.result_records import decode_result
+from gridtwin.phasors.results import FrameCounts
+from gridtwin.transport.reader import Record
+
+_BROKER_TICK_NS = 1_000_000
+"""The broker cuts its stamps down to this. Adding it back errs on the slow side."""
+
+
+class Ledger:
+    """Counts cover the whole step. Times leave out what was due before `measured_from_ns`."""
+
+    def __init__(self, fleet: Fleet, measured_from_ns: int) -> None:
+        self.frames_sent = 0
+        self.frames = FrameCounts()
+        self.estimates = 0
+        self.times_ms: dict[str, array[float]] = defaultdict(lambda: array("f"))
+        self._fleet = fleet
+        self._from_ns = measured_from_ns
+        self._sent_slots: set[int] = set()
+        self._closed_slots: set[int] = set()
+
+    @property
+    def slots_unanswered(self) -> int:
+        return len(self._sent_slots - self._closed_slots)
+
+    def add_frames(self, record: Record) -> None:
+        decoded = decode_record(record.value, self._fleet)
+        if not isinstance(decoded, FramesRecord):
+            return
+        due_ns, slot = decoded.sender.stamp_ns, decoded.frames.slot
+        self.frames_sent += len(decoded.frames.pmus)
+        # The frame of a wrong clock names a slot that is owed no estimate.
+        if abs(slot_time_ns(slot, self._fleet.rate_hz) - due_ns) < NANOSECONDS:
+            self._sent_slots.add(slot)
+        if due_ns >= self._from_ns:
+            self._note("send", due_ns, record.broker_ns + _BROKER_TICK_NS)
+
+    def add_result(self, record: Record) -> None:
+        result = decode_result(record.value, self._fleet)
+        receipt = result.receipt
+        self.frames.add(receipt)
+        if receipt.slot is not None:
+            self._closed_slots.add(receipt.slot)
+        if result.estimate is None:
+            return
+        self.estimates += 1
+        due_ns, published_ns = receipt.last_arrival_ns, record.broker_ns + _BROKER_TICK_NS
+        if due_ns < self._from_ns:
+            return
+        ready_ns = max(due_ns, min(receipt.wait_end_ns, result.closed_ns))
+        self._note("all", due_ns, published_ns)
+        if not receipt.wait_end_ns:
+            self._note("unwaited", due_ns, published_ns)
+        self._note("after_wait", ready_ns, published_ns)
+        self._note("wait", due_ns, ready_ns)
+        self._note("deliver", ready_ns, result.closed_ns)
+        self._note("estimate", result.closed_ns, result.published_ns)
+        self._note("publish", result.published_ns, published_ns)
+
+    def _note(self, name: str, start_ns: int, end_ns: int) -> None:
+        self.times_ms[name].append((end_ns - start_ns) / 1e6)

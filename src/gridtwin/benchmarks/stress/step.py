@@ -1,0 +1,174 @@
+"""One rate, held for a while by services of its own."""
+
+import os
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import psutil
+
+from gridtwin.benchmarks.stress.ledger import Ledger
+from gridtwin.benchmarks.stress.services import Service
+from gridtwin.benchmarks.stress.usage import Sample, take_sample
+from gridtwin.grid.fleet import Fleet
+from gridtwin.phasors.frames import NANOSECONDS
+from gridtwin.transport.broker import StoppedError
+from gridtwin.transport.reader import PartitionReader
+from gridtwin.transport.settings import KafkaSettings, Topic
+from gridtwin.transport.tail import Backlogs
+
+INPUTS: Mapping[str, Topic] = {"process": "frames", "write": "estimates"}
+_SAMPLE_S = 1.0
+_OVERTIME_S = 3.0
+_STALLED_S = 30.0
+_AUDIT_LAG = 90
+"""Samples. Reading the topics back takes CPU, so only a long step does it while it runs."""
+
+
+@dataclass(frozen=True)
+class Load:
+    fleet: Fleet
+    kafka: KafkaSettings
+    partitions: int
+    environment: Mapping[str, str]
+    """The services' settings, as variables."""
+    workers: int
+    warm_up_s: float
+    duration_s: float
+    servers: Mapping[str, psutil.Process]
+
+
+@dataclass(frozen=True)
+class Observed:
+    ledger: Ledger
+    samples: list[Sample]
+    """From the end of the warm-up to that of the load."""
+    generator_lag_ms: float
+    storing_ms: Mapping[str, float | None]
+
+
+def run_step(
+    load: Load, hopeless: Callable[[list[Sample]], bool], stop: threading.Event
+) -> Observed:
+    """Run the load until its time is up or its samples are `hopeless`, and let it drain."""
+    with ExitStack() as cleanup:
+        folder = Path(cleanup.enter_context(TemporaryDirectory()))
+
+        def start(name: str) -> Service:
+            service = Service(name, name.split()[0], load.environment, folder)
+            return cleanup.enter_context(closing(service))
+
+        numbered = (f"process {number + 1}" for number in range(load.workers))
+        workers = [start(name) for name in (numbered if load.workers > 1 else ["process"])]
+        writer = start("write")
+        backlogs = cleanup.enter_context(closing(Backlogs(load.kafka, load.partitions, stop)))
+        reader = cleanup.enter_context(closing(PartitionReader(load.kafka, stop)))
+        _await(writer, "Writing to", stop)
+        for worker in workers:
+            _await(worker, "Processing partitions", stop)
+        producer = start("produce")
+        _await(producer, "Publishing", stop)
+
+        step = _Step(load, [*workers, writer], backlogs, reader, stop)
+        samples = step.watch(producer, hopeless)
+        lag_ms = producer.report()["max_lag_ms"]
+        step.drain()
+        for service in (*workers, writer):
+            service.stop()
+        *_, written = (service.report() for service in (*workers, writer))
+        return Observed(step.audit(), samples, lag_ms, written["storing_ms"])
+
+
+class _Step:
+    def __init__(
+        self,
+        load: Load,
+        consumers: list[Service],
+        backlogs: Backlogs,
+        reader: PartitionReader,
+        stop: threading.Event,
+    ) -> None:
+        self._load = load
+        self._consumers = consumers
+        self._backlogs = backlogs
+        self._reader = reader
+        self._stop = stop
+        self._from_s = time.monotonic() + load.warm_up_s
+        self._ledger = Ledger(load.fleet, time.time_ns() + round(load.warm_up_s * NANOSECONDS))
+        self._audited: dict[tuple[Topic, int], int] = defaultdict(int)
+
+    def watch(self, producer: Service, hopeless: Callable[[list[Sample]], bool]) -> list[Sample]:
+        processes = {one.name: psutil.Process(one.pid) for one in (producer, *self._consumers)}
+        processes |= {**self._load.servers, "stress": psutil.Process(os.getpid())}
+        samples: list[Sample] = []
+        marks: deque[dict[tuple[Topic, int], int]] = deque()
+        _pause(self._load.warm_up_s, self._stop)
+        while not samples or producer.running():
+            backlog, time_s = self._backlog(), time.monotonic() - self._from_s
+            if not samples or time_s <= self._load.duration_s:
+                samples.append(take_sample(time_s, backlog, processes))
+            if time_s > self._load.duration_s + _OVERTIME_S or hopeless(samples):
+                producer.stop()
+                break
+            if self._load.duration_s > _AUDIT_LAG * _SAMPLE_S:
+                marks.append(self._ends())
+                if len(marks) > _AUDIT_LAG:
+                    self._audit_up_to(marks.popleft())
+            _pause(_SAMPLE_S - (time.monotonic() - self._from_s) % _SAMPLE_S, self._stop)
+        return samples
+
+    def drain(self) -> None:
+        """Wait for as long as the backlog moves. What is left then counts as lost."""
+        last, moved = None, time.monotonic()
+        while time.monotonic() - moved < _STALLED_S:
+            backlog = self._backlog()
+            if backlog and not any(backlog.values()):
+                return
+            if backlog and backlog != last:
+                last, moved = backlog, time.monotonic()
+            _pause(_SAMPLE_S / 4, self._stop)
+
+    def audit(self) -> Ledger:
+        partitions = range(self._load.partitions)
+        places = [(topic, number) for topic in INPUTS.values() for number in partitions]
+        self._audit_up_to({place: self._reader.bounds(*place).stop for place in places})
+        return self._ledger
+
+    def _backlog(self) -> dict[str, int]:
+        for service in self._consumers:
+            service.running()
+        found = {service: self._backlogs.of(service, topic) for service, topic in INPUTS.items()}
+        known = {service: records for service, records in found.items() if records is not None}
+        return known if len(known) == len(found) else {}
+
+    def _ends(self) -> dict[tuple[Topic, int], int]:
+        partitions = range(self._load.partitions)
+        return {
+            (topic, partition): end
+            for topic in INPUTS.values()
+            for partition, end in (self._reader.ends(topic, partitions) or {}).items()
+        }
+
+    def _audit_up_to(self, ends: Mapping[tuple[Topic, int], int]) -> None:
+        for (topic, partition), end in ends.items():
+            add = self._ledger.add_frames if topic == "frames" else self._ledger.add_result
+            for record in self._reader.read(
+                topic, partition, range(self._audited[topic, partition], end)
+            ):
+                add(record)
+            self._audited[topic, partition] = end
+
+
+def _await(service: Service, words: str, stop: threading.Event) -> None:
+    while not service.has_logged(words):
+        _pause(0.05, stop)
+
+
+def _pause(seconds: float, stop: threading.Event) -> None:
+    if stop.wait(seconds):
+        raise StoppedError("Stopped before any step had ended.")
