@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.grid.network import Network
 
-PLAUSIBLE_LOSSES = (-0.001, 0.12)
+PLAUSIBLE_LOSSES = (-0.001, 0.15)
 """As a share of the load. Outside this the case's dispatch is taken to be a placeholder."""
 TYPICAL_LOSSES = 0.02
 

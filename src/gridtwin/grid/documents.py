@@ -42,9 +42,9 @@ def to_toml(values: Mapping[str, Any]) -> str:
     plain, tables = {}, []
     for key, value in values.items():
         if isinstance(value, Mapping):
-            tables.append(f"\n[{key}]\n{_pairs(value)}")
+            tables.append(f"\n[{_key(key)}]\n{_pairs(value)}")
         elif value and isinstance(value, list) and all(isinstance(item, Mapping) for item in value):
-            tables += [f"\n[[{key}]]\n{_pairs(item)}" for item in value]
+            tables += [f"\n[[{_key(key)}]]\n{_pairs(item)}" for item in value]
         else:
             plain[key] = value
     return _pairs(plain) + "".join(tables)

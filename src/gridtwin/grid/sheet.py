@@ -61,7 +61,7 @@ class Sheet:
         body = sample[self._header_line :]
         self._lines = itertools.chain(body, text)
         cells = [cell.strip() for line in body for cell in _cells(line, self._delimiter)]
-        self.notation = self.decimal_comma = _notation(cells, self._delimiter)
+        self.notation = _notation(cells, self._delimiter)
 
     def rows(self) -> Iterator[Row]:
         """Each row as wide as the header, less empty rows, comments and repeats of the header."""

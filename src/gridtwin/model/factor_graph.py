@@ -87,7 +87,9 @@ class FactorGraph:
         self.system.solve(np.concatenate([trust, self._pulls]))
         return self.system.fit(len(trust))
 
-    def state(self, problem: Problem, believed: BoolArray, fit: Fit) -> State:
+    def state(
+        self, problem: Problem, believed: BoolArray, fit: Fit, sigma_scale: float = 1.0
+    ) -> State:
         """The last solution, in which the `believed` factors had the say."""
         fleet, used = self.fleet, problem.readings.used
         believed = believed[: len(used)]
@@ -96,7 +98,7 @@ class FactorGraph:
         # Without a measured voltage in its island, a bus's angle could be anything.
         blank = ~anchored[self._island]
         status = ~self._observability.observed(believed) * np.uint8(Status.INFERRED)
-        voltage, sigma = self.system.voltage_pu, self.system.sigma_pu
+        voltage, sigma = self.system.voltage_pu, sigma_scale * self.system.sigma_pu
         status[blank], voltage[blank], sigma[blank] = Status.UNOBSERVABLE, MISSING, np.nan
         distrusted = (used & ~believed).nonzero()[0]
         suspects = no_rows()

@@ -22,7 +22,7 @@ EMPTY_BUS_SIGMA_PU = 5e-4
 HELD_VOLTAGE_SIGMA_PU = 0.015
 FREE_VOLTAGE_SIGMA_PU = 0.1
 ANGLE_SIGMA_RAD = 0.3
-HUB_BRANCHES = 4
+HUB_NEIGHBOURS = 4
 
 
 class Priors:
@@ -66,7 +66,7 @@ class Priors:
         self.empty: BoolArray = (~generating & (load == 0))[self.buses]
 
     def coefficients(self, open_branches: IntArray) -> ComplexArray:
-        """One for each entry: the admittance matrix without these branches, then the pulls' ones."""
+        """One for each entry: the admittances without these branches, then the pulls' ones."""
         network = self._network
         two_port = network.branches.two_port * network.closed(open_branches)[:, None, None]
         shunts = network.buses.shunt_pu[self.buses]
@@ -88,13 +88,14 @@ class Priors:
 
 
 def _is_well_watched_hub(fleet: Fleet) -> BoolArray:
-    """Buses with many branches, all measured at both ends.
+    """Buses with many neighbours, and every branch to them measured at both ends.
 
     Their priors would add little, and would make the factorisation several times as costly.
     """
     branches, size = fleet.network.branches, len(fleet.network.buses)
     currents = np.bincount(fleet.channels.branch[~fleet.is_voltage], minlength=len(branches))
-    ends = np.concatenate([branches.from_bus, branches.to_bus])
-    degree = np.bincount(ends, np.tile(branches.in_service, 2), size)
-    watched = np.bincount(ends, np.tile(branches.in_service & (currents >= 2), 2), size)
-    return np.logical_and(degree >= HUB_BRANCHES, watched == degree)
+    ends = np.stack([branches.from_bus, branches.to_bus])
+    pairs = np.unique(np.sort(ends[:, branches.in_service], axis=0), axis=1)
+    hub: BoolArray = np.bincount(pairs.ravel(), minlength=size) >= HUB_NEIGHBOURS
+    hub[ends[:, branches.in_service & (currents < 2)]] = False
+    return hub

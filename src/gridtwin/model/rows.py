@@ -81,7 +81,11 @@ def add(_: Any, first: Any, second: Any) -> _Typed:
 @_inlined
 def maximum(_: Any, first: Any, second: Any) -> _Typed:
     def build(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *values), *values)
+        # A compare and select would become a masked store, which is slow on AMD processors.
+        kind = ir.FunctionType(_vector(first), [_vector(first)] * 2)
+        name = f"llvm.maxnum.v{first.width}f32"
+        larger = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(larger, values, fastmath=["nnan"])
 
     return first(first, first), build
 

@@ -16,7 +16,8 @@ FALSE_ALARM_RATE = 0.01
 MAGNITUDE_FLOOR_PU = 1e-4
 """In the covariance only: a current of zero would have no variance across its direction."""
 RESOLUTION_PU = 1e-8
-STEP_TOLERANCE_PU = 1e-8
+STEP_TOLERANCE_PU = 1e-6
+"""A step of this size leaves an error of about its square."""
 
 
 class WlsEstimator(Estimator):
@@ -43,9 +44,14 @@ class WlsEstimator(Estimator):
         self._system.solve(used.astype(np.float64), unobserved)
         chi_square = self._system.refine(STEP_TOLERANCE_PU)
         check = _test(chi_square, 2 * int(np.count_nonzero(used) - np.count_nonzero(observed)))
-        if check.verdict != Verdict.PASSED and self._profile.guess(readings).garbage:
-            return no_state(self.fleet, np.flatnonzero(readings.used)), check
         voltage = self._system.voltage_pu
+        # Readings that are all next to zero fit a state of zero, so they pass the test too.
+        alive = np.vdot(voltage, voltage).real > 0.25 * np.count_nonzero(observed)
+        if (
+            not (alive and check.verdict == Verdict.PASSED)
+            and self._profile.guess(readings).garbage
+        ):
+            return no_state(self.fleet, np.flatnonzero(readings.used)), check
         voltage[unobserved] = MISSING
         return State(voltage, unobserved * np.uint8(Status.UNOBSERVABLE)), check
 

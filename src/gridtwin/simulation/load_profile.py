@@ -59,7 +59,7 @@ def read_load_profile(path: Path, network: Network) -> LoadProfile:
 def _number(sheet: Sheet, line: int, cells: list[str], column: int) -> float:
     place, cell = f"{sheet.path}, line {line}, column {sheet.header[column]}", cells[column].strip()
     try:
-        value = parse_number(cell.removesuffix("%"), sheet.decimal_comma)
+        value = parse_number(cell.removesuffix("%"), sheet.notation)
     except ValueError as error:
         raise InputError(f"{place}: {error}.") from error
     if not 0 <= value < math.inf:

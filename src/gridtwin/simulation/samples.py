@@ -36,6 +36,8 @@ class Operation(Section):
     """Of the voltages that the generators hold."""
     outage: Share = 0.0
     """The chance that one line is open, with no breaker reporting it."""
+    upset: Share = 0.0
+    """The chance that one generator has tripped, or one load stepped by a factor from 0 to 4."""
     impedance_error: Share = 0.0
     """Of each branch's real impedance around the case's."""
 
@@ -92,6 +94,8 @@ def draw_operating_points(
             setpoint=_around_one(rng, operation.setpoints, buses),
             open_branches=_draw_line(flow, rng) if rng.random() < operation.outage else no_rows(),
         )
+        if operation.upset and rng.random() < operation.upset:
+            loading = _upset(network, loading, rng)
         try:
             points.append(OperatingPoint(flow.network, flow.solve(loading), loading.open_branches))
             failures = 0
@@ -142,6 +146,16 @@ def visibly_wrong(fleet: Fleet, phasors: ComplexArray, healthy: ComplexArray) ->
 
 def _around_one(rng: np.random.Generator, spread: float, count: int) -> FloatArray:
     return rng.uniform(1 - spread, 1 + spread, count)
+
+
+def _upset(network: Network, loading: Loading, rng: np.random.Generator) -> Loading:
+    if rng.random() < 0.5:
+        generators = network.generators
+        bus = rng.choice(generators.bus[generators.in_service])
+        return replace(loading, stopped_generators=np.flatnonzero(generators.bus == bus))
+    step = np.ones(len(network.buses))
+    step[rng.choice(np.flatnonzero(network.buses.load_pu))] = rng.uniform(0, 4)
+    return replace(loading, load=loading.load * step)
 
 
 def _draw_line(flow: PowerFlow, rng: np.random.Generator) -> IntArray:

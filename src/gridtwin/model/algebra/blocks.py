@@ -90,6 +90,17 @@ def _add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
     return _emitting(_BLOCK(_BLOCK, _BLOCK, _BLOCK), emit)
 
 
+def _add_weighted_rows(column: int) -> Any:
+    def define(_: Any, total: Any, weights: Any, rows: Any) -> Any:
+        def emit(builder: Any, total: Any, weights: Any, rows: Any) -> Any:
+            spread = _shuffled(builder, weights, (column, column, column + 2, column + 2))
+            return builder.fadd(total, builder.fmul(spread, rows, flags=_FUSED), flags=_FUSED)
+
+        return _emitting(_BLOCK(_BLOCK, _BLOCK, _BLOCK), emit)
+
+    return define
+
+
 def _scaled(_: Any, block: Any, factor: Any) -> Any:
     def emit(builder: Any, block: Any, factor: Any) -> Any:
         first = builder.insert_element(block, factor, _LANE(0))
@@ -104,5 +115,8 @@ block = intrinsic(_block)
 entries = intrinsic(_entries)
 transposed = intrinsic(_transposed)
 scaled = intrinsic(_scaled)
+add_rows_by_left = intrinsic(_add_weighted_rows(0))
+add_rows_by_right = intrinsic(_add_weighted_rows(1))
+"""(total, weights, rows) is total + diag(the left or right column of weights) @ rows."""
 add_product = intrinsic(_add_product)
 """add_product(total, left, right) is total + left @ right."""

@@ -17,6 +17,8 @@ from scipy.sparse.linalg import splu
 from gridtwin.arrays import FloatArray, IntArray
 from gridtwin.model.algebra.blocks import (
     add_product,
+    add_rows_by_left,
+    add_rows_by_right,
     block,
     entries,
     load,
@@ -152,13 +154,16 @@ def select_inverse(
             right = load(multipliers, b - first)
             total = add_product(load(inverse, b), load(inverse, updates[pair]), right)
             pair += np.uint64(1)
-            mirrored = zero
+            # Σ knownᵀ @ multiplier, as two sums that need no transposing inside the loop.
+            top = low = zero
             for a in range(b + 1, end):
                 known = load(inverse, updates[pair])
                 store(inverse, a, add_product(load(inverse, a), known, right))
-                mirrored = add_product(mirrored, transposed(known), load(multipliers, a - first))
+                top = add_rows_by_left(top, known, load(multipliers, a - first))
+                low = add_rows_by_right(low, known, load(multipliers, a - first))
                 pair += np.uint64(1)
-            total = add_product(total, mirrored, block(1.0, 0.0, 0.0, 1.0))
+            total = add_product(total, block(1.0, 1.0, 0.0, 0.0), top)
+            total = add_product(total, block(0.0, 0.0, 1.0, 1.0), low)
             store(inverse, b, total)
             diagonal = add_product(diagonal, transposed(right), total)
         store(inverse, first, diagonal)

@@ -92,12 +92,12 @@ class LeastSquares:
         `undetermined` marks buses that no trusted factor touches; they come out as zero.
         """
         pattern, self._trust = self._pattern, trust
-        self._factor[:] = 0
+        self._factor.fill(0)
         if undetermined is not None:
             self._factor[pattern.start[pattern.position[undetermined]]] = (1, 0, 0, 1)
         _assemble(self._start, self._slots, self._whitened, trust, self._factor)
         factorise(pattern.start, pattern.updates, self._factor)
-        self._solution[:] = 0
+        self._solution.fill(0)
         self._step()
 
     def refine(self, tolerance_pu: float) -> float:
@@ -115,8 +115,9 @@ class LeastSquares:
     def fit(self, count: int) -> Fit:
         """Test each of the first `count` factors against the last solution."""
         select_inverse(self._pattern.start, self._pattern.updates, self._factor, self._inverse)
-        statistics = np.empty((3, count))
-        _leave_one_out(self._system, self._slots, self._inverse, statistics)
+        moments, statistics = np.empty((5, count)), np.empty((3, count))
+        _predict(self._system, self._slots, self._inverse, moments)
+        _leave_one_out(moments, self._trust, statistics)
         return Fit(*statistics)
 
     @property
@@ -156,11 +157,7 @@ class LeastSquares:
         )
 
     def _step(self) -> tuple[float, float]:
-        step = np.zeros_like(self._solution)
-        chi_square = _descend(self._system, step)
-        substitute(self._pattern.start, self._pattern.row, self._factor, step)
-        self._solution += step
-        return float(np.abs(step).max()), chi_square
+        return _step(self._system, self._pattern.start, self._pattern.row, self._factor)
 
 
 System = tuple[IntArray, IntArray, FloatArray, FloatArray, FloatArray, FloatArray]
@@ -206,6 +203,23 @@ def _assemble(
 
 
 @compiled
+def _step(
+    system: System, start: IntArray, row: IntArray, factor: FloatArray
+) -> tuple[float, float]:
+    """Correct the solution. Returns the largest change, and the chi-square before it."""
+    solution = system[5]
+    step = np.zeros(solution.shape)
+    chi_square = _descend(system, step)
+    substitute(start, row, factor, step)
+    largest = 0.0
+    for bus in range(len(step)):
+        for part in range(2):
+            solution[bus, part] += step[bus, part]
+            largest = max(largest, abs(step[bus, part]))
+    return largest, chi_square
+
+
+@compiled
 def _descend(system: System, gradient: FloatArray) -> float:
     """Add Hᵀ W (z − H x) to `gradient`, and return the weighted sum of squared residuals."""
     start, position, whitened, target, trust, solution = system
@@ -228,17 +242,12 @@ def _descend(system: System, gradient: FloatArray) -> float:
 
 
 @compiled
-def _leave_one_out(
-    system: System, slots: Slots, inverse: FloatArray, statistics: FloatArray
-) -> None:
-    """With P = H G⁻¹ Hᵀ, trust s and A = I − s P, the others miss a factor by A⁻¹ r.
-
-    That miss has the covariance I + A⁻¹ P. Both are diagonal in the eigenvectors of P.
-    """
-    start, position, whitened, target, trust, solution = system
+def _predict(system: System, slots: Slots, inverse: FloatArray, moments: FloatArray) -> None:
+    """Each factor's residual r, and the covariance P = H G⁻¹ Hᵀ of what the solution predicts."""
+    start, position, whitened, target, _, solution = system
     zero = block(0.0, 0.0, 0.0, 0.0)
     pair = np.uint64(0)
-    for factor in range(statistics.shape[1]):
+    for factor in range(moments.shape[1]):
         end = start[factor + 1]
         x, y, half = target[factor, 0], target[factor, 1], zero
         for b in range(start[factor], end):
@@ -255,7 +264,20 @@ def _leave_one_out(
             y -= low_left * solution[bus, 0] + low_right * solution[bus, 1]
         # P is `half` plus its transpose.
         top_left, top_right, low_left, low_right = entries(half)
-        mean, tilt, skew = top_left + low_right, top_left - low_right, top_right + low_left
+        moments[0, factor], moments[1, factor] = x, y
+        moments[2, factor], moments[3, factor] = top_left + low_right, top_left - low_right
+        moments[4, factor] = top_right + low_left
+
+
+@compiled
+def _leave_one_out(moments: FloatArray, trust: FloatArray, statistics: FloatArray) -> None:
+    """With trust s and A = I − s P, the other factors miss a factor by A⁻¹ r.
+
+    That miss has the covariance I + A⁻¹ P. Both are diagonal in the eigenvectors of P.
+    """
+    for factor in range(statistics.shape[1]):
+        x, y = moments[0, factor], moments[1, factor]
+        mean, tilt, skew = moments[2, factor], moments[3, factor], moments[4, factor]
         radius = math.sqrt(tilt * tilt + skew * skew) + 1e-300
         squared = x * x + y * y
         major = 0.5 * (squared + (tilt * (x * x - y * y) + 2 * skew * x * y) / radius)

@@ -1,5 +1,7 @@
 """The `guided` estimator."""
 
+import math
+
 import numpy as np
 
 from gridtwin.grid.fleet import Fleet
@@ -14,6 +16,7 @@ from gridtwin.model.readings import read
 from gridtwin.phasors.estimates import State
 from gridtwin.phasors.frames import Snapshot
 
+LEAST_SCALE = 0.1
 GPU_WORTHY_FACTORS = 20_000
 """Every round returns to the CPU for its solve. On a smaller graph the compiled network is done
 before torch has dispatched its operations, so 'auto' keeps it there."""
@@ -27,11 +30,10 @@ class GuidedEstimator(Estimator):
         model = load_model(self.options.model or SHIPPED)
         self._graph = FactorGraph(fleet)
         self._features = Features(self._graph)
-        self._judged_rounds = model.judged_rounds
         device = self.options.device
         if device == "auto" and len(self._graph.own_bus) < GPU_WORTHY_FACTORS:
             device = "cpu"
-        self._judge: Judge
+        self._judge: Judge | None
         if choose_device(device) == "cpu":
             self._judge = CompiledJudge(self._graph, model)
         else:
@@ -44,8 +46,13 @@ class GuidedEstimator(Estimator):
         problem = graph.pose(readings, snapshot.open_branches)
         if problem is None:
             return no_state(self.fleet, np.flatnonzero(readings.used))
-        belief, fit = decide(graph, self._features, problem, self._judge, self._judged_rounds)
-        return graph.state(problem, belief.believed, fit)
+        belief, fit = decide(graph, self._features, problem, self._judge)
+        # Only the ratios of the weights move the solution, and the network scales all phasors down
+        # to give priors that fit well more say. A typical believed phasor sets the scale of σ.
+        channels = len(readings.used)
+        trusts = np.sort(belief.trust[:channels][belief.believed[:channels]])
+        scale = math.sqrt(max(trusts[len(trusts) // 2], LEAST_SCALE)) if len(trusts) else 1.0
+        return graph.state(problem, belief.believed, fit, scale)
 
 
 class PlainRoundsEstimator(GuidedEstimator):
@@ -53,4 +60,4 @@ class PlainRoundsEstimator(GuidedEstimator):
 
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, EstimatorOptions("cpu"))
-        self._judged_rounds = 0
+        self._judge = None

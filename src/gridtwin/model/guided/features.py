@@ -121,12 +121,12 @@ def _rivals(
     first, second = np.zeros(size), np.zeros(size)
     for factor, value in enumerate(values):
         for entry in range(far_start[factor] - 1, far_start[factor + 1]):
-            bus = own_bus[factor] if entry < far_start[factor] else far_bus[entry]
+            bus = np.uint64(own_bus[factor] if entry < far_start[factor] else far_bus[entry])
             second[bus] = max(second[bus], min(first[bus], value))
             first[bus] = max(first[bus], value)
     rival = np.zeros(len(values))
     for factor, value in enumerate(values):
         for entry in range(far_start[factor] - 1, far_start[factor + 1]):
-            bus = own_bus[factor] if entry < far_start[factor] else far_bus[entry]
+            bus = np.uint64(own_bus[factor] if entry < far_start[factor] else far_bus[entry])
             rival[factor] = max(rival[factor], second[bus] if first[bus] == value else first[bus])
     return rival

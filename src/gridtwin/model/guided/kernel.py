@@ -1,94 +1,128 @@
-"""The trust network compiled for the CPU, where it needs no torch. network.py defines it."""
+"""The trust network compiled for the CPU, where it needs no torch. network.py defines it.
+
+The matrices are too small for BLAS to pay, so each node's row stays in registers from its inputs
+to its messages. A layer's matrices are stacked into one array, with a row for each input.
+"""
 
 import numpy as np
 
 from gridtwin.arrays import BoolArray, IntArray
 from gridtwin.model import rows
-from gridtwin.model.compiled import compiled
+from gridtwin.model.compiled import compiled, inlined
 from gridtwin.model.factor_graph import FactorGraph
-from gridtwin.model.guided.features import Float32Array
+from gridtwin.model.guided.features import FEATURES, Float32Array
 from gridtwin.model.guided.weights import WIDTH, GuidedModel
 
 zeros, load = rows.of_width(WIDTH)
 Edges = tuple[IntArray, IntArray, IntArray]
+PAIR = 2 * WIDTH
+# Where each matrix starts in a layer's stack. Its bias follows it.
+_GATHER, _TO_OWN, _TO_FAR, _UPDATE, _OWN = np.cumsum([0, *[PAIR + 1] * 3, WIDTH + 1]).tolist()
 
 
 class CompiledJudge:
-    """Products go to BLAS. What lies between them is fused into three loops over the edges."""
-
     def __init__(self, graph: FactorGraph, model: GuidedModel) -> None:
         branches = graph.fleet.network.branches
         self._edges = (graph.own_bus, graph.far_start, graph.far_bus)
         self._ends = np.stack([branches.from_bus, branches.to_bus], axis=1)[branches.in_service]
-        weights = {name: np.ascontiguousarray(v.T) for name, v in model.parameters.items()}
-        self._embed = weights["embed.weight"], weights["embed.bias"]
-        self._head = model.parameters["head.weight"], weights["head.bias"][:, None]
-        self._layers = [
-            {name.split(".", 2)[2]: v for name, v in weights.items() if f"layers.{layer}." in name}
-            for layer in range(model.layers)
-        ]
-        self._factors = np.empty((2, len(graph.own_bus), WIDTH), np.float32)
-        self._buses = np.empty((2, len(graph.fleet.network.buses), 2 * WIDTH), np.float32)
+
+        def stacked(name: str) -> Float32Array:
+            bias = model.parameters.get(f"{name}.bias", np.zeros(WIDTH, np.float32))
+            return np.vstack([model.parameters[f"{name}.weight"].T, bias])
+
+        self._embed = np.ascontiguousarray(stacked("embed"))
+        self._head = model.parameters["head.weight"], model.parameters["head.bias"]
+        self._layers = []
+        for layer in range(model.layers):
+            names = ("gather", "spread", "update", "own")
+            gather, spread, update, own = (stacked(f"layers.{layer}.{name}") for name in names)
+            stack = np.vstack([gather, *np.hsplit(spread, 2), update, own])
+            self._layers.append(np.ascontiguousarray(stack))
+        self._x = np.empty((len(graph.own_bus), WIDTH), np.float32)
+        self._heard, self._told = np.empty((2, len(graph.fleet.network.buses), PAIR), np.float32)
 
     def __call__(self, features: Float32Array, present: BoolArray) -> Float32Array:
-        (x, spare), (heard, told) = self._factors, self._buses
-        np.dot(features.T, self._embed[0], out=x)
-        _activate(x, self._embed[1])
-        for layer in self._layers:
+        x, heard, told = self._x, self._heard, self._told
+        _embed(features, self._embed, x)
+        for stack in self._layers:
+            heard.fill(0)
             _gather(self._edges, x, present, heard)
-            _look_around(self._ends, heard @ layer["gather.weight"], layer["gather.bias"], heard)
-            np.dot(heard, layer["spread.weight"], out=told)
-            _activate(told, layer["spread.bias"])
-            own = told[:, :WIDTH] @ layer["own.weight"]
-            np.dot(x, layer["update.weight"], out=spare)
-            _update(self._edges, own, told, layer["update.bias"], spare)
-            x, spare = spare, x
-        verdicts: Float32Array = self._head[0] @ x.T + self._head[1]
-        return verdicts
+            _exchange(self._ends, stack, heard, told)
+            _update(self._edges, stack, told, x)
+        return _read_out(x, *self._head)
+
+
+@inlined
+def _affine(
+    x: Float32Array, first: int, step: int, count: int, stack: Float32Array, matrix: int
+) -> object:
+    """The bias plus the matrix times `count` values of flat x. Two sums hide the adder's delay."""
+    even, odd = load(stack, (matrix + count) * WIDTH), zeros()
+    for k in range(0, count, 2):
+        at, row = first + k * step, (matrix + k) * WIDTH
+        even = rows.add_scaled(even, x[np.uint64(at)], load(stack, row))
+        odd = rows.add_scaled(odd, x[np.uint64(at + step)], load(stack, row + WIDTH))
+    return rows.add(even, odd)
 
 
 @compiled
-def _activate(x: Float32Array, bias: Float32Array) -> None:
-    for first in range(0, x.size, len(bias)):
-        for part in range(0, len(bias), WIDTH):
-            total = rows.add(load(x, first + part), load(bias, part))
-            rows.store(x, first + part, rows.maximum(total, zeros()))
+def _embed(features: Float32Array, matrix: Float32Array, x: Float32Array) -> None:
+    flat = features.ravel()
+    for factor in range(len(x)):
+        total = _affine(flat, factor, len(x), FEATURES, matrix, 0)
+        rows.store(x, factor * WIDTH, rows.maximum(total, zeros()))
 
 
 @compiled
 def _gather(edges: Edges, x: Float32Array, present: BoolArray, heard: Float32Array) -> None:
     own_bus, far_start, far_bus = edges
-    heard[:] = 0
     for factor in range(len(x)):
         if present[factor]:
-            row, at = load(x, factor * WIDTH), 2 * WIDTH * own_bus[factor]
+            row, at = load(x, factor * WIDTH), PAIR * own_bus[factor]
             rows.store(heard, at, rows.maximum(load(heard, at), row))
             for entry in range(far_start[factor], far_start[factor + 1]):
-                at = 2 * WIDTH * far_bus[entry] + WIDTH
+                at = PAIR * far_bus[np.uint64(entry)] + WIDTH
                 rows.store(heard, at, rows.maximum(load(heard, at), row))
 
 
 @compiled
-def _look_around(ends: IntArray, bus: Float32Array, bias: Float32Array, out: Float32Array) -> None:
-    for row in range(len(bus)):
-        total = rows.add(load(bus, row * WIDTH), load(bias, 0))
-        rows.store(out, 2 * WIDTH * row, rows.maximum(total, zeros()))
-        rows.store(out, 2 * WIDTH * row + WIDTH, zeros())
+def _exchange(ends: IntArray, stack: Float32Array, heard: Float32Array, told: Float32Array) -> None:
+    """From what each bus heard to what it tells its own and its far factors."""
+    inputs, outputs = heard.ravel(), told.ravel()
+    for at in range(0, len(inputs), PAIR):
+        total = _affine(inputs, at, 1, PAIR, stack, _GATHER)
+        rows.store(inputs, at, rows.maximum(total, zeros()))
+        rows.store(inputs, at + WIDTH, zeros())
     for branch in range(len(ends)):
-        one, other = 2 * WIDTH * ends[branch, 0], 2 * WIDTH * ends[branch, 1]
-        rows.store(out, one + WIDTH, rows.maximum(load(out, one + WIDTH), load(out, other)))
-        rows.store(out, other + WIDTH, rows.maximum(load(out, other + WIDTH), load(out, one)))
+        one, other = PAIR * ends[branch, 0], PAIR * ends[branch, 1]
+        for here, there in ((one + WIDTH, other), (other + WIDTH, one)):
+            rows.store(inputs, here, rows.maximum(load(inputs, here), load(inputs, there)))
+    for at in range(0, len(inputs), PAIR):
+        for half, matrix in ((0, _TO_OWN), (WIDTH, _TO_FAR)):
+            total = _affine(inputs, at, 1, PAIR, stack, matrix)
+            rows.store(outputs, at + half, rows.maximum(total, zeros()))
+    for at in range(0, len(inputs), PAIR):
+        rows.store(outputs, at, _affine(outputs, at, 1, WIDTH, stack, _OWN))
 
 
 @compiled
-def _update(
-    edges: Edges, own: Float32Array, told: Float32Array, bias: Float32Array, x: Float32Array
-) -> None:
+def _update(edges: Edges, stack: Float32Array, told: Float32Array, x: Float32Array) -> None:
     own_bus, far_start, far_bus = edges
+    flat = x.ravel()
     for factor in range(len(x)):
         far = zeros()
         for entry in range(far_start[factor], far_start[factor + 1]):
-            far = rows.maximum(far, load(told, 2 * WIDTH * far_bus[entry] + WIDTH))
-        told_here = rows.add(load(own, WIDTH * own_bus[factor]), far)
-        total = rows.add(rows.add(load(x, factor * WIDTH), load(bias, 0)), told_here)
-        rows.store(x, factor * WIDTH, rows.maximum(total, zeros()))
+            far = rows.maximum(far, load(told, PAIR * far_bus[np.uint64(entry)] + WIDTH))
+        news = rows.add(load(told, PAIR * own_bus[factor]), far)
+        total = rows.add(_affine(flat, factor * WIDTH, 1, WIDTH, stack, _UPDATE), news)
+        rows.store(flat, factor * WIDTH, rows.maximum(total, zeros()))
+
+
+@compiled
+def _read_out(x: Float32Array, weight: Float32Array, bias: Float32Array) -> Float32Array:
+    verdicts = np.empty((len(bias), len(x)), np.float32)
+    for factor in range(len(x)):
+        row = load(x, factor * WIDTH)
+        for output in range(3):
+            verdicts[output, factor] = bias[output] + rows.dot(row, load(weight, output * WIDTH))
+    return verdicts

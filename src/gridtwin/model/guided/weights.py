@@ -20,26 +20,24 @@ class GuidedModel:
     parameters: dict[str, Float32Array]
     """Named as in TrustNetwork's state_dict."""
     layers: int
-    judged_rounds: int
     recipe: dict[str, Any]
     """How it was trained, for the record."""
 
 
 def save_model(model: GuidedModel, path: Path) -> None:
     header = {"estimator": "guided", "version": FORMAT_VERSION, "recipe": model.recipe}
-    header |= {"layers": model.layers, "judged_rounds": model.judged_rounds}
-    write_model_file(path, header, model.parameters)
+    write_model_file(path, header | {"layers": model.layers}, model.parameters)
 
 
 def load_model(path: Path) -> GuidedModel:
     header, arrays = read_model_file(path, "guided", FORMAT_VERSION)
-    layers, rounds = header.get("layers"), header.get("judged_rounds")
+    layers = header.get("layers")
     shapes = {name: values.shape for name, values in arrays.items()}
     # The compiled loops do not check their indices.
-    if not (isinstance(layers, int) and isinstance(rounds, int) and shapes == _shapes(layers)):
+    if not (isinstance(layers, int) and shapes == _shapes(layers)):
         raise InputError(f"Model {path} is damaged: it does not fit the network. Train it again.")
     parameters = {name: values.astype(np.float32) for name, values in arrays.items()}
-    return GuidedModel(parameters, layers, rounds, header.get("recipe", {}))
+    return GuidedModel(parameters, layers, header.get("recipe", {}))
 
 
 def _shapes(layers: int) -> dict[str, tuple[int, ...]]:

@@ -5,7 +5,6 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from gridtwin.grid.documents import Section
-from gridtwin.model.guided.rounds import MAX_FACTORISATIONS
 from gridtwin.simulation.samples import Corruption, Operation, Positive
 
 Count = Annotated[int, Field(ge=1)]
@@ -25,9 +24,8 @@ class GuidedRecipe(Section):
     corruption: Annotated[tuple[Corruption, ...], Field(min_length=1)]
     """Each snapshot draws one table of each kind."""
     layers: Count = 2
-    judged_rounds: Annotated[int, Field(ge=1, lt=MAX_FACTORISATIONS)] = 3
     steps: Count = 5000
     batch: Count = 12
-    learning_rate: Positive = 0.01
+    learning_rate: Positive = 0.005
     state_weight: Annotated[float, Field(ge=0)] = 1.0
     """Of the error of each solve, beside the labels' cross-entropy."""

@@ -5,9 +5,11 @@ follows. The solve is not part of torch's graph; its gradient comes from one mor
 """
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import track
 from torch import Tensor
@@ -19,11 +21,12 @@ from gridtwin.grid.documents import read_toml, validate
 from gridtwin.model.device import choose_device
 from gridtwin.model.guided.features import LOG_SCALE, MISS
 from gridtwin.model.guided.network import TrustNetwork
+from gridtwin.model.guided.rounds import ROUNDS
 from gridtwin.model.guided.weights import WIDTH, GuidedModel, save_model
-from gridtwin.training.gat.checkpoint import Checkpoint
-from gridtwin.training.gat.soap import Soap
+from gridtwin.training.checkpoint import Checkpoint
 from gridtwin.training.guided.episodes import Episode, Stage, draw_episodes, make_stages
 from gridtwin.training.guided.recipe import GuidedRecipe
+from gridtwin.training.soap import Soap
 
 CHECKPOINT_STEPS = 200
 WARM_UP_STEPS = 100
@@ -68,10 +71,7 @@ class Trainer:
     @property
     def model(self) -> GuidedModel:
         parameters = {k: v.cpu().numpy().copy() for k, v in self._network.state_dict().items()}
-        recipe = self._recipe
-        return GuidedModel(
-            parameters, recipe.layers, recipe.judged_rounds, recipe.model_dump(mode="json")
-        )
+        return GuidedModel(parameters, self._recipe.layers, self._recipe.model_dump(mode="json"))
 
     def step(self, stages: list[Stage]) -> tuple[float, float]:
         """Learn from one batch. Returns the last round's two losses."""
@@ -94,7 +94,7 @@ class Trainer:
         fits = [e.stage.graph.solve(trust) for e, trust in zip(episodes, trusts, strict=True)]
         for episode in episodes:
             episode.stage.features.start(episode.problem)
-        for done in range(self._recipe.judged_rounds):
+        for done in range(ROUNDS):
             seen = zip(episodes, fits, trusts, beliefs, strict=True)
             features = self._joined([e.stage.features.update(*last, done).T for e, *last in seen])
             log_odds, caution, alarm = self._network(features, present, data).unbind(dim=1)
@@ -103,7 +103,7 @@ class Trainer:
             trusts = np.split(trust.detach().cpu().numpy().astype(np.float64), cuts)
             beliefs = np.split(((log_odds < 0) & (present > 0)).cpu().numpy(), cuts)
             fits = [e.stage.graph.solve(trust) for e, trust in zip(episodes, trusts, strict=True)]
-            lateness = (done + 1) / self._recipe.judged_rounds
+            lateness = (done + 1) / ROUNDS
             losses = [_state_loss(episode, lateness**2 / 2) for episode in episodes]
             errors, slopes = zip(*losses, strict=True)
             labels = binary_cross_entropy_with_logits(log_odds, wrong, present)
@@ -112,7 +112,7 @@ class Trainer:
             (lateness * (10 * labels + self._recipe.state_weight * state)).backward()
         return float(labels.detach()), float(np.mean(errors))
 
-    def _joined(self, arrays: list[np.ndarray]) -> Tensor:
+    def _joined(self, arrays: list[NDArray[Any]]) -> Tensor:
         return torch.from_numpy(np.concatenate(arrays, dtype=np.float32)).to(self._device)
 
     @property
