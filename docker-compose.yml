@@ -1,6 +1,8 @@
 # The test-bed: simulated PMUs -> Kafka -> Faust -> InfluxDB. See docs/test-bed.md.
 name: gridtwin
 
+x-probe: &probe import sys, urllib.request; urllib.request.urlopen(sys.argv[1])
+
 x-gridtwin: &gridtwin
   restart: unless-stopped
   init: true
@@ -13,6 +15,11 @@ x-gridtwin: &gridtwin
     options:
       max-size: 10m
       max-file: "3"
+  healthcheck: &healthcheck
+    test: [CMD, python, -c, *probe, "http://127.0.0.1:8051/healthz"]
+    interval: 10s
+    timeout: 5s
+    start_period: 120s
 
 # What all services must agree on. A variable left empty leaves its setting alone.
 x-environment: &environment
@@ -23,6 +30,9 @@ x-environment: &environment
   GRIDTWIN_FLEET: ${GRIDTWIN_FLEET:-}
   GRIDTWIN_RATE_HZ: ${GRIDTWIN_RATE_HZ:-}
   GRIDTWIN_ALIGNER_WAIT_MS: ${GRIDTWIN_ALIGNER_WAIT_MS:-}
+  GRIDTWIN_DASHBOARD_CONTROLS: ${GRIDTWIN_DASHBOARD_CONTROLS:-}
+  # The container's own interfaces, so that a Prometheus on this network can scrape it.
+  GRIDTWIN_METRICS_HOST: 0.0.0.0
 
 x-processors: &processors
   <<: *gridtwin
@@ -66,6 +76,9 @@ services:
   process:
     <<: *processors
     command: [gridtwin, process, --settings, /etc/gridtwin/process.toml]
+    healthcheck:
+      <<: *healthcheck
+      test: [CMD, python, -c, *probe, "http://127.0.0.1:8052/healthz"]
     environment:
       <<: *environment
       GRIDTWIN_ESTIMATION_ESTIMATORS: ${GRIDTWIN_ESTIMATION_ESTIMATORS:-}
@@ -73,11 +86,64 @@ services:
   write:
     <<: *processors
     command: [gridtwin, write, --settings, /etc/gridtwin/write.toml]
+    healthcheck:
+      <<: *healthcheck
+      test: [CMD, python, -c, *probe, "http://127.0.0.1:8053/healthz"]
     environment:
       <<: *environment
       GRIDTWIN_INFLUX_URL: http://influxdb:8086
       GRIDTWIN_INFLUX_DATABASE: ${GRIDTWIN_INFLUX_DATABASE:-}
       GRIDTWIN_INFLUX_TOKEN: ${GRIDTWIN_INFLUX_TOKEN:-gridtwin-local-token}
+
+  dashboard:
+    <<: *processors
+    # It needs no torch.
+    build:
+      context: .
+      dockerfile: producers/Dockerfile
+    command: [gridtwin, dashboard, --settings, /etc/gridtwin/dashboard.toml]
+    healthcheck:
+      <<: *healthcheck
+      test: [CMD, python, -c, *probe, "http://127.0.0.1:8050/healthz"]
+    ports:
+      - 127.0.0.1:8050:8050
+    environment:
+      <<: *environment
+      GRIDTWIN_DASHBOARD_HOST: 0.0.0.0
+      GRIDTWIN_DASHBOARD_TOKEN: ${GRIDTWIN_DASHBOARD_TOKEN:-}
+      GRIDTWIN_INFLUX_URL: http://influxdb:8086
+      GRIDTWIN_INFLUX_DATABASE: ${GRIDTWIN_INFLUX_DATABASE:-}
+      GRIDTWIN_INFLUX_TOKEN: ${GRIDTWIN_INFLUX_TOKEN:-gridtwin-local-token}
+
+  grafana:
+    image: grafana/grafana:12.2.0
+    restart: unless-stopped
+    logging: *logging
+    depends_on:
+      influxdb:
+        condition: service_healthy
+    ports:
+      - 127.0.0.1:3000:3000
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
+      GF_SECURITY_ADMIN_PASSWORD: ${GRAFANA_PASSWORD:-gridtwin-local-password}
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/estimates.json
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
+      GF_ANALYTICS_CHECK_FOR_PLUGIN_UPDATES: "false"
+      GF_NEWS_NEWS_FEED_ENABLED: "false"
+      GF_PLUGINS_PREINSTALL_DISABLED: "true"
+      GRIDTWIN_INFLUX_DATABASE: ${GRIDTWIN_INFLUX_DATABASE:-gridtwin}
+      GRIDTWIN_INFLUX_TOKEN: ${GRIDTWIN_INFLUX_TOKEN:-gridtwin-local-token}
+    volumes:
+      - ./infra/grafana/provisioning/datasources:/etc/grafana/provisioning/datasources:ro
+      - ./infra/grafana/provisioning/dashboards:/etc/grafana/provisioning/dashboards:ro
+      - ./infra/grafana/dashboards:/etc/grafana/dashboards:ro
+      - grafana:/var/lib/grafana
+    healthcheck:
+      <<: *healthcheck
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:3000/api/health"]
 
   kafka:
     image: apache/kafka:4.1.1
@@ -141,6 +207,7 @@ services:
       start_period: 30s
 
 volumes:
+  grafana:
   recordings:
   kafka:
   influxdb-data:

@@ -46,7 +46,8 @@ def services(
 ) -> dict[str, Service]:
     """The services that `docker compose up` would build and start, with this profile if any."""
     definitions = yaml.safe_load(COMPOSE_FILE.read_text())["services"]
-    addresses = {KAFKA_ADDRESS: kafka, INFLUX_URL: influx}
+    # A container listens on all its interfaces, but a plain process must not.
+    addresses = {KAFKA_ADDRESS: kafka, INFLUX_URL: influx, "0.0.0.0": "127.0.0.1"}
     return {
         name: _service(definition, addresses, variables)
         for name, definition in definitions.items()

@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 
 def new_inflow(settings: Settings, fleet: Fleet) -> Inflow:
-    return Inflow(fleet, Reference(fleet.network, settings.dashboard.reference_bus), time.monotonic)
+    return Inflow(fleet, Reference(fleet, settings.dashboard.reference_bus), time.monotonic)
 
 
 @contextmanager

@@ -11,7 +11,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gridtwin.arrays import ComplexArray, FloatArray
-from gridtwin.grid.network import BusKind, Network
+from gridtwin.grid.fleet import Fleet
+from gridtwin.grid.network import BusKind
 
 
 def nearest_turn(angle_deg: FloatArray, near_deg: FloatArray | float) -> FloatArray:
@@ -20,14 +21,17 @@ def nearest_turn(angle_deg: FloatArray, near_deg: FloatArray | float) -> FloatAr
 
 
 class Reference:
-    """The bus with this number, or else the case's slack."""
+    """The bus with this number, or else the bus with a PMU that is nearest to the slack."""
 
-    def __init__(self, network: Network, bus: int | None = None) -> None:
-        slack = int(np.argmax(network.buses.kind == BusKind.SLACK))
-        self.row = slack if bus is None else network.bus_row(bus)
+    def __init__(self, fleet: Fleet, bus: int | None = None) -> None:
+        network = fleet.network
         count, branches = len(network.buses), network.branches
         ends = branches.from_bus[branches.in_service], branches.to_bus[branches.in_service]
         graph = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(count, count))
+        slack = int(np.argmax(network.buses.kind == BusKind.SLACK))
+        outwards = csgraph.breadth_first_order(graph, slack, directed=False)[0]
+        nearest = int(outwards[np.isin(outwards, fleet.pmus.bus).argmax()])
+        self.row = nearest if bus is None else network.bus_row(bus)
         parent = csgraph.breadth_first_order(graph, self.row, directed=False)[1]
         self._ancestors = [np.where(parent < 0, self.row, parent)]
         while (self._ancestors[-1] != self.row).any():

@@ -8,6 +8,7 @@ The layout depends on the case alone, so it is the same in every run and whateve
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
+from scipy.spatial import KDTree
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.dashboard.schematic import on_lattice
@@ -19,6 +20,8 @@ _SCHEMATIC_BUSES = 400
 """Up to here all branches are drawn about equally long, so that every bus has room for a label."""
 _LATTICE_BUSES = 150
 _ROUNDS = 150
+_COMPUTED_ROOM, _GIVEN_ROOM = 1.2, 0.3
+"""The least distance between buses, in units of their spread over the root of their number."""
 _WIDEST = 2.2
 
 
@@ -30,6 +33,7 @@ def bus_positions(network: Network) -> FloatArray:
         known = np.isfinite(given[:, 0] + given[:, 1])
     if given is not None and known.mean() > 0.5 and np.ptp(given[known], axis=0).any():
         points = _completed(given[:, 0] + 1j * given[:, 1], known, _graph(network))
+        points = _spread(points, _GIVEN_ROOM)
     else:
         points = _computed(network)
     positions = np.stack([points.real, points.imag], axis=1)
@@ -85,7 +89,7 @@ def _computed(network: Network) -> ComplexArray:
     points = _relaxed(_classical_scaling(distances) + shake, *_terms(graph, pivots, distances))
     points = _landscape(points, stretch=count <= _SCHEMATIC_BUSES)
     if count > _LATTICE_BUSES:
-        return points
+        return _spread(points, _COMPUTED_ROOM)
     return on_lattice(points, *np.array(sparse.triu(graph, 1).nonzero(), np.int64))
 
 
@@ -147,6 +151,29 @@ def _relaxed(
         goal = mean @ (anchor + away * (length / (np.abs(away) + np.float32(1e-6))))
         moving, before = goal + np.float32(0.6) * (moving - before), moving
     return moving.astype(np.complex128)
+
+
+def _spread(points: ComplexArray, room: float) -> ComplexArray:
+    """Push apart the buses that would hide each other, as those of a city or a substation do."""
+    count = len(points)
+    least = room * np.std(points) / np.sqrt(count)
+    for _ in range(_ROUNDS // 2):
+        tree = KDTree(np.stack([points.real, points.imag], axis=1))
+        first, second = tree.query_pairs(0.95 * least, output_type="ndarray").T
+        if not first.size:
+            break
+        apart = points[first] - points[second] + 1e-6 * least * np.exp(2.4j * first)
+        push = apart * (least / np.abs(apart) - 1) / 2
+        moved, pushes = np.zeros(count, np.complex128), np.concatenate([first, second])
+        np.add.at(moved, pushes, np.concatenate([push, -push]))
+        points = points + moved / np.sqrt(np.maximum(np.bincount(pushes, minlength=count), 1))
+    return points
+
+
+def usual_spacing(positions: FloatArray) -> float:
+    """How far most buses are from their nearest neighbour at least, which sizes their symbols."""
+    distances = KDTree(positions).query(positions, 2)[0][:, 1]
+    return float(np.percentile(np.minimum(distances, 1), 20)) or 1e-3
 
 
 def _landscape(points: ComplexArray, stretch: bool) -> ComplexArray:

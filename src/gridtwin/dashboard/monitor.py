@@ -23,6 +23,7 @@ _TRUTH_BYTES = 32 << 20
 _BUS_BYTES, _CHANNEL_BYTES = 130, 16
 """What a moment holds, with three estimators and the truth."""
 _KEPT_HZ = (5, 10)
+_AT_ONCE = 25
 _GAP_S = 3.0
 
 
@@ -91,12 +92,13 @@ class Monitor:
 
     def _keep(self, estimates: Sequence[Estimate]) -> None:
         step = self.moments[-1].estimate.snapshot.slot // self._stride if self.moments else -1
-        # A replay at full speed brings more steps than the page could ever show.
-        spacing = 1 + len(estimates) // (self._stride * _KEPT_HZ[1])
+        firsts = []
         for estimate in estimates:
-            if estimate.snapshot.slot // self._stride >= step + spacing:
+            if estimate.snapshot.slot // self._stride > step:
                 step = estimate.snapshot.slot // self._stride
-                self.moments.append(self._moment(estimate))
+                firsts.append(estimate)
+        # A replay at full speed brings more than the page could ever show. The newest must stay.
+        self.moments.extend(map(self._moment, firsts[:: -1 - len(firsts) // _AT_ONCE][::-1]))
 
     def _moment(self, estimate: Estimate) -> Moment:
         slot = estimate.snapshot.slot

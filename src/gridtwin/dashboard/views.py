@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from gridtwin.arrays import IntArray
 from gridtwin.dashboard.journal import Entry
-from gridtwin.dashboard.layout import bus_positions, is_transformer
+from gridtwin.dashboard.layout import bus_positions, is_transformer, usual_spacing
 from gridtwin.dashboard.moments import TRUTH, Moment
 from gridtwin.grid.fleet import Fleet
 from gridtwin.phasors.estimates import Status
@@ -46,13 +46,15 @@ def _packed(values: ArrayLike) -> str:
 def grid_view(fleet: Fleet, reference: int) -> View:
     """All that does not change."""
     network, buses, branches = fleet.network, fleet.network.buses, fleet.network.branches
-    x, y = bus_positions(network).round(5).T
+    positions = bus_positions(network)
+    x, y = positions.round(5).T
     generators = network.generators
     return {
         "name": network.name,
         "rate_hz": fleet.rate_hz,
         "base_mva": network.base_mva,
         "reference": reference,
+        "spacing": usual_spacing(positions),
         "to_scale": buses.position is not None,
         "buses": {
             "number": buses.number,

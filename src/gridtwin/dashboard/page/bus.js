@@ -88,14 +88,15 @@ export class BusPanel {
       const circuit = branches.circuit[row] > 1 ? ` #${branches.circuit[row]}` : "";
       const estimated = (text) => ({ text, className: inferred ? "inferred" : "" });
       const measured = (value) => ({
-        text: fixed(value, 1),
+        text: power(value),
         className: remark === "distrusted" ? remark : "muted",
       });
-      const note = open ? "open" : remark === "distrusted" ? remark : inferred ? "inferred" : (remark ?? "");
+      const notes = [open && "open", remark === "distrusted" && remark, inferred && known(mw[0]) && "inferred", remark];
+      const note = notes.find(Boolean) ?? "";
       const cells = [
         `${buses.number[to]}${circuit}`,
         estimated(kilovolts(magnitudes[to], buses.base_kv[to])),
-        ...[mw, mvar].flatMap((pair) => [estimated(fixed(pair[0], 1)), measured(pair[1])]),
+        ...[mw, mvar].flatMap((pair) => [estimated(power(pair[0])), measured(pair[1])]),
         { text: note, className: note === "critical" ? "muted" : note },
       ];
       return { cells, onclick: () => this.onSelect(to) };
@@ -103,6 +104,8 @@ export class BusPanel {
     fillTable(byId("flows"), rows);
   }
 }
+
+const power = (value) => fixed(value, Math.abs(value) < 99.95 ? 1 : 0);
 
 function kilovolts(magnitudePu, baseKv) {
   return fixed(known(magnitudePu) && baseKv > 0 ? magnitudePu * baseKv : null, baseKv < 100 ? 2 : 1);

@@ -16,7 +16,7 @@ function calmRange(values, others, leastSpan) {
       [low, high] = [Math.min(low, sorted[margin]), Math.max(high, sorted[sorted.length - 1 - margin])];
     }
   };
-  include(values, 0.01);
+  include(values, 0.02);
   if (low > high) include(others, 0.05);
   if (low > high) return [0, 1];
   const span = Math.max(1.3 * (high - low), leastSpan);
@@ -90,7 +90,7 @@ export class Chart {
       ...(dots && { paths: () => null }),
     }));
     const linear = {
-      space: 1.4 * unit,
+      space: (_, __, ___, ____, height) => Math.max(1.4 * unit, height / 6),
       values: (_, ticks, __, ___, step) => {
         const digits = (String(step).split(".")[1] ?? "").length;
         return ticks.map((tick) => fixed(tick, digits));

@@ -6,6 +6,8 @@ import { brief, fixed } from "./format.js";
 import { busRadius, paintMarks, paintWires } from "./paint.js";
 
 const DRAG_PX = 4;
+const SLIDING_BUSES = 500;
+const SETTLE_MS = 150;
 const MOST_STRETCH = 1.7;
 
 export class Diagram {
@@ -36,7 +38,7 @@ export class Diagram {
   /** Keeps the point at (left, top) where it is. */
   zoomBy(factor, left = this.scene.width / 2, top = this.scene.height / 2) {
     const { grid, width, height } = this.scene;
-    const zoom = Math.min(Math.max(this.zoom * factor, 0.6), Math.max(2 / grid.spacing, 4));
+    const zoom = Math.min(Math.max(this.zoom * factor, 0.6), Math.max(0.6 / grid.spacing, 4));
     const kept = 1 - this.zoom / zoom;
     this.#panBy((width / 2 - left) * kept, (height / 2 - top) * kept);
     this.zoom = zoom;
@@ -47,12 +49,13 @@ export class Diagram {
     const { grid, x, y, width, height, spacing, unit } = this.scene;
     const inView = x[bus] > 0 && x[bus] < width && y[bus] > 0 && y[bus] < height;
     if (inView && spacing > 2 * unit) return;
-    this.zoom *= Math.max((4.5 * unit) / spacing, 1);
+    this.zoom *= Math.max((4.1 * unit) / spacing, 1);
     this.centre = [grid.buses.x[bus], grid.buses.y[bus]];
     this.#redraw(true);
   }
 
   #panBy(right, down) {
+    this.gestureMs = performance.now();
     const [perX, perY] = this.#pixelsPerUnit();
     const moved = [this.centre[0] - right / perX, this.centre[1] + down / perY];
     this.centre = moved.map((value, axis) => Math.min(Math.max(value, 0), this.scene.grid.extent[axis]));
@@ -65,7 +68,7 @@ export class Diagram {
     const fitX = Math.max(width - 1.8 * margin, 1) / grid.extent[0];
     const fitY = Math.max(height - margin, 1) / grid.extent[1];
     const even = Math.min(fitX, fitY);
-    const stretch = grid.to_scale ? 1 : MOST_STRETCH;
+    const stretch = grid.to_scale ? 1 : grid.buses.x.length < 400 ? MOST_STRETCH : 1.3;
     return [Math.min(fitX, even * stretch) * this.zoom, even * this.zoom];
   }
 
@@ -76,7 +79,7 @@ export class Diagram {
       canvas.width = Math.round(width * devicePixelRatio);
       canvas.height = Math.round(height * devicePixelRatio);
     }
-    this.moved = true;
+    [this.moved, this.drawn] = [true, null];
     this.#draw();
   }
 
@@ -91,7 +94,9 @@ export class Diagram {
   #draw() {
     const scene = this.scene;
     if (!scene.width) return;
+    if (this.#slide()) return;
     if (this.moved) {
+      this.drawn = { centre: this.centre, zoom: this.zoom };
       const [perX, perY] = this.#pixelsPerUnit();
       const { x, y } = scene.grid.buses;
       for (let bus = 0; bus < x.length; bus++) {
@@ -104,6 +109,22 @@ export class Diagram {
     paintMarks(cleared(this.canvas), scene);
     this.moved = false;
     this.#showTip();
+  }
+
+  /** During a gesture on a large grid, moves the picture that is there. It is drawn at the next rest. */
+  #slide() {
+    const { drawn, scene } = this;
+    const hurried = this.moved && drawn && scene.x.length > SLIDING_BUSES;
+    const sliding = hurried && performance.now() - this.gestureMs < SETTLE_MS;
+    let transform = "";
+    if (sliding) {
+      const [perX, perY] = this.#pixelsPerUnit();
+      const [right, down] = [(drawn.centre[0] - this.centre[0]) * perX, (this.centre[1] - drawn.centre[1]) * perY];
+      transform = `translate(${right}px, ${down}px) scale(${this.zoom / drawn.zoom})`;
+      this.#redraw(true);
+    }
+    for (const canvas of [byId("wires"), this.canvas]) canvas.style.transform = transform;
+    return sliding;
   }
 
   #busAt(left, top) {
@@ -121,7 +142,7 @@ export class Diagram {
     const tip = byId("tip");
     const bus = this.pointer && view ? this.#busAt(...this.pointer) : null;
     tip.hidden = bus === null;
-    this.canvas.classList.toggle("over", bus !== null);
+    byId("diagram").classList.toggle("over", bus !== null);
     if (bus === null) return;
     const { vm_pu: vm, va_deg: va, sigma_pu: sigma, status } = view.moment.arrays;
     const lines = [
@@ -136,25 +157,25 @@ export class Diagram {
   }
 
   #listen(onSelect) {
-    const canvas = this.canvas;
+    const box = byId("diagram");
     let [last, travelled] = [null, 0];
-    canvas.onpointerdown = (event) => {
+    box.onpointerdown = (event) => {
       [last, travelled] = [[event.offsetX, event.offsetY], 0];
-      canvas.setPointerCapture(event.pointerId);
+      box.setPointerCapture(event.pointerId);
     };
-    canvas.onpointermove = ({ offsetX, offsetY }) => {
+    box.onpointermove = ({ offsetX, offsetY }) => {
       this.pointer = last ? null : [offsetX, offsetY];
       if (!last) return this.#showTip();
       travelled += Math.hypot(offsetX - last[0], offsetY - last[1]);
       this.#panBy(offsetX - last[0], offsetY - last[1]);
       last = [offsetX, offsetY];
     };
-    canvas.onpointerup = ({ offsetX, offsetY }) => {
+    box.onpointerup = ({ offsetX, offsetY }) => {
       const bus = last && travelled < DRAG_PX ? this.#busAt(offsetX, offsetY) : null;
       last = null;
       if (bus !== null) onSelect(bus);
     };
-    canvas.onpointerleave = canvas.onpointercancel = () => {
+    box.onpointerleave = box.onpointercancel = () => {
       this.pointer = last = null;
       this.#showTip();
     };
@@ -163,7 +184,7 @@ export class Diagram {
       const pixels = event.deltaY * (event.deltaMode ? 30 : 1);
       this.zoomBy(Math.exp(-pixels / (event.ctrlKey ? 100 : 500)), event.offsetX, event.offsetY);
     };
-    canvas.addEventListener("wheel", onWheel, { passive: false });
+    box.addEventListener("wheel", onWheel, { passive: false });
   }
 }
 

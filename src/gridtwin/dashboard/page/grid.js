@@ -1,7 +1,5 @@
 // What the page works out once about the grid that the server describes.
 
-const median = (values) => Float64Array.from(values).sort()[values.length >> 1];
-
 /** The middle of the widest gap between these directions; of equal ones, the most upright. */
 function clearSide(angles) {
   const gaps = angles.sort((a, b) => a - b).map((angle, index) => {
@@ -19,14 +17,12 @@ export function describeGrid(grid) {
   for (const bus of grid.pmus.bus) hasPmu[bus] = true;
 
   const directions = x.map(() => []);
-  const lengths = [];
   from.forEach((first, row) => {
     const second = to[row];
     // The canvas's y runs downwards.
     const [dx, dy] = [x[second] - x[first], y[first] - y[second]];
     directions[first].push(Math.atan2(dy, dx));
     directions[second].push(Math.atan2(-dy, -dx));
-    if (dx || dy) lengths.push(Math.hypot(dx, dy));
   });
 
   const kv = from.map((first, row) => Math.min(baseKv[first], baseKv[to[row]]));
@@ -36,7 +32,6 @@ export function describeGrid(grid) {
     ...grid,
     hasPmu,
     clearSide: directions.map(clearSide),
-    spacing: Math.min(median(lengths) || 1, 1 / Math.sqrt(x.length)),
     levels: [rows.filter((row) => kv[row] < backboneKv), rows.filter((row) => kv[row] >= backboneKv)],
     digits: Math.max(2, String(number.reduce((most, value) => Math.max(most, value))).length),
     smallFlowMw: grid.base_mva / 50,

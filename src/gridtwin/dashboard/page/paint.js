@@ -1,6 +1,6 @@
 // Drawing the grid. Shapes of one colour share a path, and detail appears only where it has room.
 //
-// A scene holds the grid, each bus's place on the canvas (x, y), the usual length of a branch there
+// A scene holds the grid, each bus's place on the canvas (x, y), the room between buses there
 // (spacing), the canvas's size, the latest view, the colour scale and what the user has chosen.
 
 import { INFERRED, OBSERVED, UNOBSERVABLE } from "./api.js";
@@ -8,9 +8,14 @@ import { known } from "./format.js";
 import * as symbol from "./symbols.js";
 import { FONT, INK } from "./symbols.js";
 
+const CROWDED_BUSES = 100;
+/** Smaller than this a circle looks like a square, which is many times cheaper to fill. */
+const DOT_PX = 2.5;
+
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
-export const busRadius = ({ spacing, unit }) => clamp(0.22 * spacing, 0.13 * unit, 1.35 * unit);
+export const busRadius = ({ spacing, unit }) =>
+  clamp(Math.max(0.22 * spacing, Math.min(0.4 * spacing, 0.45 * unit)), 0.13 * unit, 1.35 * unit);
 
 /** The ends of a branch; parallel circuits lie side by side. */
 function ends({ grid, x, y, spacing, unit }, row) {
@@ -74,6 +79,7 @@ export function paintMarks(pen, scene) {
     const spot = [x[bus], y[bus], x[bus], y[bus]];
     if (onCanvas(scene, spot, 4 * unit) && !hidden(scene, bus)) buses.push(bus);
   }
+  if (x.length > CROWDED_BUSES) paintOwnBranches(pen, scene);
   if (view && scene.spacing > 2.2 * unit) paintFlows(pen, scene, radius);
   for (const row of scene.open) {
     symbol.openBranch(pen, ends(scene, row), clamp(radius / 2.6, 0.32 * unit, unit));
@@ -90,6 +96,20 @@ export function paintMarks(pen, scene) {
 }
 
 const markRadius = (radius, unit) => Math.max(1.25 * radius, 0.4 * unit);
+
+/** Those of the chosen bus, which in a city are hard to tell from the ones that pass by. */
+function paintOwnBranches(pen, scene) {
+  pen.beginPath();
+  for (const { row, open } of scene.view?.bus.branches ?? []) {
+    const [x0, y0, x1, y1] = ends(scene, row);
+    if (open) continue;
+    pen.moveTo(x0, y0);
+    pen.lineTo(x1, y1);
+  }
+  pen.strokeStyle = INK.text;
+  pen.lineWidth = scene.unit / 8;
+  pen.stroke();
+}
 
 function paintFlows(pen, scene, radius) {
   const { from, to, transformer } = scene.grid.branches;
@@ -119,6 +139,14 @@ function paintBuses(pen, { grid, x, y, view, scale }, buses, radius) {
     groups.get(key).buses.push(bus);
   }
   for (const { status, colour, buses: group } of groups.values()) {
+    if (status === OBSERVED && radius < DOT_PX) {
+      pen.fillStyle = colour;
+      for (const bus of group) {
+        const half = grid.hasPmu[bus] ? radius : 0.75 * radius;
+        pen.fillRect(x[bus] - half, y[bus] - half, 2 * half, 2 * half);
+      }
+      continue;
+    }
     pen.beginPath();
     for (const bus of group) symbol.busShape(pen, x[bus], y[bus], radius, grid.hasPmu[bus]);
     if (status === INFERRED) symbol.hollow(pen, colour, radius);

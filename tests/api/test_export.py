@@ -1,0 +1,75 @@
+import csv
+import json
+from dataclasses import replace
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from twins import Twin
+
+from gridtwin.api.export import export
+from gridtwin.api.settings import load_settings
+from gridtwin.errors import InputError
+
+
+@pytest.fixture(scope="module")
+def stored(ieee30, tmp_path_factory):
+    """A folder with two runs, and the twin of the one written last, though dated earlier."""
+    folder = tmp_path_factory.mktemp("store")
+    fleet = replace(ieee30, pmus=replace(ieee30.pmus, name=("=1+1", *ieee30.pmus.name[1:])))
+    Twin(fleet, ["wls"], run="first", start_s=1_800_000_000).advance(0.1).store(folder, 1)
+    twin = Twin(fleet, ["wls"], run="second")
+    twin.apply("silence", bus=12)
+    twin.advance(1).store(folder, 2)
+    return folder, twin
+
+
+def exported(stored, output, run=None, **choice):
+    export(load_settings(None, {"storage.directory": stored[0], "run": run}), output, **choice)
+    with output.open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_command_writes_every_estimate_of_the_last_run(gridtwin, stored, tmp_path):
+    folder, twin = stored
+    done = gridtwin("export", "--store", folder, "--output", tmp_path / "out.parquet", "--json")
+    assert json.loads(done.stdout) == {"run": "second", "table": "bus", "rows": 60 * 30}
+    table = pq.read_table(tmp_path / "out.parquet")
+    voltages = np.concatenate([result.estimate.main.voltage_pu for result in twin.results])
+    assert table["vm_pu"].to_numpy() == pytest.approx(np.abs(voltages), nan_ok=True)
+    assert table["bus"].to_pylist() == [*range(1, 31)] * 60
+    assert table["vm_pu"].null_count == table["status"].to_pylist().count("unobservable") > 0
+
+
+def test_times_buses_and_runs_can_be_chosen(stored, tmp_path):
+    span = {"start": "2023-11-14T22:13:20.5Z", "end": "2023-11-14 22:13:20.6"}
+    rows = exported(stored, tmp_path / "out.csv", buses=[30, 2], **span)
+    assert [row["bus"] for row in rows] == ["2", "30"] * 7
+    assert rows[0]["time"].startswith("2023-11-14T22:13:20.500")
+    assert len(exported(stored, tmp_path / "out.csv", "first", table="wls_check")) == 6
+
+
+def test_a_name_does_not_become_a_formula(stored, tmp_path):
+    assert exported(stored, tmp_path / "out.csv", table="pmu")[0]["pmu"] == "'=1+1"
+
+
+@pytest.mark.parametrize(
+    ("choice", "words"),
+    [
+        ({"run": "secnd"}, "second"),
+        ({"table": "buses"}, "bus"),
+        ({"table": "pmu", "buses": [1]}, "not kept by bus"),
+        ({"start": "yesterday"}, "not a date"),
+        ({"buses": [99]}, "No row"),
+    ],
+)
+def test_a_wrong_choice_is_named_and_leaves_no_file(stored, tmp_path, choice, words):
+    with pytest.raises(InputError, match=words):
+        exported(stored, tmp_path / "out.csv", **choice)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_missing_store_is_named_and_not_created(tmp_path):
+    with pytest.raises(InputError, match="no store at"):
+        exported([tmp_path / "none"], tmp_path / "out.csv")
+    assert list(tmp_path.iterdir()) == []
