@@ -39,8 +39,8 @@ class PandapowerPeer:
         buses, branch = channels.bus[fleet.is_voltage], channels.branch[~fleet.is_voltage]
         at_from_end = branches.from_bus[branch] == channels.bus[~fleet.is_voltage]
         side = np.where(at_from_end, "from", "to")
-        kinds = [("v", "bus", buses, None), ("va", "bus", buses, None)]
-        kinds += [("p", "line", branch, side), ("q", "line", branch, side)]
+        at_buses, on_lines = ("bus", buses, None), ("line", branch, side)
+        kinds = [("v", *at_buses), ("va", *at_buses), ("p", *on_lines), ("q", *on_lines)]
         names = ("measurement_type", "element_type", "element", "side")
         tables = [pd.DataFrame(dict(zip(names, kind, strict=True))) for kind in kinds]
         net.measurement = pd.concat(tables, ignore_index=True).assign(name=None)

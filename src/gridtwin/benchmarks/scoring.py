@@ -80,7 +80,8 @@ class _Tally:
         draws = (rng.integers(len(errors), size=len(errors)) for _ in range(RESAMPLES))
         totals = np.array([errors.sum(axis=0), *(errors[draw].sum(axis=0) for draw in draws)])
         with np.errstate(invalid="ignore"):
-            return np.divide(totals[:, 0], totals[:, 1])
+            mse: FloatArray = totals[:, 0] / totals[:, 1]
+        return mse
 
     def score(self, name: str, oracle_mse: FloatArray) -> Score:
         mse = self.resampled_mse()

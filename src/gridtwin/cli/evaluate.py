@@ -63,7 +63,8 @@ def command(
         rows = reproduction.rows
     else:
         if recipe is None:
-            evaluation, name = evaluate(**{"grid": "ieee30"} | given, device=device), "evaluation"
+            given.setdefault("grid", "ieee30")
+            evaluation, name = evaluate(**given, device=device), "evaluation"
         else:
             evaluation, name = evaluate_recipe(recipe, device), recipe.name.split(".")[0]
         rows = evaluation.rows

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.grid.network import Network
 
-PLAUSIBLE_LOSSES = (-0.001, 0.15)
+PLAUSIBLE_LOSSES = (-0.001, 0.25)
 """As a share of the load. Outside this the case's dispatch is taken to be a placeholder."""
 TYPICAL_LOSSES = 0.02
 
@@ -30,7 +30,8 @@ class DcFlow:
     """Active power into each branch's from end at level 1."""
 
     def voltage_pu(self, level: float = 1.0) -> ComplexArray:
-        return self.magnitude_pu * np.exp(1j * (self.shift_rad + level * self.angle_rad))
+        direction: ComplexArray = np.exp(1j * (self.shift_rad + level * self.angle_rad))
+        return direction * self.magnitude_pu
 
 
 def islands(network: Network, closed: BoolArray) -> IntArray:

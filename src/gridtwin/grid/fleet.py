@@ -70,9 +70,20 @@ class Fleet:
 
     def channels_of(self, pmus: IntArray) -> IntArray:
         """The channel rows of these PMUs, one PMU after the other."""
-        start = self.channel_start[pmus]
-        count = self.channel_start[pmus + 1] - start
-        return np.repeat(start - np.cumsum(count) + count, count) + np.arange(count.sum())
+        bounds = self.channel_start
+        # Nearly every record is from one PMU or from all, and a general answer takes far longer.
+        if len(pmus) == 1:
+            return np.arange(bounds[pmus[0]], bounds[pmus[0] + 1])
+        if len(pmus) == len(bounds) - 1 and pmus.tobytes() == self._every_pmu:
+            return np.arange(bounds[-1])
+        start = bounds[pmus]
+        count = bounds[1:][pmus] - start
+        shift = (start - count.cumsum() + count).repeat(count)
+        return shift + np.arange(len(shift))
+
+    @cached_property
+    def _every_pmu(self) -> bytes:
+        return np.arange(len(self.pmus)).tobytes()
 
     @cached_property
     def far_bus(self) -> IntArray:
@@ -96,15 +107,21 @@ class Fleet:
 
     def connected(self, open_branches: IntArray | None = None) -> BoolArray:
         """Which channels say something about the voltages: all but those on open branches."""
+        if open_branches is None or not len(open_branches):
+            return self._in_service.copy()
+        return self._in_service & ~np.isin(self.channels.branch, open_branches)
+
+    @cached_property
+    def _in_service(self) -> BoolArray:
         # The appended entry is the one that VOLTAGE indexes.
-        return np.append(self.network.closed(open_branches), True)[self.channels.branch]
+        return np.append(self.network.branches.in_service, True)[self.channels.branch]
 
     def measure(
         self, voltage_pu: ComplexArray, open_branches: IntArray | None = None
     ) -> ComplexArray:
         """What perfect PMUs read on every channel. `voltage_pu` may have leading batch axes."""
-        phasors = self.coefficients[:, 0] * voltage_pu[..., self.channels.bus]
-        phasors += self.coefficients[:, 1] * voltage_pu[..., self.far_bus]
+        phasors = self.coefficients[:, 0] * voltage_pu.take(self.channels.bus, axis=-1)
+        phasors += self.coefficients[:, 1] * voltage_pu.take(self.far_bus, axis=-1)
         return np.where(self.connected(open_branches), phasors, 0)
 
     def channel_label(self, row: int) -> str:

@@ -91,15 +91,15 @@ class FactorGraph:
         self, problem: Problem, believed: BoolArray, fit: Fit, sigma_scale: float = 1.0
     ) -> State:
         """The last solution, in which the `believed` factors had the say."""
-        fleet, used = self.fleet, problem.readings.used
+        used = problem.readings.used
         believed = believed[: len(used)]
-        anchored = np.zeros(self._island.max() + 1, bool)
-        anchored[self._island[fleet.channels.bus[believed & fleet.is_voltage]]] = True
-        # Without a measured voltage in its island, a bus's angle could be anything.
-        blank = ~anchored[self._island]
-        status = ~self._observability.observed(believed) * np.uint8(Status.INFERRED)
+        observed = self._observability.observed(believed)
+        status = ~observed * np.uint8(Status.INFERRED)
         voltage, sigma = self.system.voltage_pu, sigma_scale * self.system.sigma_pu
-        status[blank], voltage[blank], sigma[blank] = Status.UNOBSERVABLE, MISSING, np.nan
+        if np.count_nonzero(status):
+            # Without an observed bus in its island, a bus's angle could be anything.
+            blank = np.bincount(self._island, observed)[self._island] == 0
+            status[blank], voltage[blank], sigma[blank] = Status.UNOBSERVABLE, MISSING, np.nan
         distrusted = (used & ~believed).nonzero()[0]
         suspects = no_rows()
         if len(distrusted):

@@ -42,7 +42,9 @@ class Priors:
         self.entry_buses = np.concatenate([other[self._kept], self.buses, np.arange(size)])
 
         def total(values: ComplexArray | FloatArray) -> FloatArray:
-            return np.bincount(generators.bus, values.real * generators.in_service, size)
+            return np.bincount(generators.bus, values.real * generators.in_service, size).astype(
+                float
+            )
 
         load = network.buses.load_pu
         active, reactive = total(flow.dispatch_pu), total(generators.power_pu.imag)

@@ -85,6 +85,6 @@ class Truth:
 
 def mean_squared_error(voltage_pu: ComplexArray, reference_pu: ComplexArray) -> float:
     """Over the real and imaginary parts of the buses where both have a value; NaN if none."""
-    squared = np.abs(voltage_pu - reference_pu) ** 2
-    known = squared[np.isfinite(squared)]
-    return float(known.mean() / 2) if known.size else np.nan
+    error = voltage_pu - reference_pu
+    known = error[np.isfinite(error)]
+    return float(np.vdot(known, known).real) / (2 * known.size) if known.size else np.nan

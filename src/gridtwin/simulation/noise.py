@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridtwin.arrays import ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import ComplexArray, IntArray
 from gridtwin.grid.fleet import Fleet
 
 OUTLIER_SIGMAS = (10.0, 400.0)
@@ -39,7 +39,11 @@ def measure(
     """What the PMUs read, given errors in units of σ. Both arrays may have leading batch axes."""
     exact = fleet.measure(voltage_pu, open_branches)
     channels = fleet.channels
-    magnitude: FloatArray = np.abs(exact) + channels.sigma_magnitude_pu * errors.real
-    # A current of zero has no angle of its own, so it takes its bus's.
-    angle = np.angle(np.where(exact == 0, voltage_pu[..., channels.bus], exact))
-    return magnitude * np.exp(1j * (angle + channels.sigma_angle_rad * errors.imag))
+    magnitude = np.abs(exact)
+    if np.count_nonzero(magnitude) < magnitude.size:
+        # A current of zero has no angle of its own, so it takes its bus's.
+        exact = np.where(magnitude == 0, voltage_pu[..., channels.bus], exact)
+    angle = np.arctan2(exact.imag, exact.real) + channels.sigma_angle_rad * errors.imag
+    phasors: ComplexArray = np.exp(1j * angle)
+    phasors *= magnitude + channels.sigma_magnitude_pu * errors.real
+    return phasors

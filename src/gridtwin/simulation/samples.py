@@ -141,7 +141,8 @@ def visibly_wrong(fleet: Fleet, phasors: ComplexArray, healthy: ComplexArray) ->
         across = np.angle(phasors * healthy.conj()) / channels.sigma_angle_rad
         # The angle of a current that is all noise means nothing.
         across *= np.abs(healthy) > 3 * channels.sigma_magnitude_pu
-        return np.greater(np.hypot(along, across), 3)
+        distance: FloatArray = np.hypot(along, across)
+        return distance > 3
 
 
 def _around_one(rng: np.random.Generator, spread: float, count: int) -> FloatArray:
@@ -169,4 +170,5 @@ def _draw_gains(rng: np.random.Generator, count: int) -> ComplexArray:
     """What multiplies all phasors of a faulty PMU. Frozen values fall behind the turning angles."""
     size = rng.choice([-1, 1], count) * np.exp(rng.uniform(np.log(0.03), np.log(0.6), count))
     frozen = rng.normal(0, 0.02, count) + 1j * rng.uniform(-np.pi, np.pi, count)
-    return np.exp(np.choose(rng.integers(3, size=count), [1j * size, size, frozen]))
+    gains: ComplexArray = np.exp(np.choose(rng.integers(3, size=count), [1j * size, size, frozen]))
+    return gains

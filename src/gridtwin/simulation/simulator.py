@@ -98,7 +98,9 @@ class Simulator:
         heard = sending & (slot_shift == 0)
         seen = np.where(heard[fleet.channels.pmu], phasors, MISSING)
         reported = (
-            np.unique(fleet.channels.branch[breaker_open]) if breaker_open.any() else no_rows()
+            np.unique(fleet.channels.branch[breaker_open])
+            if len(self._timeline.open_branches)
+            else no_rows()
         )
         snapshot = Snapshot(slot, seen, reported, (due & ~heard).nonzero()[0], frequency_hz)
         truth = Truth(slot, voltage, self._timeline.open_branches)
@@ -152,12 +154,13 @@ class Simulator:
 
     def _silent(self) -> BoolArray:
         faults = self._scenario.faults
-        single, switch = self._rng.random((2, len(self._in_burst)))
+        draws = self._rng.random((2, len(self._in_burst)))
+        single, switch = draws[0], draws[1]
         # A two-state chain whose bursts last burst_s on average and fill their share of the time.
         ending = min(1 / (faults.burst_s * self.fleet.rate_hz), 1)
         starting = ending * faults.bursts / max(1 - faults.bursts, 1e-9)
         self._in_burst = np.where(self._in_burst, switch >= ending, switch < starting)
-        silent = self._in_burst | (single < faults.dropouts)
+        silent: BoolArray = self._in_burst | (single < faults.dropouts)
         for effect in self._timeline.effects:
             if isinstance(effect.event, events.Silence):
                 silent[effect.rows] = True

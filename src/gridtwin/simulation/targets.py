@@ -48,7 +48,7 @@ def rows_of(event: Event, fleet: Fleet) -> IntArray:
     if not len(rows):
         place = f"Grid {network.name}" if event.bus is None else f"Bus {event.bus}"
         raise InputError(f"{place} has no {thing}, so {event.kind} cannot happen there.")
-    return rows
+    return np.asarray(rows)
 
 
 def aimed(event: Event, fleet: Fleet, flow: PowerFlow, rng: np.random.Generator) -> Event:

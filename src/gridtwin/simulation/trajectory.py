@@ -4,6 +4,7 @@ Interpolating in rectangular form keeps every linear law exact: in each frame th
 admittances times the voltages, and a bus with nothing connected injects nothing.
 """
 
+import cmath
 import logging
 import math
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ from gridtwin.simulation.power_flow import Loading, PowerFlow, UnsolvableError
 from gridtwin.simulation.scenario import Scenario
 
 KEY_FRAME_S = 2.0
-WANDER_PERIODS_S = np.array([11.0, 37.0, 97.0])
+WANDER_PERIODS_S = (11.0, 37.0, 97.0)
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +49,7 @@ class Trajectory:
         self._loads = _Waves(rng, len(network.buses), self._load.period_s)
         self._shares = _Waves(rng, len(network.generators), self._load.period_s)
         self._level_phase, self._first_angle = rng.uniform(0, 2 * np.pi, 2)
-        self._wander_phase = rng.uniform(0, 2 * np.pi, len(WANDER_PERIODS_S))
+        self._wander_phase = rng.uniform(0, 2 * np.pi, len(WANDER_PERIODS_S)).tolist()
         profile = self._load.profile
         self._profile = None if profile is None else read_load_profile(profile, network)
         self._change = Loading()
@@ -70,9 +71,12 @@ class Trajectory:
         before, after = self._before, self._after
         share = (time_s - before.time_s) / (after.time_s - before.time_s)
         amplitude_hz = self._frequency.wander_hz / len(WANDER_PERIODS_S)
-        phases = 2 * np.pi * time_s / WANDER_PERIODS_S + self._wander_phase
-        frequency_hz = self._frequency.nominal_hz + amplitude_hz * float(np.cos(phases).sum())
-        turn = np.exp(1j * (self._first_angle + amplitude_hz * (WANDER_PERIODS_S @ np.sin(phases))))
+        frequency_hz, angle_rad = self._frequency.nominal_hz, float(self._first_angle)
+        for period_s, first_phase in zip(WANDER_PERIODS_S, self._wander_phase, strict=True):
+            phase = math.tau * time_s / period_s + first_phase
+            frequency_hz += amplitude_hz * math.cos(phase)
+            angle_rad += amplitude_hz * period_s * math.sin(phase)
+        turn = cmath.rect(1, angle_rad)
         voltage = (1 - share) * turn * before.voltage_pu + share * turn * after.voltage_pu
         return voltage, frequency_hz
 

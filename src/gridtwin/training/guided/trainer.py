@@ -96,7 +96,9 @@ class Trainer:
             episode.stage.features.start(episode.problem)
         for done in range(ROUNDS):
             seen = zip(episodes, fits, trusts, beliefs, strict=True)
-            features = self._joined([e.stage.features.update(*last, done).T for e, *last in seen])
+            features = self._joined(
+                [e.stage.features.update(f, t, b, done).T for e, f, t, b in seen]
+            )
             log_odds, caution, alarm = self._network(features, present, data).unbind(dim=1)
             doubt = log_odds + caution + alarm.sigmoid() * LOG_SCALE * features[:, MISS]
             trust = present * torch.sigmoid(-doubt.clamp(max=40))

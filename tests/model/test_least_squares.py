@@ -1,0 +1,80 @@
+"""The compiled sparse algebra against dense numpy, on random problems."""
+
+import numpy as np
+import pytest
+
+from gridtwin.model.algebra.least_squares import Factors, LeastSquares
+
+BUSES, FACTORS = 25, 70
+
+
+class DenseProblem:
+    def __init__(self, seed):
+        rng = np.random.default_rng(seed)
+
+        def normal(count):
+            return rng.normal(size=count) + 1j * rng.normal(size=count)
+
+        extra = rng.integers(BUSES, FACTORS, 90)
+        rows = np.r_[np.arange(FACTORS), extra]
+        buses = np.r_[np.arange(BUSES), rng.integers(BUSES, size=len(rows) - BUSES)]
+        coefficients = normal(len(rows))
+        axis = np.exp(1j * rng.uniform(0, 7, FACTORS))
+        factors = Factors(normal(FACTORS), axis, *rng.uniform(0.1, 3, (2, FACTORS)))
+        self.trust = np.r_[np.ones(BUSES), rng.choice([0, 0.01, 0.5, 1], FACTORS - BUSES)]
+        self.system = LeastSquares(rows, buses, BUSES, 1e-8)
+        self.system.set_coefficients(coefficients)
+        self.system.set_factors(factors)
+        self.system.solve(self.trust)
+
+        h = np.zeros((FACTORS, BUSES), complex)
+        np.add.at(h, (rows, buses), coefficients)
+        h, z = h / axis[:, None], factors.target / axis
+        sigma = np.sqrt(np.stack([factors.variance_along, factors.variance_across], 1))
+        self.h = np.stack([np.c_[h.real, -h.imag], np.c_[h.imag, h.real]], 1) / sigma[..., None]
+        self.z = np.stack([z.real, z.imag], 1) / sigma
+
+    def solve(self, trust):
+        covariance = np.linalg.inv(np.einsum("f,fai,faj->ij", trust, self.h, self.h))
+        return covariance @ np.einsum("f,fai,fa->i", trust, self.h, self.z), covariance
+
+
+@pytest.fixture(params=range(3))
+def problem(request):
+    return DenseProblem(request.param)
+
+
+def test_solution_and_its_variance_equal_the_dense_ones(problem):
+    state, covariance = problem.solve(problem.trust)
+    problem.system.fit(FACTORS)
+    assert problem.system.voltage_pu == pytest.approx(state[:BUSES] + 1j * state[BUSES:])
+    variance = np.diag(covariance).reshape(2, -1).sum(axis=0)
+    assert problem.system.sigma_pu == pytest.approx(np.sqrt(variance))
+
+
+def test_statistics_equal_those_of_really_leaving_the_factor_out(problem):
+    fit = problem.system.fit(FACTORS)
+    for factor in range(BUSES, FACTORS):
+        state, covariance = problem.solve(problem.trust * (np.arange(FACTORS) != factor))
+        miss = problem.z[factor] - problem.h[factor] @ state
+        predicted = problem.h[factor] @ covariance @ problem.h[factor].T
+        largest = np.linalg.eigvalsh(predicted)[-1]
+        assert fit.miss[factor] == pytest.approx(miss @ miss)
+        chi_square = miss @ np.linalg.solve(np.eye(2) + predicted, miss)
+        assert fit.chi_square[factor] == pytest.approx(chi_square)
+        assert fit.leverage[factor] == pytest.approx(largest / (1 + largest))
+
+
+def test_gradient_by_trust_equals_finite_differences(problem):
+    gradient = problem.system.trust_gradient(2 * problem.system.voltage_pu)
+    for factor in range(0, FACTORS, 7):
+        nudge = 1e-6 * (np.arange(FACTORS) == factor)
+        up, down = (np.sum(problem.solve(problem.trust + s * nudge)[0] ** 2) for s in (1, -1))
+        assert gradient[factor] == pytest.approx((up - down) / 2e-6, rel=1e-4, abs=1e-7)
+
+
+def test_squared_errors_are_in_units_of_each_variance(problem):
+    state = np.linspace(-1, 1, 2 * BUSES)
+    expected = ((problem.z - problem.h @ state) ** 2).sum(axis=1)
+    errors = problem.system.squared_errors(state[:BUSES] + 1j * state[BUSES:])
+    assert errors == pytest.approx(expected)
