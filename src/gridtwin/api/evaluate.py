@@ -98,6 +98,8 @@ def _run(comparison: Comparison, device: str) -> Evaluation:
             samples = condition.samples(fleet, site.snapshots, comparison.seed)
             with threadpool_limits(1):
                 scores = score_estimators(fleet, estimators, samples)
+            ratios = (f"{score.estimator} {score.oracle_ratio:,.2f}" for score in scores)
+            log.info("Error as a multiple of the oracle's: %s", ", ".join(ratios))
             rows += [where | asdict(score) for score in scores]
     made_with = _made_with(fleets, comparison.model)
     for key, earlier in comparison.made_with.items():

@@ -5,7 +5,7 @@ how far to trust them. The pulls on the voltages follow, and are always trusted.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Problem:
     readings: Readings
     guess: Guess
     factors: Factors
+    open_branches: IntArray
     present: BoolArray
     """For each judged factor."""
 
@@ -63,6 +64,8 @@ class FactorGraph:
         self.handicap = np.where(np.arange(judged) < channels, 1.0, PRIOR_HANDICAP)
         self.threshold = 2 * math.log(judged / FALSE_ALARM_RATE)
         self._pulls = np.ones(size)
+        sigma = fleet.channels.sigma_magnitude_pu
+        self._loaded = np.abs(self.profile.channel_flow_pu) > 10 * sigma
         self._switch(no_rows())
 
     def pose(self, readings: Readings, open_branches: IntArray) -> Problem | None:
@@ -80,12 +83,38 @@ class FactorGraph:
         self.system.set_factors(factors)
         present = np.ones(len(self.own_bus), bool)
         present[: len(readings.used)] = readings.used
-        return Problem(readings, guess, factors, present)
+        return Problem(readings, guess, factors, open_branches, present)
 
     def solve(self, trust: FloatArray) -> Fit:
         """One factorisation, with a trust from 0 to 1 in each judged factor."""
         self.system.solve(np.concatenate([trust, self._pulls]))
         return self.system.fit(len(trust))
+
+    def open_suspects(
+        self, problem: Problem, believed: BoolArray
+    ) -> tuple[Problem, BoolArray] | None:
+        """Take lines out of the model that should carry power, but read zero and are not believed.
+
+        Returns the new problem, and the priors at those lines' ends, which hold again.
+        """
+        readings, network = problem.readings, self.fleet.network
+        channels = len(readings.used)
+        doubted = (problem.present & ~believed)[:channels].nonzero()[0]
+        doubted = doubted[self._loaded[doubted]]
+        suspects, _ = self._blame_branches(readings, believed[:channels], doubted)
+        if not len(suspects):
+            return None
+        open_branches = np.union1d(problem.open_branches, suspects)
+        # A wrong guess must not cost a part of the grid its value.
+        if islands(network, network.closed(open_branches)).max() > self._island.max():
+            return None
+        self._switch(open_branches)
+        self.system.set_factors(problem.factors)
+        present = problem.present.copy()
+        present[:channels] &= self.fleet.connected(open_branches)
+        ends = [network.branches.from_bus[suspects], network.branches.to_bus[suspects]]
+        relieved = np.concatenate([np.zeros(channels, bool), np.isin(self.priors.buses, ends)])
+        return replace(problem, open_branches=open_branches, present=present), relieved
 
     def state(
         self, problem: Problem, believed: BoolArray, fit: Fit, sigma_scale: float = 1.0

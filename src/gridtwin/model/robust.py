@@ -46,3 +46,6 @@ class RobustEstimator(Estimator):
             if not suspicion[worst] > graph.threshold:
                 return graph.state(problem, believed, fit)
             believed[worst] = False
+            if opened := graph.open_suspects(problem, believed):
+                problem, relieved = opened
+                believed = (believed | relieved) & problem.present

@@ -33,19 +33,21 @@ def decide(
     graph: FactorGraph, features: Features, problem: Problem, judge: Judge | None
 ) -> tuple[Belief, Fit]:
     """The final belief and its fit. Without a judge, the rounds follow a plain rule."""
-    present = problem.present
-    belief = Belief.plain(present)
+    belief = Belief.plain(problem.present)
     fit = graph.solve(belief.trust)
-    before: ComplexArray | None = None
+    before: tuple[ComplexArray, FloatArray] | None = None
     for done in range(ROUNDS):
-        suspicion = fit.chi_square * graph.handicap
+        present, suspicion = problem.present, fit.chi_square * graph.handicap
         fitting = present & (suspicion <= graph.threshold)
         all_fit = not (belief.believed & ~fitting).any()
         # Done once all that is believed fits, and the last round moved no bus by as much as its σ.
-        voltage = graph.system.voltage_pu
-        if all_fit and (before is None or (abs(voltage - before) < graph.system.sigma_pu).all()):
+        # The smaller σ counts, because a round that doubts too much also makes σ large.
+        voltage, sigma = graph.system.voltage_pu, graph.system.sigma_pu
+        if all_fit and (
+            before is None or (abs(voltage - before[0]) < np.minimum(sigma, before[1])).all()
+        ):
             break
-        before = voltage
+        before = voltage, sigma
         if judge is None:
             # Drop each factor that fits worst in its neighbourhood, and readmit what now fits.
             outdone = suspicion < rivals(graph, suspicion * belief.believed)
@@ -55,6 +57,11 @@ def decide(
                 features.start(problem)
             values = features.update(fit, belief.trust, belief.believed, done)
             belief = judged_belief(judge(values, present), values, present)
+        # After the first solve a gross error still makes its innocent neighbours look wrong.
+        if done and (opened := graph.open_suspects(problem, belief.believed)):
+            problem, relieved = opened
+            trust = np.where(relieved, 1.0, belief.trust) * problem.present
+            belief = Belief((belief.believed | relieved) & problem.present, trust)
         fit = graph.solve(belief.trust)
     return belief, fit
 
