@@ -1,5 +1,11 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
 from streams import SLOT, at_ms, frames
 
+from gridtwin.errors import InputError
+from gridtwin.grid.fleet import Channels
 from gridtwin.phasors.records import Tick, decode_record
 from gridtwin.producers.publisher import Publisher
 from gridtwin.producers.source import Arrival
@@ -54,3 +60,10 @@ def test_an_overtaken_frame_does_not_close_a_breaker_again(ieee30):
     publish(publisher, ieee30, 0, frames(ieee30, SLOT + 1, open_channels=[1]))
     ((_, record),) = publish(publisher, ieee30, 1, frames(ieee30, SLOT, [0]))
     assert record.sender.open_channels.tolist() == [1]
+
+
+def test_a_fleet_too_large_for_a_record_is_refused(ieee30):
+    rows = np.zeros(200_001, np.int64)
+    fleet = replace(ieee30, channels=Channels(rows, rows, rows, rows, rows))
+    with pytest.raises(InputError, match="200,001 channels"):
+        Publisher(fleet, "run", 1, 4, 10**6)

@@ -35,15 +35,20 @@ def _process(settings: Settings, stop: threading.Event, vitals: Vitals) -> Summa
             f"A stateful estimator needs one partition, but {kafka.topic('frames')} "
             f"has {partitions}. Give every service kafka.partitions = 1 and a new kafka.prefix."
         )
+    # Results come in bursts, so a moment is enough to gather them.
+    gather_ms = min(kafka.gather_ms_at(fleet.rate_hz), 3)
     with (
-        closing(Outbox(kafka, stop)) as outbox,
+        closing(Outbox(kafka, stop, gather_ms=gather_ms)) as outbox,
         closing(PartitionReader(kafka, stop)) as reader,
         closing(PartitionReader(kafka, stop)) as probe,
     ):
         _log.info("Estimating fleet %s with %s", fleet.fingerprint.hex(), ", ".join(pipeline.names))
         shard = Shard(fleet, settings.aligner, partitions, pipeline, outbox, reader)
         worker = Worker(kafka, shard, probe, stop)
-        vitals.at_work(lambda: [*summary_metrics(shard.summary), backlog_metric(worker.backlog)])
+        vitals.at_work(
+            lambda: [*summary_metrics(shard.summary), backlog_metric(worker.backlog)],
+            lambda: outbox.trouble,
+        )
         with reporting(lambda: f"{shard.summary}; backlog {worker.backlog:,} records"):
             worker.run()
     return shard.summary

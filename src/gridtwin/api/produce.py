@@ -1,5 +1,6 @@
 """Publishing any source's frames to Kafka."""
 
+import gc
 import logging
 import secrets
 import threading
@@ -47,8 +48,9 @@ def _produce(
 ) -> int:
     partitions = ensure_topics(settings.kafka, stop)
     publisher = new_publisher(settings, fleet, run, partitions)
-    with closing(Outbox(settings.kafka, stop)) as outbox, closing(source):
-        vitals.at_work(lambda: [sent_metric(publisher.frames_sent)])
+    gather_ms = settings.kafka.gather_ms_at(fleet.rate_hz)
+    with closing(Outbox(settings.kafka, stop, gather_ms=gather_ms)) as outbox, closing(source):
+        vitals.at_work(lambda: [sent_metric(publisher.frames_sent)], lambda: outbox.trouble)
         _log.info(
             "Publishing run %s to %s: %s, %d PMUs at %d Hz, fleet %s",
             run,
@@ -58,6 +60,8 @@ def _produce(
             fleet.rate_hz,
             fleet.fingerprint.hex(),
         )
+        # A full collection over everything that was imported would hold frames up for 100 ms.
+        gc.freeze()
         try:
             for arrival in source:
                 for record in publisher.publish(arrival):

@@ -1,5 +1,6 @@
 """One writer: estimates from Kafka into InfluxDB."""
 
+import gc
 import logging
 import threading
 import time
@@ -37,7 +38,8 @@ def _write(settings: Settings, stop: threading.Event, vitals: Vitals) -> Writer:
             fleet.rate_hz / store.tabulator.stride,
         )
         writer = Writer(fleet, reader, store)
-        vitals.at_work(lambda: summary_metrics(writer.summary))
+        gc.freeze()
+        vitals.at_work(lambda: summary_metrics(writer.summary), lambda: writer.trouble)
         with reporting(lambda: f"Stored {writer.summary}"):
             writer.run(stop)
     return writer

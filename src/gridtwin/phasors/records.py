@@ -107,7 +107,7 @@ def decode_record(data: bytes, fleet: Fleet) -> FramesRecord | Tick:
     slot, median_slot, voters = unpacker.fixed(_SLOTS)
     pmus = unpacker.rows(len(fleet.pmus))
     frequency_hz = unpacker.array("<f8", len(pmus))
-    channels = int((fleet.channel_start[pmus + 1] - fleet.channel_start[pmus]).sum())
+    channels = len(fleet.channels_of(pmus))
     phasors = unpacker.array("<c16", channels)
     breaker_open = np.zeros(channels, np.bool_)
     breaker_open[unpacker.rows(channels)] = True
@@ -124,7 +124,7 @@ def _checked(frames: Frames, fleet: Fleet) -> Frames:
     if not len(frames.pmus):
         raise RecordError(Reason.MALFORMED, "The record holds no frame.")
     usable = np.abs(frames.phasors) < MAX_MAGNITUDE_PU
-    if usable.all():
+    if np.count_nonzero(usable) == len(usable):
         return frames
     if not usable.any():
         raise RecordError(Reason.VALUES, "No phasor in the record is a usable number.", frames.pmus)

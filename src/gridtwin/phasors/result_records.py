@@ -22,6 +22,7 @@ from gridtwin.phasors.wire import (
 
 KEPT_REJECTED_BYTES = 64 << 10
 _NO_SLOT = -1
+_REASONS = tuple(Reason)
 _RECEIPT = struct.Struct("<Iqqqqq")
 _TIMES = struct.Struct("<qq?")
 _CHECK = struct.Struct("<ddIdBdBB")
@@ -105,7 +106,7 @@ def _pack_receipt(packer: Packer, receipt: Receipt) -> None:
     packer.array(receipt.arrival_ms, "<f4")
     for pmus in (receipt.late, receipt.duplicate, receipt.rejected):
         packer.rows(pmus)
-    packer.array([receipt.reasons.get(reason, 0) for reason in Reason], "<u4")
+    packer.array([receipt.reasons.get(reason, 0) for reason in _REASONS], "<u4")
 
 
 def _unpack_receipt(unpacker: Unpacker, fleet: Fleet) -> Receipt:
@@ -115,7 +116,7 @@ def _unpack_receipt(unpacker: Unpacker, fleet: Fleet) -> Receipt:
     stamps = unpacker.array("<i8", len(publishers)).tolist()
     arrival_ms = unpacker.array("<f4", len(fleet.pmus)).astype(np.float64)
     late, duplicate, rejected = (unpacker.rows(len(fleet.pmus)) for _ in range(3))
-    counts = unpacker.array("<u4", len(Reason)).tolist()
+    counts = unpacker.array("<u4", len(_REASONS)).tolist()
     return Receipt(
         run,
         partition,
@@ -129,7 +130,7 @@ def _unpack_receipt(unpacker: Unpacker, fleet: Fleet) -> Receipt:
         late,
         duplicate,
         rejected,
-        {reason: count for reason, count in zip(Reason, counts, strict=True) if count},
+        {reason: count for reason, count in zip(_REASONS, counts, strict=True) if count},
     )
 
 
@@ -165,7 +166,7 @@ def _unpack_estimate(unpacker: Unpacker, slot: int, fleet: Fleet) -> Estimate:
     frequency_hz, chi_square, freedom, threshold, verdict, distance_pu, stages, states = (
         unpacker.fixed(_CHECK)
     )
-    if verdict > max(Verdict) or not states:
+    if verdict >= len(Verdict) or not states:
         raise RecordError(Reason.MALFORMED, "The estimate has no state, or an unknown verdict.")
     snapshot = Snapshot(
         slot,

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -41,11 +42,11 @@ class Receipt:
     reasons: Mapping[Reason, int]
     """Rejected frames by reason. A record too damaged to name its PMUs counts as one."""
 
-    @property
+    @cached_property
     def used(self) -> BoolArray:
         return np.isfinite(self.arrival_ms)
 
-    @property
+    @cached_property
     def last_arrival_ns(self) -> int:
         return self.first_arrival_ns + int(np.fmax.reduce(self.arrival_ms, initial=0) * 1e6)
 
@@ -93,10 +94,11 @@ class FrameCounts:
         return self.reasons.total()
 
     def add(self, receipt: Receipt) -> None:
-        self.used += int(receipt.used.sum())
+        self.used += int(np.count_nonzero(receipt.used))
         self.late += len(receipt.late)
         self.duplicate += len(receipt.duplicate)
-        self.reasons.update(receipt.reasons)
+        if receipt.reasons:
+            self.reasons.update(receipt.reasons)
 
     def as_dict(self) -> dict[str, int]:
         return {name: getattr(self, name) for name in ("used", "late", "duplicate", "rejected")}

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gridtwin.arrays import IntArray
+from gridtwin.arrays import IntArray, no_rows
 from gridtwin.errors import InputError
 from gridtwin.grid.fleet import Fleet
 
@@ -21,6 +21,8 @@ VERSION = 1
 RUN_PATTERN = r"^[A-Za-z0-9._:-]{1,64}$"
 _HEADER = struct.Struct("<2sBB8s")
 _COUNT = struct.Struct("<I")
+_NOTHING = _COUNT.pack(0)
+_RUN = re.compile(RUN_PATTERN)
 
 
 class Kind(IntEnum):
@@ -71,7 +73,7 @@ def check_fleet(fingerprint: str, fleet: Fleet) -> None:
 
 
 def check_run(run: str) -> str:
-    if not re.fullmatch(RUN_PATTERN, run):
+    if not _RUN.fullmatch(run):
         raise RecordError(
             Reason.MALFORMED, f"The run {run!r:.80} is not 1 to 64 letters, digits and . _ : -"
         )
@@ -95,8 +97,11 @@ class Packer:
         array = np.asarray(values, dtype)
         self._parts += (_COUNT.pack(array.size), array.tobytes())
 
-    def rows(self, rows: ArrayLike) -> None:
-        self.array(rows, "<u4")
+    def rows(self, rows: IntArray) -> None:
+        if len(rows):
+            self.array(rows, "<u4")
+        else:
+            self._parts.append(_NOTHING)
 
     def finish(self) -> bytes:
         return b"".join(self._parts)
@@ -126,7 +131,7 @@ class Unpacker:
 
     def array(self, dtype: str, *sizes: int) -> NDArray[Any]:
         """A read-only array, whose length must be one of `sizes` if any are given."""
-        (size,) = self.fixed(_COUNT)
+        (size,) = _COUNT.unpack_from(self._data, self._take(_COUNT.size))
         if sizes and size not in sizes:
             raise RecordError(
                 Reason.MALFORMED, f"The record has {size} values where {sizes[0]} belong."
@@ -135,8 +140,12 @@ class Unpacker:
         return np.frombuffer(self._data, item, size, self._take(size * item.itemsize))
 
     def rows(self, limit: int) -> IntArray:
+        # Most lists are empty.
+        if self._data.startswith(_NOTHING, self._position):
+            self._position += _COUNT.size
+            return no_rows()
         rows = self.array("<u4").astype(np.int64)
-        if rows.size and rows.max() >= limit:
+        if rows[rows.argmax()] >= limit:
             raise RecordError(
                 Reason.MALFORMED, f"The record names row {rows.max()} of a list of {limit}."
             )

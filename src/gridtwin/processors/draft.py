@@ -34,10 +34,12 @@ class Draft:
     def add(self, record: FramesRecord, stamp_ns: int) -> IntArray:
         """Take each PMU's first frame, and return the PMU of every other."""
         frames, repeated = record.frames, no_rows()
-        if self.used[frames.pmus].any() or np.bincount(frames.pmus).max() > 1:
+        used = self.used.copy()
+        used[frames.pmus] = True
+        if np.count_nonzero(used) - np.count_nonzero(self.used) < len(frames.pmus):
             frames, repeated = self._split_repeats(frames)
         channels = self._fleet.channels_of(frames.pmus)
-        self.used[frames.pmus] = True
+        self.used = used
         self.arrival_ms[frames.pmus] = (stamp_ns - self.first_ns) / 1e6
         self._frequency_hz[frames.pmus] = frames.frequency_hz
         self._phasors[channels] = frames.phasors
@@ -46,24 +48,22 @@ class Draft:
         return repeated
 
     def lacks_nothing(self) -> bool:
-        return not (self.due & self.timeline.attendance.awaited & ~self.used).any()
+        return not np.count_nonzero(self.due & self.timeline.attendance.awaited & ~self.used)
 
     def snapshot(self, live_publishers: dict[int, int]) -> Snapshot:
         channels = self._fleet.channels
         last_known = self.timeline.breakers.last_known(self._open_channels, live_publishers)
-        is_open = np.where(self.used[channels.pmu], self._breaker_open, last_known)
-        branches = channels.branch[is_open & ~self._fleet.is_voltage]
-        given = np.sort(self._frequency_hz[np.isfinite(self._frequency_hz)])
+        branches = no_rows()
+        if np.count_nonzero(self._breaker_open) or np.count_nonzero(last_known):
+            is_open = np.where(self.used[channels.pmu], self._breaker_open, last_known)
+            branches = np.unique(channels.branch[is_open & ~self._fleet.is_voltage])
+        given = self._frequency_hz[np.isfinite(self._frequency_hz)]
+        given.sort()
         middle = (len(given) - 1) / 2
         # np.median takes ten times as long on so few values.
         median = given[int(middle)] / 2 + given[int(middle + 0.5)] / 2 if given.size else np.nan
-        return Snapshot(
-            self.slot,
-            self._phasors,
-            np.unique(branches) if branches.size else branches,
-            (self.due & ~self.used).nonzero()[0],
-            float(median),
-        )
+        missing = (self.due & ~self.used).nonzero()[0]
+        return Snapshot(self.slot, self._phasors, branches, missing, float(median))
 
     def _split_repeats(self, frames: Frames) -> tuple[Frames, IntArray]:
         new = np.zeros(len(frames.pmus), np.bool_)

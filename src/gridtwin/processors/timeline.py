@@ -37,7 +37,8 @@ class ClosedSlots:
         if len(self._slots) > self._capacity:
             oldest, (oldest_used, _) = self._slots.popitem(last=False)
             # A few PMUs with a wrong date, left alone for a while, must not make the rest late.
-            if 2 * oldest_used.sum() > (oldest % self._fleet.pmus.stride == 0).sum():
+            due = len(oldest_used) - np.count_nonzero(oldest % self._fleet.pmus.stride)
+            if 2 * np.count_nonzero(oldest_used) > due:
                 self._floor = max(self._floor, oldest)
 
 

@@ -18,6 +18,7 @@ import faust
 from mode import CrashingSupervisor
 
 from gridtwin.errors import GridtwinError
+from gridtwin.processors.faust_driver import Transport
 from gridtwin.processors.shard import SERVICE, Shard
 from gridtwin.transport.reader import SESSION_TIMEOUT_S, PartitionReader, Record
 from gridtwin.transport.settings import KafkaSettings
@@ -93,9 +94,12 @@ class Worker:
             # Past this Faust idles for ever without a word, so _watch does the job instead.
             broker_max_poll_interval=1e6,
         )
+        buffers: list[asyncio.Queue[Any]] = []
+        app.transport = Transport(app, lambda: bool(buffers) and not buffers[-1].full())
         topic = app.topic(settings.topic("frames"), key_serializer="raw", value_serializer="raw")
 
         async def enqueue(stream: Any) -> None:
+            buffers.append(stream.channel.queue)
             async for event in stream.noack().events():
                 while len(self._queue) >= _QUEUE_RECORDS:
                     self._room.clear()

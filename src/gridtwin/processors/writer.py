@@ -25,6 +25,8 @@ class Writer:
         self.summary = Summary()
         self.storing = Latencies()
         """From a result's publication to its being in the database."""
+        self.trouble: str | None = None
+        """Why nothing is being stored. Any thread may read it."""
         self._fleet = fleet
         self._reader = reader
         self._store = store
@@ -35,6 +37,7 @@ class Writer:
             try:
                 self._write_batch()
             except UnavailableError as error:
+                self.trouble = f"Waiting for InfluxDB: {error}"
                 self._warn("Waiting for InfluxDB, while Kafka keeps the estimates: %s", error)
                 self._reader.rewind()
                 stop.wait(_RETRY_S)
@@ -50,7 +53,7 @@ class Writer:
             except RecordError as error:
                 self._warn("Passed over a record that cannot be stored: %s", error)
         self._store.write(results, truths)
-        stored_ns = time.time_ns()
+        stored_ns, self.trouble = time.time_ns(), None
         self._reader.commit()
         for result in results:
             self.storing.add((stored_ns - result.published_ns) / 1e6)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridtwin.arrays import no_rows
+from gridtwin.errors import InputError
 from gridtwin.grid.fleet import Fleet
 from gridtwin.phasors.frames import NANOSECONDS, Frames, slot_at
 from gridtwin.phasors.records import (
@@ -20,6 +21,8 @@ from gridtwin.phasors.records import (
 )
 from gridtwin.producers.source import Arrival
 
+MAX_CHANNELS = 200_000
+"""So many fit one frames record, and their estimate one Kafka message."""
 _VOTE_ROUNDS = 4
 """A PMU loses its vote after this many fleets' worth of frames, however fast a replay runs."""
 _REORDER_S = 10
@@ -47,6 +50,11 @@ class Publisher:
     def __init__(
         self, fleet: Fleet, run: str, publisher: int, partitions: int, wait_ns: int
     ) -> None:
+        if len(fleet.channels) > MAX_CHANNELS:
+            raise InputError(
+                f"The fleet has {len(fleet.channels):,} channels, and a stream carries at most "
+                f"{MAX_CHANNELS:,}. Choose a smaller fleet, or split the grid into areas."
+            )
         self.frames_sent = 0
         self._fleet = fleet
         self._run = run
@@ -115,13 +123,14 @@ class Publisher:
         """The median slot, and how many PMUs had a say in it."""
         recent = self._heard_ns >= self._stamp_ns - self._vote_life_ns
         recent &= self._heard_count >= self.frames_sent - self._vote_life_frames
-        slots = np.sort(self._latest_slot[recent])
+        slots = self._latest_slot[recent]
+        slots.sort()
         middle = int(slots[(len(slots) - 1) // 2]), int(slots[len(slots) // 2])
         now = slot_at(self._stamp_ns, self._fleet.rate_hz)
         return min(middle, key=lambda slot: abs(slot - now)), len(slots)
 
     def _remember_breakers(self, frames: Frames) -> None:
-        if not self._open_channels.size and not frames.breaker_open.any():
+        if not self._open_channels.size and not np.count_nonzero(frames.breaker_open):
             return
         channels = self._fleet.channels_of(frames.pmus)
         behind = self._latest_slot[self._fleet.channels.pmu[channels]] - frames.slot

@@ -23,6 +23,8 @@ from gridtwin.simulation.simulator import Simulator, Step
 _CHUNK_S = 0.02
 _AHEAD_S = 0.2
 """Steps are computed this far ahead, on another thread, so that a power flow delays no frame."""
+_BURSTS_ABOVE_HZ = 240
+"""Beyond any PMU's rate, waking for each slot would cost more than simulating it."""
 _BEHIND_NS = NANOSECONDS // 2
 _WARN_EVERY_NS = 10 * NANOSECONDS
 _HEARTBEAT_NS = round(HEARTBEAT_S * NANOSECONDS)
@@ -48,6 +50,7 @@ class SimulatedFleet:
         self._slots = None if duration_s is None else max(1, round(duration_s * self._rate_hz))
         self._clock_ns = clock_ns
         self._sleep = sleep
+        self._least_sleep_s = HEARTBEAT_S if self._rate_hz > _BURSTS_ABOVE_HZ else 0.0
         self._warned_ns = 0
 
     def arrivals(self) -> Source:
@@ -119,7 +122,7 @@ class SimulatedFleet:
     def _wait_until(self, due_ns: int) -> None:
         now_ns = self._clock_ns()
         if now_ns < due_ns:
-            self._sleep((due_ns - now_ns) / NANOSECONDS)
+            self._sleep(max((due_ns - now_ns) / NANOSECONDS, self._least_sleep_s))
             return
         self.max_lag_ms = max(self.max_lag_ms, (now_ns - due_ns) / 1e6)
         if now_ns - due_ns > _BEHIND_NS and now_ns - self._warned_ns > _WARN_EVERY_NS:

@@ -125,7 +125,8 @@ class Tabulator:
         processing_ms = (result.published_ns - result.closed_ns) / 1e6
         times = (result.latency_ms, processing_ms) if estimate else (math.nan, math.nan)
         counts = len(receipt.late), len(receipt.duplicate), sum(receipt.reasons.values())
-        rows[PIPELINE].append((*key, int(bool(estimate)), int(receipt.used.sum()), *counts, *times))
+        used = int(np.count_nonzero(receipt.used))
+        rows[PIPELINE].append((*key, int(bool(estimate)), used, *counts, *times))
         rows[REJECTED].extend((*key, str(why), count) for why, count in receipt.reasons.items())
         missing = estimate.snapshot.missing_pmus if estimate else no_rows()
         kinds = (missing, receipt.late, receipt.duplicate, receipt.rejected)
@@ -149,7 +150,7 @@ class Tabulator:
                 check.distance_pu,
                 snapshot.frequency_hz,
                 next(iter(estimate.states)),
-                int(result.receipt.used.sum()),
+                int(np.count_nonzero(result.receipt.used)),
                 len(snapshot.missing_pmus),
                 len(distrusted),
                 self._branch_list(snapshot.open_branches),

@@ -26,9 +26,16 @@ class Outbox:
     """Sends in order, and retries for as long as the broker is away. It serves one thread."""
 
     def __init__(
-        self, settings: KafkaSettings, stop: threading.Event, buffer_bytes: int = BUFFER_BYTES
+        self,
+        settings: KafkaSettings,
+        stop: threading.Event,
+        buffer_bytes: int = BUFFER_BYTES,
+        gather_ms: int = 0,
     ) -> None:
         self.sent = 0
+        self.trouble: str | None = None
+        """Set while the broker is seconds behind. Any thread may read it."""
+        self._gather_ms = gather_ms
         self._settings = settings
         self._stop = stop
         self._room_bytes = buffer_bytes
@@ -56,8 +63,11 @@ class Outbox:
                 raise GridtwinError(f"Kafka refused a record: {future.exception}")
             self._pending.popleft()
             self._room_bytes += size
-        if self._pending:
-            self._warn_if_stuck()
+        behind_s = time.monotonic() - self._pending[0][2] if self._pending else 0.0
+        if behind_s >= _WARN_EVERY_S:
+            self._warn(behind_s)
+        else:
+            self.trouble = None
         return self.sent - len(self._pending)
 
     def flush(self) -> None:
@@ -74,6 +84,7 @@ class Outbox:
             allow_auto_create_topics=False,
             metrics_enabled=False,
             batch_size=256 << 10,
+            linger_ms=self._gather_ms,
             # One request at a time: what gathers meanwhile is the next batch, at no added delay.
             max_in_flight_requests_per_connection=1,
             max_request_size=MAX_MESSAGE_BYTES,
@@ -98,16 +109,13 @@ class Outbox:
                     )
             time.sleep(0.005)
 
-    def _warn_if_stuck(self) -> None:
-        now = time.monotonic()
-        oldest = self._pending[0][2]
-        if now - max(oldest, self._warned) >= _WARN_EVERY_S:
+    def _warn(self, behind_s: float) -> None:
+        self.trouble = f"Kafka at {self._settings.servers} is {behind_s:.0f} s behind."
+        if (now := time.monotonic()) - self._warned >= _WARN_EVERY_S:
             self._warned = now
             _log.warning(
-                "Kafka at %s is %.0f s behind. %d records wait, and there is room for %d MB more "
-                "before sending blocks.",
-                self._settings.servers,
-                now - oldest,
+                "%s %d records wait, and there is room for %d MB more before sending blocks.",
+                self.trouble,
                 len(self._pending),
                 self._room_bytes >> 20,
             )

@@ -9,6 +9,9 @@ from gridtwin.errors import InputError
 from gridtwin.grid.documents import Section
 
 Topic = Literal["frames", "estimates", "rejected", "truth", "control"]
+_PROMPT_HZ = 120
+_GATHER_MS = 25
+"""A request costs both ends far more than a record, so a fast stream makes only 40 a second."""
 
 
 class KafkaSettings(Section):
@@ -17,6 +20,7 @@ class KafkaSettings(Section):
     partitions: int = Field(default=4, ge=1, le=1024)
     retention_hours: float = Field(default=1, gt=0)
     retention_mb: int = Field(default=1024, ge=16)
+    gather_ms: int | None = Field(default=None, ge=0, le=1000)
     tls: bool = False
     ca_file: FilePath | None = None
     certificate_file: FilePath | None = None
@@ -38,6 +42,12 @@ class KafkaSettings(Section):
     @property
     def addresses(self) -> list[str]:
         return [address.strip() for address in self.servers.split(",")]
+
+    def gather_ms_at(self, rate_hz: int) -> int:
+        """How long a source holds a record back, so that others can share its request."""
+        if self.gather_ms is None:
+            return _GATHER_MS if rate_hz > _PROMPT_HZ else 0
+        return self.gather_ms
 
     def topic(self, name: Topic) -> str:
         return f"{self.prefix}.{name}"
