@@ -8,7 +8,7 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/pyth
 kafka_tools = $(if $(1),,java mvn)
 influx_tools = $(if $(1),,influxd)
 
-.PHONY: demo test lint stack tools lock
+.PHONY: demo test chaos lint stack stress server-tools tools lock
 
 ## The whole twin in one process. Pass flags as ARGS="--grid ieee118".
 demo: .venv/installed
@@ -18,6 +18,10 @@ demo: .venv/installed
 test: lint tools
 	$(BIN)/pytest $(ARGS)
 
+## The long failure and soak tests, which `test` leaves out.
+chaos: .venv/installed-dev tools
+	$(BIN)/pytest -m chaos $(ARGS)
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
@@ -25,10 +29,16 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 ## The test-bed of docker-compose.yml, without Docker.
-stack: .venv/installed-dev
+stack: .venv/installed-dev server-tools
+	$(BIN)/python -m infra.stack
+
+## `gridtwin stress` on servers of its own. Pass flags as ARGS="--grid activsg2000 --start 30".
+stress: .venv/installed server-tools
+	@$(BIN)/python -m infra.stress $(ARGS)
+
+server-tools:
 	@infra/install-tools.sh $(call kafka_tools,$(GRIDTWIN_KAFKA_SERVERS)) \
 		$(call influx_tools,$(GRIDTWIN_INFLUX_URL))
-	$(BIN)/python -m infra.stack
 
 tools:
 	@infra/install-tools.sh chromium tshark openssl \

@@ -95,6 +95,27 @@ services:
       GRIDTWIN_INFLUX_DATABASE: ${GRIDTWIN_INFLUX_DATABASE:-}
       GRIDTWIN_INFLUX_TOKEN: ${GRIDTWIN_INFLUX_TOKEN:-gridtwin-local-token}
 
+  # The highest rate held: docker compose run --rm stress. See docs/performance.md.
+  stress:
+    <<: *processors
+    profiles: [stress]
+    restart: "no"
+    command: [gridtwin, stress]
+    depends_on:
+      kafka:
+        condition: service_healthy
+      influxdb:
+        condition: service_healthy
+    healthcheck:
+      disable: true
+    environment:
+      <<: *environment
+      GRIDTWIN_SIMULATION_SCENARIO: ${GRIDTWIN_SIMULATION_SCENARIO:-}
+      GRIDTWIN_ESTIMATION_ESTIMATORS: ${GRIDTWIN_ESTIMATION_ESTIMATORS:-}
+      GRIDTWIN_INFLUX_URL: http://influxdb:8086
+      GRIDTWIN_INFLUX_DATABASE: ${GRIDTWIN_INFLUX_DATABASE:-}
+      GRIDTWIN_INFLUX_TOKEN: ${GRIDTWIN_INFLUX_TOKEN:-gridtwin-local-token}
+
   dashboard:
     <<: *processors
     # It needs no torch.

@@ -9,11 +9,13 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -206,3 +208,24 @@ log-enabled = false
 """
         )
         return [tool("influxd", "InfluxDB 1.x"), "run", "-config", str(file)]
+
+
+def start_servers(
+    variables: Mapping[str, str], data: Path, cleanup: ExitStack, ports: tuple[int, int] = (0, 0)
+) -> tuple[str, str]:
+    """The addresses of Kafka and InfluxDB. Each that the variables do not name is started."""
+    kafka, influx = variables.get("GRIDTWIN_KAFKA_SERVERS"), variables.get("GRIDTWIN_INFLUX_URL")
+    own: list[Server] = []
+    if not kafka:
+        own.append(broker := Kafka(data / "kafka", ports[0]))
+        kafka = broker.address
+    if not influx:
+        own.append(database := Influx(data / "influxdb", ports[1]))
+        influx = database.url
+    for server in own:
+        print(f"Starting {type(server).__name__}; its log is {server.log}", file=sys.stderr)
+        server.start()
+        cleanup.callback(server.stop)
+    for server in own:
+        server.wait_until_up()
+    return kafka, influx

@@ -11,9 +11,10 @@ from contextlib import ExitStack
 from dotenv import dotenv_values
 
 from infra.compose import Service, services
-from infra.servers import ROOT, Influx, Kafka, Server, ServerError
+from infra.servers import ROOT, ServerError, start_servers
 
 DATA = ROOT / ".servers" / "stack"
+USUAL_PORTS = (9092, 8086)
 BAD_INPUT = 2
 STOP_GRACE_S = 20
 
@@ -24,32 +25,13 @@ def main() -> None:
         signal.signal(number, signal.default_int_handler)
     try:
         with ExitStack() as cleanup:
-            kafka, influx = _start_servers(variables, cleanup)
+            kafka, influx = start_servers(variables, DATA, cleanup, USUAL_PORTS)
             print(f"Kafka is at {kafka} and InfluxDB at {influx}. Ctrl-C stops.", flush=True)
             _supervise(services(kafka, influx, variables), cleanup)
     except ServerError as error:
         sys.exit(f"stack: {error}")
     except KeyboardInterrupt:
         print("Stopped.")
-
-
-def _start_servers(variables: Mapping[str, str], cleanup: ExitStack) -> tuple[str, str]:
-    """Start each server that the variables do not name, on its usual port."""
-    kafka, influx = variables.get("GRIDTWIN_KAFKA_SERVERS"), variables.get("GRIDTWIN_INFLUX_URL")
-    own: list[Server] = []
-    if not kafka:
-        own.append(broker := Kafka(DATA / "kafka", 9092))
-        kafka = broker.address
-    if not influx:
-        own.append(database := Influx(DATA / "influxdb", 8086))
-        influx = database.url
-    for server in own:
-        print(f"Starting {type(server).__name__}; its log is {server.log}", flush=True)
-        server.start()
-        cleanup.callback(server.stop)
-    for server in own:
-        server.wait_until_up()
-    return kafka, influx
 
 
 def _supervise(wanted: Mapping[str, Service], cleanup: ExitStack) -> None:

@@ -2,9 +2,12 @@
 
 import json
 import os
+import re
 import secrets
 import threading
 import time
+import urllib.error
+import urllib.request
 from contextlib import closing
 from dataclasses import replace
 
@@ -45,6 +48,15 @@ class Running:
         wait_until(logged)
         return self
 
+    def health(self):
+        """The status of its /healthz."""
+        address = re.search(r"/metrics are at (\S+)", self.log)[1]
+        try:
+            with urllib.request.urlopen(f"{address.rstrip('/')}/healthz") as answer:
+                return answer.status
+        except urllib.error.HTTPError as refusal:
+            return refusal.code
+
     def finish(self):
         """Wait for a clean end, and return the JSON report."""
         assert self.process.wait(150) == 0, self.log
@@ -64,9 +76,9 @@ class Bed:
         name = f"test-{secrets.token_hex(4)}"
         token = os.environ.get("GRIDTWIN_TEST_INFLUX_TOKEN")
         variables = {"GRIDTWIN_KAFKA_PREFIX": name, "GRIDTWIN_INFLUX_DATABASE": name}
-        self._services = services(
-            kafka, influx, variables | {"GRIDTWIN_INFLUX_TOKEN": token}, "gateway"
-        )
+        variables["GRIDTWIN_INFLUX_TOKEN"] = token
+        self._services = services(kafka, influx, variables, "gateway")
+        self._services |= services(kafka, influx, variables, "stress")
         self._folder = folder
         self._running = []
         flags = {"kafka.servers": kafka, "kafka.prefix": name, "influx.url": influx}

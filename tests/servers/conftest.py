@@ -5,13 +5,9 @@ Tests that kill or secure a server always take the `own_` one.
 
 import os
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
-
 from servers.bed import PASSWORD, USER, Bed
 
 from infra.servers import Influx, Kafka, MissingToolError, free_port, tool

@@ -16,7 +16,7 @@ SERVICES = yaml.safe_load(COMPOSE_FILE.read_text())["services"]
 @pytest.mark.parametrize("name", SERVICES)
 def test_a_service_restarts_listens_on_loopback_and_is_pinned(name):
     service = SERVICES[name]
-    assert service["restart"] == "unless-stopped"
+    assert service["restart"] == ("no" if name == "stress" else "unless-stopped")
     assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
     if "build" in service:
         dockerfile = (ROOT / service["build"]["dockerfile"]).read_text()

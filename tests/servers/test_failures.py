@@ -1,57 +1,6 @@
 """Things die in mid-stream. Afterwards the stores must look as if nothing had."""
 
-from collections import defaultdict
-from contextlib import closing
-
-from servers.bed import NEVER
-from streams import snapshots_of, wait_until
-
-from gridtwin.processors.aligner import Aligner
-from gridtwin.transport.reader import PartitionReader
-
-
-def undisturbed_missing(bed):
-    """By slot, the PMUs that one aligner a partition, never interrupted, would have lacked."""
-    partitions = range(bed.settings.kafka.partitions)
-    aligners = [Aligner(bed.fleet, bed.settings.aligner, p, len(partitions)) for p in partitions]
-    events = [
-        e for partition, *rest in bed.records("frames") for e in aligners[partition].read(*rest)
-    ]
-    events += [event for aligner in aligners for event in aligner.finish()]
-    return {snapshot.slot: set(snapshot.missing_pmus) for snapshot in snapshots_of(events)}
-
-
-def assert_nothing_lost_or_doubled(bed, sent):
-    assert sum(bed.wait_until_stored(sent).values()) == sent
-    expected, made = undisturbed_missing(bed), defaultdict(list)
-    for result in bed.results():
-        if result.estimate:
-            made[result.receipt.slot].append(set(result.estimate.snapshot.missing_pmus))
-    assert sorted(made) == bed.slots_with_a_frame()
-    assert [slot for slot, lacked in made.items() if len(lacked) > 1] == []
-    assert [slot for slot, (lacked,) in made.items() if not lacked <= expected[slot]] == []
-    assert bed.store.client.query("SELECT count(verdict) FROM wls_check")[0]["count"] == len(made)
-
-    def all_is_committed():
-        with closing(PartitionReader(bed.settings.kafka, NEVER)) as reader:
-            return reader.committed("process", "frames") == reader.ends("frames", range(4))
-
-    wait_until(all_is_committed)
-
-
-def wait_for_more_estimates(bed, more=60):
-    with closing(PartitionReader(bed.settings.kafka, NEVER)) as reader:
-
-        def published():
-            return [reader.bounds("estimates", partition).stop for partition in range(4)]
-
-        def every_partition_has_moved_on():
-            return all(
-                now >= then + more // 4 for now, then in zip(published(), before, strict=True)
-            )
-
-        before = published()
-        wait_until(every_partition_has_moved_on)
+from servers.outcome import assert_nothing_lost_or_doubled, wait_for_more_estimates
 
 
 def test_workers_that_join_and_are_killed_and_a_dead_database_lose_nothing(own_bed, own_influx):
@@ -62,7 +11,7 @@ def test_workers_that_join_and_are_killed_and_a_dead_database_lose_nothing(own_b
     bed.wait_until_stored(100)
 
     own_influx.kill()
-    writer.wait_for("Waiting for InfluxDB")
+    assert writer.wait_for("Waiting for InfluxDB").health() == 503
     for worker in (first, second):
         worker.wait_for("Processing partitions")
     wait_for_more_estimates(bed)
@@ -71,6 +20,7 @@ def test_workers_that_join_and_are_killed_and_a_dead_database_lose_nothing(own_b
 
     own_influx.start()
     assert_nothing_lost_or_doubled(bed, producer.stop()["frames"]["sent"])
+    assert writer.health() == 200
 
 
 def test_a_killed_broker_and_a_killed_writer_lose_nothing(own_bed, own_kafka):
@@ -88,3 +38,20 @@ def test_a_killed_broker_and_a_killed_writer_lose_nothing(own_bed, own_kafka):
 
     assert_nothing_lost_or_doubled(bed, producer.stop()["frames"]["sent"])
     worker.stop()
+
+
+def test_services_that_leave_on_sigterm_hand_over_with_exact_counts(bed):
+    workers = [bed.start("process", "--estimator=wls") for _ in range(2)]
+    writers = [bed.start("write") for _ in range(2)]
+    producer = bed.start("produce")
+    for worker, writer in zip(workers, writers, strict=True):
+        worker.wait_for("Processing partitions")
+        writer.wait_for("Writing to")
+    wait_for_more_estimates(bed)
+
+    left = workers[0].stop()["estimates"]
+    writers[0].stop()
+    wait_for_more_estimates(bed)
+
+    slots = assert_nothing_lost_or_doubled(bed, producer.stop()["frames"]["sent"])
+    assert left > 0 and left + workers[1].stop()["estimates"] == slots

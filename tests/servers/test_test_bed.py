@@ -2,14 +2,17 @@
 
 import base64
 import json
+import math
+import time
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 from servers.bed import PASSWORD, USER
-from streams import SLOT, wait_until
+from streams import SLOT, frames, wait_until
 
-from gridtwin.phasors.frames import slot_time_ns
-from gridtwin.phasors.records import partition_of
+from gridtwin.phasors.frames import slot_at, slot_time_ns
+from gridtwin.phasors.records import FramesRecord, Sender, encode_record, partition_of
 
 
 def test_every_slot_has_one_estimate_and_one_check_and_every_frame_one_fate(bed):
@@ -39,6 +42,32 @@ def test_every_slot_has_one_estimate_and_one_check_and_every_frame_one_fate(bed)
     (rejected,) = (json.loads(record.value) for record in bed.records("rejected"))
     assert (rejected["reason"], rejected["partition"]) == ("malformed", 1)
     assert base64.b64decode(rejected["record"]) == b"garbage"
+
+
+def test_each_kind_of_bad_record_is_counted_and_set_aside_with_its_reason(bed):
+    def record(fleet=bed.fleet, scale=1.0):
+        return encode_record(FramesRecord(Sender("run"), frames(fleet, slot, scale=scale)), fleet)
+
+    slot = slot_at(time.time_ns(), 60)
+    good = record()
+    bad = {
+        "malformed": good[:-10],
+        "oversized": good + bytes(5 << 20),
+        "values": record(scale=math.nan),
+        "version": good[:3] + b"\x02" + good[4:],
+        "fleet": record(replace(bed.fleet, rate_hz=50)),
+    }
+    bed.start("process", "--estimator=wls")
+    bed.start("write")
+    bed.send(*((partition_of(slot, 4), value) for value in (*bad.values(), good)))
+
+    assert bed.wait_until_stored(24) == {"used": 10, "late": 0, "duplicate": 0, "rejected": 14}
+    counted = bed.store.client.query("SELECT sum(frames) FROM rejected GROUP BY reason")
+    assert {row["reason"]: row["sum"] for row in counted} == dict.fromkeys(bad, 1) | {"values": 10}
+    wait_until(lambda: len(bed.records("rejected")) == len(bad))
+    aside = [json.loads(record.value) for record in bed.records("rejected")]
+    assert {one["reason"]: one["size"] for one in aside} == {why: len(bad[why]) for why in bad}
+    assert [result.receipt.slot for result in bed.results() if result.estimate] == [slot]
 
 
 def test_json_frames_and_then_silence_give_an_estimate_over_tls_and_sasl(

@@ -24,7 +24,8 @@ from gridtwin.transport.tail import Backlogs
 
 INPUTS: Mapping[str, Topic] = {"process": "frames", "write": "estimates"}
 _SAMPLE_S = 1.0
-_OVERTIME_S = 3.0
+_OVERTIME_S = 10.0
+"""A generator that has not finished by then is stopped."""
 _STALLED_S = 30.0
 _AUDIT_LAG = 90
 """Samples. Reading the topics back takes CPU, so only a long step does it while it runs."""

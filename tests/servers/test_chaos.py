@@ -1,0 +1,114 @@
+"""Failures that take minutes. `make chaos` runs them."""
+
+import time
+from contextlib import closing
+from dataclasses import replace
+
+import psutil
+import pytest
+from servers.bed import NEVER
+from servers.outcome import assert_nothing_lost_or_doubled, wait_for_more_estimates
+from streams import wait_until
+
+from gridtwin.storage.influx import InfluxStore
+from gridtwin.transport.broker import ensure_topics
+from gridtwin.transport.outbox import Outbox
+from gridtwin.transport.reader import PartitionReader
+from gridtwin.transport.tail import Backlogs
+
+pytestmark = [pytest.mark.chaos, pytest.mark.timeout(900)]
+
+THROTTLED = """\
+import pathlib, time
+from gridtwin.model.wls import WlsEstimator
+
+class Throttled(WlsEstimator):
+    def estimate(self, snapshot):
+        if pathlib.Path(__file__).with_name("slow").exists():
+            time.sleep(0.1)
+        return super().estimate(snapshot)
+"""
+
+
+def resident_mb(service):
+    return psutil.Process(service.process.pid).memory_info().rss / 1e6
+
+
+def test_estimates_flow_through_a_minute_without_influxdb(own_bed, own_influx):
+    bed = own_bed
+    bed.start("process", "--estimator=wls")
+    writer, producer = bed.start("write"), bed.start("produce")
+    bed.wait_until_stored(1000)
+
+    own_influx.kill()
+    before_mb, back_s = resident_mb(writer), time.monotonic() + 60
+    while time.monotonic() < back_s:
+        wait_for_more_estimates(bed, 600)
+    assert resident_mb(writer) < before_mb + 50
+
+    own_influx.start()
+    assert assert_nothing_lost_or_doubled(bed, producer.stop()["frames"]["sent"]) > 60 * 60
+
+
+def test_overload_is_a_backlog_in_kafka_and_not_in_memory(bed, tmp_path):
+    (tmp_path / "mine.py").write_text(THROTTLED)
+    (tmp_path / "slow").touch()
+    grid = "--grid=ieee300", "--fleet=all", "--rate=100"
+    settings = bed.settings.model_copy(update={"grid": "ieee300", "fleet": "all", "rate_hz": 100})
+    bed.fleet = settings.load_fleet()
+    worker = bed.start("process", *grid, "--estimator=mine:Throttled", PYTHONPATH=str(tmp_path))
+    worker.wait_for("Processing partitions")
+    producer = bed.start("produce", *grid)
+
+    with closing(Backlogs(settings.kafka, 4, NEVER)) as backlogs:
+
+        def memory_at(records):
+            wait_until(lambda: (backlogs.of("process", "frames") or 0) > records, 400)
+            return resident_mb(worker)
+
+        early_mb, late_mb = memory_at(10_000), memory_at(30_000)
+        sent = producer.stop()["frames"]["sent"]
+        # The further 20,000 records hold about 70 MB.
+        assert late_mb < early_mb + 20
+        assert "backlog" in worker.log
+        (tmp_path / "slow").unlink()
+        wait_until(lambda: backlogs.of("process", "frames") == 0, 400)
+
+    report = worker.stop()
+    assert sum(report["frames"].values()) == sent
+    assert report["estimates"] == len(bed.slots_with_a_frame())
+
+
+def test_everything_is_killed_in_turn_under_a_fast_stream(own_bed, own_kafka, own_influx):
+    bed, rate = own_bed, "--rate=240"
+    bed.fleet = replace(bed.fleet, rate_hz=240)
+    bed.store.close()
+    bed.store = InfluxStore(bed.fleet, bed.settings.influx, bed.settings.storage, time.time_ns)
+    workers = [bed.start("process", rate, "--estimator=wls") for _ in range(2)]
+    writer, producer = bed.start("write", rate), bed.start("produce", rate)
+    bed.wait_until_stored(1000)
+
+    for server in (own_kafka, own_influx):
+        workers.pop(0).kill()
+        workers.append(bed.start("process", rate, "--estimator=wls"))
+        wait_for_more_estimates(bed, 240)
+        server.kill()
+        writer.kill()
+        writer = bed.start("write", rate)
+        server.start()
+        server.wait_until_up()
+        wait_for_more_estimates(bed, 240)
+
+    assert_nothing_lost_or_doubled(bed, producer.stop()["frames"]["sent"])
+
+
+def test_a_topic_gives_up_its_oldest_records_at_the_retention_size(own_bed):
+    kafka = own_bed.settings.kafka.model_copy(update={"retention_mb": 16})
+    ensure_topics(kafka, NEVER)
+    with closing(Outbox(kafka, NEVER)) as outbox:
+        for _ in range(64):
+            outbox.send("truth", 0, None, bytes(1 << 20))
+        outbox.flush()
+    with closing(PartitionReader(kafka, NEVER)) as reader:
+        wait_until(lambda: len(reader.bounds("truth", 0)) <= 16 + 4)
+        assert len(reader.bounds("truth", 0)) >= 15
