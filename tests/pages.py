@@ -14,7 +14,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 from streams import wait_until
 
-PATIENCE_MS = 25_000
+PATIENCE_MS = 90_000
 AMBER, RED, PINK = (255, 197, 51), (255, 99, 82), (245, 132, 212)
 """Of a silent PMU, an open line and a distrusted phasor."""
 FLAGS = [

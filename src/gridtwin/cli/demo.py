@@ -40,7 +40,7 @@ def command(
     settings_file: flags.SettingsFlag = None,
     json: JsonOption = False,
 ) -> None:
-    """Run the whole twin with no server: on a simulated fleet, real PMUs or a recording."""
+    """Run the whole twin and its live page, on a simulated fleet, real PMUs or a recording."""
     stop = flags.start_service()
     from gridtwin.api.demo import Demo
     from gridtwin.api.page import demo_page

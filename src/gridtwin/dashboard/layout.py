@@ -172,7 +172,7 @@ def _spread(points: ComplexArray, room: float) -> ComplexArray:
 
 def usual_spacing(positions: FloatArray) -> float:
     """How far most buses are from their nearest neighbour at least, which sizes their symbols."""
-    distances = KDTree(positions).query(positions, 2)[0][:, 1]
+    distances = np.asarray(KDTree(positions).query(positions, 2)[0])[:, 1]
     return float(np.percentile(np.minimum(distances, 1), 20)) or 1e-3
 
 

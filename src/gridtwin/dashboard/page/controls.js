@@ -55,6 +55,7 @@ export class ControlPanel {
     byId("levers").disabled = !usable;
     byId("save").href = scenarioAddress(run);
     for (const element of document.querySelectorAll(".token")) element.hidden = !controls.needs_token;
+    byId("in-force").hidden = !live;
     fill(byId("in-force"), controls.in_force, () => make("li", {}, make("button")), (item, { text, undo }) => {
       setText(item.firstChild, text[0].toUpperCase() + text.slice(1));
       Object.assign(item.firstChild, { disabled: !usable || !undo, title: "Undo", onclick: () => this.#send(undo) });

@@ -3,9 +3,11 @@
 import { byId, fill, make, setText } from "./dom.js";
 import { clockTime } from "./format.js";
 
-export function showEvents(events, onChoose) {
+export function showEvents(view, onChoose) {
+  const events = view?.events ?? [];
   const holding = events.filter((event) => event.end_ms === null).length;
-  setText(byId("events-note"), holding ? `${holding} in progress` : "nothing in progress");
+  const calm = view?.stored && !events.length ? "none kept for this time" : "nothing in progress";
+  setText(byId("events-note"), holding ? `${holding} in progress` : view ? calm : "");
   const create = () => make("li", {}, make("time"), make("span"));
   fill(byId("events"), events, create, (item, event) => {
     setText(item.firstChild, clockTime(event.time_ms));

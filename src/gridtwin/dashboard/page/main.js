@@ -133,7 +133,7 @@ class Page {
     this.map.show(view, live);
     this.busPanel.show(view);
     if (past || !view || performance.now() - this.chartedMs > CHART_MS) this.drawCharts();
-    showEvents(view?.events ?? [], (event) => this.follow(event));
+    showEvents(view, (event) => this.follow(event));
     this.controls.show(answer?.run, answer?.controls, live);
     this.timeline.show(past?.run ?? view?.run, past?.timeMs ?? timeMs, answer?.newest_ms, live);
     this.drawState();

@@ -13,7 +13,7 @@ function ramp(stops) {
     const index = Math.min(Math.floor(place), stops.length - 2);
     const [from, to] = [channels[index], channels[index + 1]];
     const [red, green, blue] = from.map((value, at) => Math.round(value + (to[at] - value) * (place - index)));
-    return { fill: `rgb(${red},${green},${blue})`, dark: 0.3 * red + 0.6 * green + 0.1 * blue < 115 };
+    return { fill: `rgb(${red},${green},${blue})`, dark: 0.3 * red + 0.6 * green + 0.1 * blue < 105 };
   });
 }
 
