@@ -19,7 +19,7 @@ QUICK_MS = {"all": 9, "after_wait": 9, "wait": 0, "send": 2, "deliver": 4, "publ
 
 
 def verdict(ledger, *, process=0, write=0, lag_ms=1, stored=None):
-    """Of 30 s at 100 a second, in which each backlog grows by so many records a second."""
+    """Of 30 s at 100 a second, in which each backlog grows by so many seconds a second."""
     samples = [
         Sample(s, {"process": process * s, "write": write * s}, {"write": s / 4}, {"write": s}, s)
         for s in range(30)
@@ -98,8 +98,8 @@ def test_a_slot_without_an_estimate_or_a_stored_check_is_lost(ieee30):
     ("times_ms", "observed", "bottleneck"),
     [
         ({}, {}, None),
-        ({}, {"process": 20}, "process"),
-        ({}, {"write": 20}, "write"),
+        ({}, {"process": 0.2}, "process"),
+        ({}, {"write": 0.2}, "write"),
         ({"all": 900, "after_wait": 900}, {}, "process"),
         ({"all": 900, "after_wait": 900, "send": 890}, {"lag_ms": 880}, "generator"),
         ({"all": 900, "after_wait": 900, "send": 890}, {}, "kafka"),

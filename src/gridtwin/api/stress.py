@@ -135,9 +135,7 @@ def _step(
             plan.duration_s,
             _local_servers(own),
         )
-        observed = run_step(
-            load, lambda so_far: plan.search and hopeless(so_far, fleet.rate_hz), stop
-        )
+        observed = run_step(load, lambda so_far: plan.search and hopeless(so_far), stop)
         counted = database.query("SELECT count(verdict) FROM wls_check")
     step = judge(
         observed,

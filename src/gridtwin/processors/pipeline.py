@@ -4,12 +4,15 @@ import logging
 from collections.abc import Callable, Sequence
 
 from gridtwin.model.panel import Panel
-from gridtwin.phasors.frames import NANOSECONDS
+from gridtwin.phasors.estimates import Estimate
+from gridtwin.phasors.frames import NANOSECONDS, Snapshot
 from gridtwin.phasors.results import Rejected, Result
 from gridtwin.phasors.wire import Reason
 from gridtwin.processors.aligner import Closed, Event
 
 _WARN_EVERY_NS = 30 * NANOSECONDS
+_BATCH_NS = NANOSECONDS // 10
+"""No result leaves before its batch is done, so a slow estimator gets small batches."""
 _log = logging.getLogger(__name__)
 
 
@@ -21,6 +24,7 @@ class Pipeline:
         self.in_order = panel.stateful
         self._panel = panel
         self._max_batch = max_batch
+        self._batch = 1
         self._clock_ns = clock_ns
         self._closed: list[tuple[Closed, int]] = []
         self._rejected: list[Rejected] = []
@@ -29,7 +33,7 @@ class Pipeline:
 
     @property
     def full(self) -> bool:
-        return len(self._closed) + len(self._rejected) >= self._max_batch
+        return len(self._closed) + len(self._rejected) >= self._batch
 
     def add(self, events: Sequence[Event]) -> None:
         for event in events:
@@ -45,17 +49,24 @@ class Pipeline:
 
     def take_results(self) -> list[Result]:
         """Estimate what has closed, in the order in which it closed."""
-        closed, self._closed = self._closed, []
         results = []
-        for start in range(0, len(closed), self._max_batch):
-            batch = closed[start : start + self._max_batch]
-            snapshots = [event.snapshot for event, _ in batch if event.snapshot]
-            estimates = iter(self._panel.estimate(snapshots) if snapshots else ())
+        while self._closed:
+            batch, self._closed = self._closed[: self._batch], self._closed[self._batch :]
+            estimates = iter(self._estimate([one.snapshot for one, _ in batch if one.snapshot]))
             for event, closed_ns in batch:
                 self._published_ns = max(self._published_ns + 1, self._clock_ns())
                 estimate = next(estimates) if event.snapshot else None
                 results.append(Result(event.receipt, estimate, closed_ns, self._published_ns))
         return results
+
+    def _estimate(self, snapshots: Sequence[Snapshot]) -> list[Estimate]:
+        if not snapshots:
+            return []
+        started_ns = self._clock_ns()
+        estimates = self._panel.estimate(snapshots)
+        each_ns = max((self._clock_ns() - started_ns) // len(snapshots), 1)
+        self._batch = min(max(_BATCH_NS // each_ns, 1), self._max_batch)
+        return estimates
 
     def _warn(self, rejected: Rejected) -> None:
         now_ns = self._clock_ns()

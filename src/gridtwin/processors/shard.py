@@ -6,7 +6,7 @@ before it gave rise to. All of this runs on one thread, off Faust's event loop.
 
 import logging
 from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 from gridtwin.grid.fleet import Fleet
 from gridtwin.phasors.records import slot_key
@@ -67,7 +67,7 @@ class Shard:
         self.aligners, self._drained = {}, {}
         return self._safe_offsets()
 
-    def process(self, records: Sequence[Record]) -> dict[int, int]:
+    def process(self, records: Iterable[Record]) -> dict[int, int]:
         """Take records in, and return the offsets that have become safe to commit."""
         for record in records:
             aligner = self.aligners.get(record.partition)

@@ -12,6 +12,7 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from itertools import takewhile
 from typing import Any, TypeVar
 
 import faust
@@ -146,7 +147,8 @@ class Worker:
                 if self._to_assign is not None:
                     partitions, self._to_assign = self._to_assign, None
                     await self._off_loop(self._shard.assign, partitions)
-                records = list(self._queue)
+                # A revocation does not wait for the rest: the next owner reads them again.
+                records = takewhile(lambda _: self._owned, list(self._queue))
                 self._queue.clear()
                 self._room.set()
                 self._acknowledge(await self._off_loop(self._shard.process, records))

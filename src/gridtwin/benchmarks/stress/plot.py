@@ -21,17 +21,17 @@ def plot(
     samples: Sequence[Sample],
 ) -> None:
     """`samples` are those of the step `shown`."""
-    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    figure = Figure(figsize=(13, 7.5), layout="constrained")
     figure.suptitle(title, parse_math=False)
     latency, cpu, backlog, memory = figure.subplots(2, 2).flat
     steps = sorted(steps, key=lambda step: step.rate_hz)
     _plot_latency(latency, steps, limit_ms)
     _plot_cpu(cpu, steps)
-    answered = [sample for sample in samples if sample.backlog]
     for service in INPUTS:
+        answered = [sample for sample in samples if service in sample.backlog_s]
         backlog.plot(
             [sample.time_s for sample in answered],
-            [sample.backlog[service] for sample in answered],
+            [sample.backlog_s[service] for sample in answered],
             color=f"C{_row(shown, service)}",
             label=service,
         )
@@ -39,12 +39,12 @@ def plot(
         alive = [sample for sample in samples if name in sample.memory_mb]
         memory.plot([s.time_s for s in alive], [s.memory_mb[name] for s in alive], label=name)
     at = f"at {shown.rate_hz:,} a second"
-    backlog.set(title=f"Backlog {at}", ylabel="Records not committed", xlabel="Seconds")
+    backlog.set(title=f"Backlog {at}", ylabel="Seconds not committed", xlabel="Seconds")
     memory.set(title=f"Memory {at}", ylabel="MB", xlabel="Seconds")
     for axes in (backlog, memory):
         axes.set_ylim(bottom=0)
     for axes in (latency, cpu, backlog, memory):
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=120)
 
@@ -69,8 +69,6 @@ def _plot_cpu(axes: Axes, steps: Sequence[Step]) -> None:
         axes.bar([_label(step) for step in steps], cores, 0.6, bottom=below, label=name)
         below = [under + own for under, own in zip(below, cores, strict=True)]
     axes.set(title="CPU", ylabel="Cores", xlabel="Snapshots a second")
-    # Room for the legend.
-    axes.set_xlim(-1.5, len(steps) - 0.5)
 
 
 def _label(step: Step) -> str:

@@ -110,16 +110,16 @@ class _Step:
         marks: deque[dict[tuple[Topic, int], int]] = deque()
         _pause(self._load.warm_up_s, self._stop)
         while not samples or producer.running():
-            backlog, time_s = self._backlog(), time.monotonic() - self._from_s
+            backlog, ends, time_s = self._backlog(), self._ends(), time.monotonic() - self._from_s
             if not samples or time_s <= self._load.duration_s:
-                samples.append(take_sample(time_s, backlog, processes))
+                backlog_s = _in_seconds(backlog, ends, self._load.warm_up_s + time_s)
+                samples.append(take_sample(time_s, backlog_s, processes))
             if time_s > self._load.duration_s + _OVERTIME_S or hopeless(samples):
                 producer.stop()
                 break
-            if self._load.duration_s > _AUDIT_LAG * _SAMPLE_S:
-                marks.append(self._ends())
-                if len(marks) > _AUDIT_LAG:
-                    self._audit_up_to(marks.popleft())
+            marks.append(ends)
+            if len(marks) > _AUDIT_LAG:
+                self._audit_up_to(marks.popleft())
             _pause(_SAMPLE_S - (time.monotonic() - self._from_s) % _SAMPLE_S, self._stop)
         return samples
 
@@ -163,6 +163,17 @@ class _Step:
             ):
                 add(record)
             self._audited[topic, partition] = end
+
+
+def _in_seconds(
+    backlog: Mapping[str, int], ends: Mapping[tuple[Topic, int], int], elapsed_s: float
+) -> dict[str, float]:
+    """How long records take to come in those numbers, at the mean rate so far."""
+    came = {
+        service: sum(end for (topic, _), end in ends.items() if topic == INPUTS[service])
+        for service in backlog
+    }
+    return {name: elapsed_s * backlog[name] / came[name] for name in backlog if came[name]}
 
 
 def _await(service: Service, words: str, stop: threading.Event) -> None:

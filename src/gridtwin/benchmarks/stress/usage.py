@@ -14,8 +14,8 @@ class Sample:
     """The state of a step at one moment."""
 
     time_s: float
-    backlog: Mapping[str, int]
-    """By service, the records that it has not committed. Empty if the broker did not answer."""
+    backlog_s: Mapping[str, float]
+    """By service, how much of the stream it has not committed. Empty if the broker is away."""
     cpu_s: Mapping[str, float]
     memory_mb: Mapping[str, float]
     idle_s: float
@@ -23,7 +23,7 @@ class Sample:
 
 
 def take_sample(
-    time_s: float, backlog: Mapping[str, int], processes: Mapping[str, psutil.Process]
+    time_s: float, backlog_s: Mapping[str, float], processes: Mapping[str, psutil.Process]
 ) -> Sample:
     cpu_s, memory_mb = {}, {}
     for name, process in processes.items():
@@ -31,7 +31,7 @@ def take_sample(
             if resident := process.memory_info().rss:
                 memory_mb[name], cpu_s[name] = resident / 1e6, sum(process.cpu_times()[:2])
     machine = psutil.cpu_times()
-    return Sample(time_s, backlog, cpu_s, memory_mb, machine.idle + getattr(machine, "iowait", 0))
+    return Sample(time_s, backlog_s, cpu_s, memory_mb, machine.idle + getattr(machine, "iowait", 0))
 
 
 def local_server(host: str | None, port: int | None) -> psutil.Process | None:

@@ -13,7 +13,7 @@ from gridtwin.benchmarks.stress.usage import Sample
 STAGES = ("wait", "send", "deliver", "estimate", "publish")
 _GROWTH_S = 1.0
 """Services commit twice a second, so less than this says nothing."""
-_HOPELESS_S = 10.0
+_HOPELESS_S = 3.0
 _SATURATED = 0.95
 
 Percentiles = Mapping[str, float]
@@ -49,9 +49,9 @@ class Step:
     machine_busy: float
 
 
-def hopeless(samples: Sequence[Sample], rate_hz: int) -> bool:
+def hopeless(samples: Sequence[Sample]) -> bool:
     """The backlog is past saving, and more load would only make it longer to drain."""
-    return _growth_s(samples, "process", rate_hz) > _HOPELESS_S
+    return _growth_s(samples, "process") > _HOPELESS_S
 
 
 def judge(
@@ -72,7 +72,7 @@ def judge(
     lost = ledger.slots_unanswered + max(ledger.estimates - checks_stored, 0)
     lost_frames = ledger.frames_sent - sum(ledger.frames.as_dict().values())
     busy = 1 - _slope([(sample.time_s, sample.idle_s) for sample in samples]) / cores
-    bottleneck, reason = _obstacle(observed, times, rate_hz, limit_ms)
+    bottleneck, reason = _obstacle(observed, times, limit_ms)
     if lost or lost_frames:
         bottleneck = "process" if ledger.slots_unanswered or lost_frames else "write"
         reason = f"{lost:,} snapshots and {lost_frames:,} frames were lost."
@@ -100,7 +100,7 @@ def judge(
 
 
 def _obstacle(
-    observed: Observed, times: Mapping[str, Percentiles], rate_hz: int, limit_ms: float
+    observed: Observed, times: Mapping[str, Percentiles], limit_ms: float
 ) -> tuple[str | None, str | None]:
     """The first part of the flow that fell behind, and how that showed."""
     p99 = {name: percentiles["p99"] for name, percentiles in times.items()}
@@ -115,21 +115,18 @@ def _obstacle(
             return "generator", f"The generator is the limit, not the twin: {lag}."
         return "kafka", f"{passed}, and frames took {p99['send']:,.0f} ms to reach the broker."
     for service in INPUTS:
-        if (growth_s := _growth_s(observed.samples, service, rate_hz)) > _GROWTH_S:
-            return service, f"The backlog of {service} grew by {growth_s * rate_hz:,.0f} records."
+        if (growth_s := _growth_s(observed.samples, service)) > _GROWTH_S:
+            return service, f"The backlog of {service} grew by {growth_s:.1f} s of the stream."
     if slow and p99["publish"] > p99["after_wait"] / 2:
         return "kafka", f"{passed}, and estimates took {p99['publish']:,.0f} ms to be published."
     return ("process", f"{passed}.") if slow else (None, None)
 
 
-def _growth_s(samples: Sequence[Sample], service: str, rate_hz: int) -> float:
-    """From the first third to the last, in seconds of one record a slot.
-
-    The least of each third counts, because a backlog swings between commits.
-    """
-    records = [sample.backlog[service] for sample in samples if sample.backlog]
-    third = len(records) // 3
-    return (min(records[-third:]) - min(records[:third])) / rate_hz if third >= 2 else 0.0
+def _growth_s(samples: Sequence[Sample], service: str) -> float:
+    """From the first third to the last. The least of each counts, as commits make it swing."""
+    backlog_s = [sample.backlog_s[service] for sample in samples if service in sample.backlog_s]
+    third = len(backlog_s) // 3
+    return min(backlog_s[-third:]) - min(backlog_s[:third]) if third >= 2 else 0.0
 
 
 def _usage(samples: Sequence[Sample], name: str) -> Usage:
