@@ -64,7 +64,7 @@ export class Diagram {
 
   #pixelsPerUnit() {
     const { grid, width, height, unit } = this.scene;
-    const margin = grid.buses.x.length < 70 ? 0.06 * height + 3.2 * unit : 2.4 * unit;
+    const margin = grid.buses.x.length < 70 ? 0.06 * height + 3.2 * unit : 3.4 * unit;
     const fitX = Math.max(width - 1.8 * margin, 1) / grid.extent[0];
     const fitY = Math.max(height - margin, 1) / grid.extent[1];
     const even = Math.min(fitX, fitY);
