@@ -42,9 +42,10 @@ def islands(network: Network, closed: BoolArray) -> IntArray:
     return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
-def dc_flow(network: Network) -> DcFlow:
+def dc_flow(network: Network, open_branches: IntArray | None = None) -> DcFlow:
     buses, branches, generators = network.buses, network.branches, network.generators
-    island = islands(network, branches.in_service)
+    closed = network.closed(open_branches)
+    island = islands(network, closed)
     load = buses.load_pu.real + buses.shunt_pu.real
     dispatch = _balanced_dispatch(network, island, load)
     injection = np.bincount(generators.bus, dispatch, len(buses)) - load
@@ -53,7 +54,7 @@ def dc_flow(network: Network) -> DcFlow:
     injection -= (np.bincount(island, injection) / np.bincount(island, share))[island] * share
 
     susceptance = np.where(branches.series_pu.imag > 0, -1, 1) * np.abs(branches.series_pu)
-    susceptance *= branches.in_service / np.abs(branches.ratio)
+    susceptance *= closed / np.abs(branches.ratio)
     rows = np.arange(len(branches))
     ends = (np.tile(rows, 2), np.concatenate([branches.from_bus, branches.to_bus]))
     incidence = sparse.csr_array((np.repeat([1.0, -1.0], len(rows)), ends), (len(rows), len(buses)))

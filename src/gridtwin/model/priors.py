@@ -19,9 +19,12 @@ DISPATCH_SPREAD = 0.25
 CAPACITY_SPREAD = 0.1
 REACTIVE_SPREAD = 0.4
 EMPTY_BUS_SIGMA_PU = 5e-4
-HELD_VOLTAGE_SIGMA_PU = 0.015
+HELD_VOLTAGE_SIGMA_PU = 0.012
 FREE_VOLTAGE_SIGMA_PU = 0.1
 ANGLE_SIGMA_RAD = 0.3
+FULL_SCATTER = 0.15
+LEAST_WIDTH = 0.5
+"""Generators' priors narrow, down to this share, as the measured flows come nearer the case's."""
 HUB_NEIGHBOURS = 4
 
 
@@ -57,8 +60,8 @@ class Priors:
         active_sigma += (network.buses.kind == BusKind.SLACK) * 0.03 * np.abs(load.real).sum()
         reactive_sigma = REACTIVE_SPREAD * (np.abs(active + 1j * reactive) + capacity) + 0.2 * held
         self._load_sigma = (LOAD_SPREAD * np.abs(load))[self.buses]
-        self._active_variance = (active_sigma**2 + EMPTY_BUS_SIGMA_PU**2)[self.buses]
-        self._reactive_variance = (reactive_sigma**2 + EMPTY_BUS_SIGMA_PU**2)[self.buses]
+        self._active_variance = active_sigma[self.buses] ** 2
+        self._reactive_variance = reactive_sigma[self.buses] ** 2
         self._scaling = ((active - load).conj() / flow.magnitude_pu)[self.buses]
         self._fixed = (-1j * reactive / flow.magnitude_pu)[self.buses]
         self._magnitude_pu = flow.magnitude_pu
@@ -78,9 +81,10 @@ class Priors:
         """The measured factors, followed by the priors at the guessed level and angles."""
         direction = guess.direction[self.buses]
         current = (guess.level * self._scaling + self._fixed) * direction
-        load_variance = (max(guess.level, 0.5) * self._load_sigma) ** 2
-        along = self._active_variance + load_variance
-        across = self._reactive_variance + load_variance
+        load_variance = (max(guess.level, 0.5) * self._load_sigma) ** 2 + EMPTY_BUS_SIGMA_PU**2
+        narrowing = min(max(guess.scatter / FULL_SCATTER, LEAST_WIDTH), 1) ** 2
+        along = narrowing * self._active_variance + load_variance
+        across = narrowing * self._reactive_variance + load_variance
         return Factors(
             np.concatenate([measured.target, current, self._magnitude_pu * guess.direction]),
             np.concatenate([measured.axis, direction, guess.direction]),

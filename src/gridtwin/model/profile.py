@@ -22,12 +22,15 @@ MAGNITUDE_TOLERANCE_PU = 0.35
 ANGLE_TOLERANCE_RAD = 0.4
 LEVEL_RANGE = (0.1, 1.6)
 MAX_LEVEL_CHANNELS = 255
+MIN_SCATTER_CHANNELS = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Guess:
     level: float
     """Load and generation, as a multiple of the case's."""
+    scatter: float
+    """How far the measured flows lie from the case's at that level, as a share of them."""
     direction: ComplexArray
     """Each bus's angle, as a complex number of length 1."""
     garbage: bool
@@ -36,7 +39,9 @@ class Guess:
 
 class Profile:
     def __init__(self, fleet: Fleet) -> None:
+        self._network = fleet.network
         self.flow = dc_flow(fleet.network)
+        self._open_branches, self._switched_flow = b"", self.flow
         self._voltages = np.flatnonzero(fleet.is_voltage)
         self._buses = fleet.channels.bus[self._voltages]
         self._nearest = _nearest_sources(fleet, self._buses)
@@ -49,16 +54,20 @@ class Profile:
         self._meters = _level_meters(fleet, self.channel_flow_pu)
 
     def guess(self, readings: Readings) -> Guess:
-        level = _level(readings.phasor, readings.used, *self._meters)
+        if readings.open_branches.tobytes() != self._open_branches:
+            # An outage can turn the buses behind it by tens of degrees.
+            self._switched_flow = dc_flow(self._network, readings.open_branches)
+            self._open_branches = readings.open_branches.tobytes()
+        level, scatter = _level(readings.phasor, readings.used, *self._meters)
         measured = (readings.magnitude, readings.sigma_magnitude, readings.sigma_angle)
         direction, garbage = _directions(
-            self.flow.shift_rad + level * self.flow.angle_rad,
+            self._switched_flow.shift_rad + level * self._switched_flow.angle_rad,
             (self._voltages, self._buses, self._nearest),
             readings.used,
             readings.axis,
             measured,
         )
-        return Guess(level, direction, garbage)
+        return Guess(level, scatter, direction, garbage)
 
 
 def _nearest_sources(fleet: Fleet, sources: IntArray) -> IntArray:
@@ -95,7 +104,7 @@ def _level_meters(fleet: Fleet, flow_pu: FloatArray) -> tuple[IntArray, IntArray
 @compiled
 def _level(
     phasor: ComplexArray, used: BoolArray, current: IntArray, voltage: IntArray, flow: FloatArray
-) -> float:
+) -> tuple[float, float]:
     ratios, count = np.empty(len(flow)), 0
     for meter in range(len(flow)):
         if used[current[meter]] and used[voltage[meter]]:
@@ -108,8 +117,12 @@ def _level(
             ratios[place] = ratio
             count += 1
     if count < 3:
-        return 1.0
-    return min(max(float(ratios[count // 2]), LEVEL_RANGE[0]), LEVEL_RANGE[1])
+        return 1.0, np.inf
+    level = min(max(float(ratios[count // 2]), LEVEL_RANGE[0]), LEVEL_RANGE[1])
+    if count < MIN_SCATTER_CHANNELS:
+        return level, np.inf
+    # A normal distribution's quartiles are 1.35 σ apart.
+    return level, float(ratios[3 * count // 4] - ratios[count // 4]) / (1.35 * level)
 
 
 @compiled

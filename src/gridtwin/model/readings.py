@@ -25,6 +25,7 @@ class Readings:
     magnitude: FloatArray
     sigma_magnitude: FloatArray
     sigma_angle: FloatArray
+    open_branches: IntArray
 
     def factors(self, variance_across: FloatArray) -> Factors:
         along = self.sigma_magnitude**2
@@ -46,7 +47,9 @@ def read(fleet: Fleet, snapshot: Snapshot) -> Readings:
             (channels.sigma_angle_rad, snapshot.sigma_angle_rad),
         )
     )
-    return Readings(used, phasor, axis, magnitude, sigma_magnitude, sigma_angle)
+    return Readings(
+        used, phasor, axis, magnitude, sigma_magnitude, sigma_angle, snapshot.open_branches
+    )
 
 
 @compiled

@@ -47,8 +47,8 @@ class GuidedEstimator(Estimator):
         if problem is None:
             return no_state(self.fleet, np.flatnonzero(readings.used))
         belief, fit = decide(graph, self._features, problem, self._judge)
-        # Only the ratios of the weights move the solution, and the network scales all phasors down
-        # to give priors that fit well more say. A typical believed phasor sets the scale of σ.
+        # Only the ratios of the weights move the solution, and a network may scale all phasors down
+        # to give the priors more say. A typical believed phasor sets the scale of σ.
         channels = len(readings.used)
         trusts = np.sort(belief.trust[:channels][belief.believed[:channels]])
         scale = math.sqrt(max(trusts[len(trusts) // 2], LEAST_SCALE)) if len(trusts) else 1.0

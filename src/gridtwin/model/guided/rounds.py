@@ -39,8 +39,10 @@ def decide(
     for done in range(ROUNDS):
         present, suspicion = problem.present, fit.chi_square * graph.handicap
         fitting = present & (suspicion <= graph.threshold)
-        all_fit = not (belief.believed & ~fitting).any()
-        # Done once all that is believed fits, and the last round moved no bus by as much as its σ.
+        # A prior that the network has weighed may stay at odds with the phasors.
+        judged = len(problem.readings.used) if done else len(present)
+        all_fit = not (belief.believed & ~fitting)[:judged].any()
+        # Done once what is believed fits, and the last round moved no bus by as much as its σ.
         # The smaller σ counts, because a round that doubts too much also makes σ large.
         voltage, sigma = graph.system.voltage_pu, graph.system.sigma_pu
         if all_fit and (
