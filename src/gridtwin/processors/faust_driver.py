@@ -4,17 +4,19 @@ When its buffer fills, Faust stops fetching the busy partition and waits up to a
 idle ones. And it starts four tasks for every record, in case a rebalance finds it blocked.
 """
 
-from collections.abc import Awaitable, Callable, Coroutine
+import logging
+from collections.abc import Callable
 from typing import Any
 
 from faust.transport.drivers import aiokafka
 
+_log = logging.getLogger("faust.driver")
 _FETCH_WAIT_MS = 100
 """A fetch leaves out partitions whose last records are still unread, which then wait this long."""
 
 
 class _Thread(aiokafka.AIOKafkaConsumerThread):  # type: ignore[misc]
-    logger = aiokafka.logger
+    logger = _log
 
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
@@ -24,20 +26,18 @@ class _Thread(aiokafka.AIOKafkaConsumerThread):  # type: ignore[misc]
 
 
 class _Consumer(aiokafka.Consumer):  # type: ignore[misc]
-    logger = aiokafka.logger
+    logger = _log
 
     def on_buffer_full(self, _partition: Any) -> None:
         """Blocking on the full buffer is back-pressure enough."""
 
-    async def wait_first(
-        self, delivery: Awaitable[None], suspension: Coroutine[Any, Any, Any]
-    ) -> None:
-        """Faust calls this only to deliver one record, unless a rebalance comes first."""
-        if self.app.flow_control.is_active() and self.transport.has_room():
+    async def wait_first(self, *waits: Any, timeout: float | None = None) -> Any:
+        """Faust waits on two things only to deliver a record, unless a rebalance comes first."""
+        if len(waits) == 2 and self.app.flow_control.is_active() and self.transport.has_room():
+            delivery, suspension = waits
             suspension.close()
-            await delivery
-        else:
-            await super().wait_first(delivery, suspension)
+            return await delivery
+        return await super().wait_first(*waits, timeout=timeout)
 
     def _new_consumer_thread(self) -> _Thread:
         return _Thread(self, loop=self.loop, beacon=self.beacon)

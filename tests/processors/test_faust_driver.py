@@ -1,0 +1,29 @@
+import asyncio
+
+import faust
+
+from gridtwin.processors.faust_driver import Transport
+
+
+def with_consumer(tmp_path, has_room, job):
+    async def main():
+        app = faust.App("test", broker="kafka://127.0.0.1:1", datadir=tmp_path, web_enabled=False)
+        app.transport = Transport(app, lambda: has_room)
+        app.flow_control.resume()
+        return await asyncio.wait_for(job(app.consumer), 60)
+
+    return asyncio.run(main())
+
+
+def test_faust_can_still_wait_for_a_rebalance_to_end(tmp_path):
+    async def job(consumer):
+        return await consumer.wait(asyncio.sleep(0, "resumed"))
+
+    assert with_consumer(tmp_path, True, job).result == "resumed"
+
+
+def test_a_rebalance_frees_a_delivery_that_is_blocked_on_a_full_buffer(tmp_path):
+    async def job(consumer):
+        return await consumer.wait_first(asyncio.Event().wait(), asyncio.sleep(0, "rebalance"))
+
+    assert with_consumer(tmp_path, False, job).results == ["rebalance"]
