@@ -63,7 +63,7 @@ def test_a_wrong_scenario_is_refused_with_its_cause(tmp_path, text, cause):
     [
         "time_s,level,21\n0,0.5,1\n10,1,2\n",
         "\ufeffMonday\r\nTime (s);Level;Bus 21;Note\r\n\r\n10;1,0;2;peak\r\n0;0,5;1;\r\n",
-        "time_s\tlevel\t21\n0\t50%\t100%\n10\t100%\t200%\n",
+        "time_s\tlevel\t21.0\n0\t50%\t100%\n10\t100%\t200%\n",
     ],
 )
 def test_a_load_profile_is_interpolated_and_then_held(tmp_path, ieee30, text):
@@ -79,6 +79,7 @@ def test_a_load_profile_is_interpolated_and_then_held(tmp_path, ieee30, text):
         ("t,level\n0,1", "no header that fits"),
         ("time_s,level\n0,high", "line 2, column level"),
         ("time_s,level\n0,1\n0,2", "two rows for time_s 0"),
+        ("time_s,levle,21\n0,1,1", "numbers under 'levle'"),
         ("time_s,99\n0,1", "no bus 99"),
         ("time_s,level\n", "no rows"),
     ],

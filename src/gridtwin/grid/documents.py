@@ -80,6 +80,10 @@ def _describe(model: type[BaseModel], problem: Mapping[str, Any]) -> str:
         return f"{place} is of the unknown kind {tag!r}. {nearest_name(tag, valid)}"
     if problem["type"] == "missing":
         return f"{place} is missing."
+    if problem["type"] == "union_tag_not_found":
+        return f"{place} needs the key {problem['ctx']['discriminator']}."
+    if problem["loc"] == ("version",) and not isinstance(problem["input"], int):
+        return f"version is {problem['input']!r}. Write it as a whole number, without quotes."
     if problem["loc"] == ("version",):
         return f"version {problem['input']!r} is not one that this gridtwin reads. Upgrade it."
     rule = problem["msg"].removeprefix("Value error, ").rstrip(".")

@@ -5,6 +5,7 @@ Each value multiplies the case's load. A bus without a column follows `level`.
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,9 +38,14 @@ class LoadProfile:
 def read_load_profile(path: Path, network: Network) -> LoadProfile:
     with open_bytes(path) as file, open_text(file, path) as text:
         sheet = Sheet(text, path, lambda cells: "time_s" in map(column_key, cells), EXPECTED)
-        keys = [re.sub(r"^bus_?", "", column_key(cell)) for cell in sheet.header]
-        columns = [i for i, key in enumerate(keys) if key in ("time_s", "level") or key.isdecimal()]
-        rows = [[_number(sheet, line, cells, i) for i in columns] for line, cells in sheet.rows()]
+        lines = list(sheet.rows())
+    keys = [_key(sheet, cell) for cell in sheet.header]
+    columns = [i for i, key in enumerate(keys) if key in ("time_s", "level") or key.isdecimal()]
+    for column, name in enumerate(sheet.header):
+        # Remarks may stand beside the loads, but numbers under a misspelt name must not vanish.
+        if name and column not in columns and all(_is_number(c[column]) for _, c in lines[:1]):
+            raise InputError(f"{path} has numbers under {name!r}, which is no bus. {EXPECTED}")
+    rows = [[_number(sheet, line, cells, i) for i in columns] for line, cells in lines]
     names = [keys[column] for column in columns]
     if len(names) < 2 or not rows or len(set(names)) < len(names):
         raise InputError(f"{path} has no rows, no loads or a column twice. {EXPECTED}")
@@ -54,6 +60,18 @@ def read_load_profile(path: Path, network: Network) -> LoadProfile:
         if name.isdecimal():
             column_of_bus[network.bus_row(int(name))] = column
     return LoadProfile(time_s, table, column_of_bus)
+
+
+def _key(sheet: Sheet, name: str) -> str:
+    """'Bus 21', and the '21.0' that a spreadsheet may make of it, are both '21'."""
+    with suppress(ValueError):
+        if (number := parse_number(name, sheet.notation)).is_integer():
+            return str(int(number))
+    return re.sub(r"^bus_?", "", column_key(name))
+
+
+def _is_number(cell: str) -> bool:
+    return re.fullmatch(r"[-+.,%eE ]*\d[-+.,%eE\d ]*", cell) is not None
 
 
 def _number(sheet: Sheet, line: int, cells: list[str], column: int) -> float:
