@@ -190,6 +190,14 @@ def test_unknown_channels_are_ignored_with_a_warning(ieee30, gat, draw, caplog):
     assert not has_shipped_model(larger)
 
 
+def test_a_phasor_that_two_pmus_measure_is_read_as_often_as_the_model_has_it(ieee30):
+    model, rows = load_model(IEEE30_MODEL), np.array([3, 0, 3])
+    fleet = one_pmu_a_channel(ieee30, rows)
+    assert model.places(fleet).tolist() == [3, 0, -1]
+    trained_on_both = replace(model, bus=model.bus[rows], branch=model.branch[rows])
+    assert trained_on_both.places(fleet).tolist() == [0, 1, 2]
+
+
 def test_a_fleet_of_other_pmus_altogether_is_refused(ieee30):
     with pytest.raises(InputError, match="none of this fleet's voltage channels"):
         GatEstimator(fleet_at(ieee30.network, np.array([2, 3])), CPU)

@@ -123,6 +123,15 @@ def test_the_benchmark_times_two_forms_of_the_same_function(fleet_of, device):
     assert_close(fast(), plain())
 
 
+def test_a_training_step_leaves_no_tensor_behind_on_the_host(ieee30):
+    """torch's device without data refuses to mix with the host's, as a GPU does."""
+    graph, parameters, *batch = problem(ieee30)
+    weights = {k: v.requires_grad_() for k, v in tensors_of(parameters, "meta").items()}
+    inputs, present = (torch.tensor(values, device="meta") for values in batch)
+    loss_of(NodalGat(graph, "relu", "meta")(fold(weights), inputs, present), True).backward()
+    assert {value.grad.device.type for value in weights.values()} == {"meta"}
+
+
 def test_the_compiled_form_refuses_arrays_of_another_graph(ieee30):
     graph, parameters, inputs, present = problem(ieee30)
     with pytest.raises(ValueError, match="for 100 factors"):

@@ -17,6 +17,7 @@ from gridtwin.grid.fleets import load_fleet
 from gridtwin.model.device import choose_device
 from gridtwin.model.gat.weights import FORMAT_VERSION, GatModel, load_model
 from gridtwin.model.registry import estimator_class
+from gridtwin.training.gat.examples import Examples
 from gridtwin.training.gat.recipe import GatRecipe
 from gridtwin.training.paper import answers, report
 from gridtwin.training.paper.recipe import Cell, Experiment
@@ -49,7 +50,8 @@ def reproduce(
         cache = Path(output_dir) / "cache"
         cache.mkdir(parents=True, exist_ok=True)
         (cache / ".gitignore").write_text("*\n")
-        results = [_run(*plan, cache, device) for plan in plans]
+        tests: dict[str, Examples] = {}
+        results = [_run(*plan, cache, device, tests) for plan in plans]
         files = _write(experiment, results, Path(output_dir) / recipe_path.stem)
     except OSError as error:
         raise InputError(f"Cannot write to {output_dir}: {error.strerror}.") from error
@@ -66,10 +68,24 @@ def _plan(experiment: Experiment, cell: Cell, source: Path) -> tuple[Cell, GatRe
     return cell, recipe, fleet
 
 
-def _run(cell: Cell, recipe: GatRecipe, fleet: Fleet, cache: Path, device: str) -> report.Result:
+def _run(
+    cell: Cell,
+    recipe: GatRecipe,
+    fleet: Fleet,
+    cache: Path,
+    device: str,
+    tests: dict[str, Examples],
+) -> report.Result:
     recipes = [recipe.model_copy(update={"seed": seed}) for seed in cell.seeds]
     models = [_model(fleet, seeded, cell.label, cache, device) for seeded in recipes]
-    test = answers.draw_test(fleet, recipe, cell)
+    # Cells that differ only in their training have the same test set, which is slow to draw.
+    data = recipe.data.model_dump(exclude={"samples", "validation", "stray"})
+    key = json.dumps(
+        [recipe.grid, recipe.fleet, data, cell.test_samples, cell.lost, cell.stray_variance]
+    )
+    if key not in tests:
+        tests[key] = answers.draw_test(fleet, recipe, cell)
+    test = tests[key]
     found = {report.TRAINED: [answers.network_answers(fleet, m, test, device) for m in models]}
     found["constant"] = [answers.constant_answers(test)]
     for name in cell.baselines:

@@ -29,6 +29,8 @@ and voltage level. The second is more accurate under heavy noise, and any outlie
 COUPLING_PU = 0.1
 """Added to a voltage's magnitude in its weight: one near zero pins its bus, not the whole grid."""
 MAX_LOG_VARIANCE = 4.0
+SIGMA_RANGE = (1e-9, 1e9)
+"""Keeps any declared accuracy from overflowing, or from being zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,8 +122,9 @@ class Encoder:
             return MISSING
         # c × reference should match each voltage along its direction, and be zero across it.
         turned = self._reference[rows] * readings.axis[rows].conj()
-        magnitude, along = readings.magnitude[rows], readings.sigma_magnitude[rows]
-        across = readings.sigma_angle[rows] * np.hypot(magnitude, COUPLING_PU)
+        magnitude = readings.magnitude[rows]
+        along = readings.sigma_magnitude[rows].clip(*SIGMA_RANGE)
+        across = readings.sigma_angle[rows].clip(*SIGMA_RANGE) * np.hypot(magnitude, COUPLING_PU)
         design = np.concatenate([turned.conj() / along, 1j * turned.conj() / across])
         matrix = design.view(np.float64).reshape(-1, 2)
         right = matrix[: len(along)].T @ (magnitude / along)
@@ -151,9 +154,8 @@ def _encode(
         # Written so that a NaN common angle leaves every channel out.
         if not (used[c] and departure.real**2 + departure.imag**2 <= reach[c] ** 2):
             continue
-        # The limits keep any declared accuracy from overflowing, or from being zero.
-        along = min(max(sigma_magnitude[c], 1e-9), 1e9) ** 2
-        across = min(max(sigma_angle[c] * magnitude[c], 1e-9), 1e9) ** 2
+        along = min(max(sigma_magnitude[c], SIGMA_RANGE[0]), SIGMA_RANGE[1]) ** 2
+        across = min(max(sigma_angle[c] * magnitude[c], SIGMA_RANGE[0]), SIGMA_RANGE[1]) ** 2
         seen[c], variance[c] = True, along + across
         value, u = departure * gain[c], direction * gain[c]
         real = along * u.real**2 + across * u.imag**2

@@ -38,10 +38,12 @@ class GatModel:
     """How it was trained, for the record."""
 
     def places(self, fleet: Fleet) -> IntArray:
-        """The model's row for each channel of a fleet; -1 for one that it lacks, or a repeat."""
-        rows = {key: row for row, key in enumerate(_keys(self.bus, self.branch))}
+        """The model's row for each channel of a fleet, or -1. No row is given twice."""
+        free: dict[tuple[int, int], list[int]] = {}
+        for row, key in enumerate(_keys(self.bus, self.branch)):
+            free.setdefault(key, []).append(row)
         keys = _keys(fleet.channels.bus, fleet.channels.branch)
-        return np.array([rows.pop(key, -1) for key in keys], np.int64)
+        return np.array([free[key].pop(0) if free.get(key) else -1 for key in keys], np.int64)
 
     def graph(self, network: Network) -> FactorGraph:
         """The graph that it was trained on. Any other grid is refused."""
