@@ -110,7 +110,7 @@ def _print(result: "Stress") -> None:
     if best := result.best:
         print(
             f"Held {best.rate_hz:,} snapshots a second, storing every check, and every bus "
-            f"{best.storage_rate_hz:g} times a second."
+            f"at {best.storage_rate_hz:g} Hz."
         )
     if limit := result.limit:
         print(f"Did not hold {limit.rate_hz:,} a second. {limit.reason}")
