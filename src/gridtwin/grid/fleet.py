@@ -78,7 +78,7 @@ class Fleet:
             return np.arange(bounds[-1])
         start = bounds[pmus]
         count = bounds[1:][pmus] - start
-        shift = (start - count.cumsum() + count).repeat(count)
+        shift: IntArray = (start - count.cumsum() + count).repeat(count)
         return shift + np.arange(len(shift))
 
     @cached_property
