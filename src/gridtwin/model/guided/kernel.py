@@ -83,6 +83,8 @@ def _gather(edges: Edges, x: Float32Array, present: BoolArray, heard: Float32Arr
             for entry in range(far_start[factor], far_start[factor + 1]):
                 at = PAIR * far_bus[np.uint64(entry)] + WIDTH
                 rows.store(heard, at, rows.maximum(load(heard, at), row))
+        else:
+            rows.store(x, factor * WIDTH, zeros())
 
 
 @compiled
