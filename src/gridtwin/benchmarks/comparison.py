@@ -10,21 +10,18 @@ from pydantic import Field, model_validator
 
 from gridtwin.errors import InputError
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.documents import Section
+from gridtwin.grid.documents import Count, Positive, Section
 from gridtwin.grid.fleet import Fleet, fleet_at
 from gridtwin.grid.fleets import load_fleet
 from gridtwin.simulation.samples import (
     Corruption,
     Operation,
-    Positive,
     Sample,
     draw_operating_points,
     draw_sample,
 )
 from gridtwin.simulation.scenario import Scenario
 from gridtwin.simulation.simulator import Simulator
-
-Count = Annotated[int, Field(ge=1)]
 
 
 class Site(Section):

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
-from gridtwin.grid.documents import Section
+from gridtwin.grid.documents import Positive, Section, Share
 from gridtwin.grid.fleet import Fleet
 from gridtwin.grid.network import Network
 from gridtwin.phasors.estimates import Truth
@@ -18,8 +18,6 @@ from gridtwin.phasors.frames import MISSING, Snapshot
 from gridtwin.simulation.noise import OUTLIER_SIGMAS, draw_noise, draw_outliers, measure
 from gridtwin.simulation.power_flow import Loading, PowerFlow, UnsolvableError
 
-Share = Annotated[float, Field(ge=0, le=1)]
-Positive = Annotated[float, Field(gt=0)]
 MAX_ATTEMPTS = 200
 
 

@@ -7,15 +7,13 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, JsonValue
 
 from gridtwin.errors import InputError
-from gridtwin.grid.documents import Section, read_toml, to_toml, validate
+from gridtwin.grid.documents import Positive, Section, Share, read_toml, to_toml, validate
 from gridtwin.simulation.events import Event, Seconds
 from gridtwin.simulation.noise import OUTLIER_SIGMAS
 
 SHIPPED = Path(__file__).with_name("scenarios")
 
-Share = Annotated[float, Field(ge=0, le=1)]
 Milliseconds = Annotated[float, Field(ge=0, le=60_000)]
-Positive = Annotated[float, Field(gt=0)]
 
 
 class Load(Section):

@@ -4,12 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gridtwin.grid.documents import Section
+from gridtwin.grid.documents import Count, Positive, Section, Share
 from gridtwin.model.gat.encoding import Centre
 from gridtwin.model.gat.parameters import Activation
-from gridtwin.simulation.samples import Corruption, Operation, Positive, Share
-
-Count = Annotated[int, Field(ge=1)]
+from gridtwin.simulation.samples import Corruption, Operation
 
 
 class Architecture(Section):

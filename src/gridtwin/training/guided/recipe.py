@@ -4,10 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from gridtwin.grid.documents import Section
-from gridtwin.simulation.samples import Corruption, Operation, Positive
-
-Count = Annotated[int, Field(ge=1)]
+from gridtwin.grid.documents import Count, Positive, Section
+from gridtwin.simulation.samples import Corruption, Operation
 
 
 class GuidedRecipe(Section):
