@@ -7,6 +7,7 @@ BoolArray = NDArray[np.bool_]
 ByteArray = NDArray[np.uint8]
 ComplexArray = NDArray[np.complex128]
 FloatArray = NDArray[np.float64]
+Float32Array = NDArray[np.float32]
 IntArray = NDArray[np.int64]
 
 

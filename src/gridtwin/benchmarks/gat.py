@@ -4,16 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gridtwin.arrays import Float32Array
 from gridtwin.grid.fleet import Fleet
 from gridtwin.model.gat.estimator import fastest_form
-from gridtwin.model.gat.graph import SingleArray, build_graph
+from gridtwin.model.gat.graph import build_graph
 from gridtwin.model.gat.parameters import INPUTS, random_parameters
 from gridtwin.model.gat.plain import PlainGat
 
 
 def gat_forms(
     fleet: Fleet, device: str = "cpu", batch: int = 1
-) -> tuple[Callable[[], SingleArray], Callable[[], SingleArray]]:
+) -> tuple[Callable[[], Float32Array], Callable[[], Float32Array]]:
     """The fast and the plain form, each as a call that answers the same `batch` snapshots.
 
     `device` is 'cpu' or 'cuda'. The calls take and return host arrays, so they wait for a GPU.

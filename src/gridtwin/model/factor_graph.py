@@ -57,6 +57,8 @@ class FactorGraph:
         """Where each judged factor is measured or injected."""
         judged = len(self.own_bus)
         factor, bus = np.divmod(np.unique((rows * size + buses)[rows < judged]), size)
+        self.edges: IntArray = np.stack([factor, bus], axis=1)
+        """Each judged factor with each bus that it holds."""
         far = bus != self.own_bus[factor]
         self.far_start: IntArray = np.searchsorted(factor[far], np.arange(judged + 1))
         self.far_bus: IntArray = bus[far]
@@ -145,8 +147,11 @@ class FactorGraph:
         candidates = branch[distrusted[zero[distrusted] & (branch[distrusted] >= 0)]]
         if not len(candidates):
             return no_rows(), distrusted
-        suspects = np.setdiff1d(candidates, branch[believed & ~zero])
-        return suspects, distrusted[~(np.isin(branch[distrusted], suspects) & zero[distrusted])]
+        # Voltage channels name branch -1: the spare last entry.
+        suspect = np.zeros(len(self.fleet.network.branches) + 1, np.bool_)
+        suspect[candidates] = True
+        suspect[branch[believed & ~zero]] = False
+        return suspect.nonzero()[0], distrusted[~(suspect[branch[distrusted]] & zero[distrusted])]
 
     def _switch(self, open_branches: IntArray) -> None:
         network = self.fleet.network

@@ -48,6 +48,12 @@ def _address(context: Any, builder: Any, array_kind: Any, kind: RowType, values:
     return builder.bitcast(builder.gep(data, [values[1]]), _vector(kind).as_pointer())
 
 
+def _spread(builder: Any, kind: RowType, value: Any) -> Any:
+    first = builder.insert_element(_zeros(kind), value, ir.IntType(32)(0))
+    lanes = ir.Constant(ir.VectorType(ir.IntType(32), kind.width), None)
+    return builder.shuffle_vector(first, first, lanes)
+
+
 def of_width(width: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """The two operations that make a row of this width: zeros() and load(array, offset)."""
     kind = RowType(width)
@@ -74,6 +80,11 @@ def store(_: Any, array: Any, offset: Any, row: Any) -> _Typed:
 
 
 @_inlined
+def filled(_: Any, like: Any, value: Any) -> _Typed:
+    return like(like, types.float32), lambda _, builder, __, given: _spread(builder, like, given[1])
+
+
+@_inlined
 def add(_: Any, first: Any, second: Any) -> _Typed:
     return first(first, first), lambda _, builder, __, values: builder.fadd(*values)
 
@@ -95,10 +106,7 @@ def add_scaled(_: Any, total: Any, scale: Any, row: Any) -> _Typed:
     """total + scale × row, as a fused multiply-add where there is one."""
 
     def build(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        first = builder.insert_element(_zeros(row), values[1], ir.IntType(32)(0))
-        lanes = ir.Constant(ir.VectorType(ir.IntType(32), row.width), None)
-        spread = builder.shuffle_vector(first, first, lanes)
-        product = builder.fmul(spread, values[2], flags=["contract"])
+        product = builder.fmul(_spread(builder, row, values[1]), values[2], flags=["contract"])
         return builder.fadd(values[0], product, flags=["contract"])
 
     return row(row, types.float32, row), build

@@ -101,6 +101,16 @@ def _add_weighted_rows(column: int) -> Any:
     return define
 
 
+def _add_column_sums(_: Any, total: Any, top: Any, low: Any) -> Any:
+    def emit(builder: Any, total: Any, top: Any, low: Any) -> Any:
+        for lanes in ((0, 1, 4, 5), (2, 3, 6, 7)):
+            rows = builder.shuffle_vector(top, low, ir.Constant(ir.VectorType(_LANE, 4), lanes))
+            total = builder.fadd(total, rows)
+        return total
+
+    return _emitting(_BLOCK(_BLOCK, _BLOCK, _BLOCK), emit)
+
+
 def _scaled(_: Any, block: Any, factor: Any) -> Any:
     def emit(builder: Any, block: Any, factor: Any) -> Any:
         first = builder.insert_element(block, factor, _LANE(0))
@@ -118,5 +128,7 @@ scaled = intrinsic(_scaled)
 add_rows_by_left = intrinsic(_add_weighted_rows(0))
 add_rows_by_right = intrinsic(_add_weighted_rows(1))
 """(total, weights, rows) is total + diag(the left or right column of weights) @ rows."""
+add_column_sums = intrinsic(_add_column_sums)
+"""(total, top, low) adds top's two rows to total's top row, and low's to its low row."""
 add_product = intrinsic(_add_product)
 """add_product(total, left, right) is total + left @ right."""

@@ -1,21 +1,15 @@
 """Sparse Cholesky factorisation in 2×2 blocks, with the inverse on the factor's pattern.
 
-The ordering and the pattern are found once; only numbers change afterwards. Buses are indexed by
-their *position* in the elimination order. A matrix is its lower triangle, column by column, each
-column starting with its diagonal block. The entries below a diagonal form a clique, and so do the
-buses of a measurement: `clique_slots` lists where each pair of a clique is stored, so that no
-kernel searches.
+pattern.py describes the layout, and what panels and their tails are.
 """
 
 import math
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from gridtwin.arrays import FloatArray, IntArray
 from gridtwin.model.algebra.blocks import (
+    add_column_sums,
     add_product,
     add_rows_by_left,
     add_rows_by_right,
@@ -26,88 +20,86 @@ from gridtwin.model.algebra.blocks import (
     store,
     transposed,
 )
-from gridtwin.model.compiled import compiled
+from gridtwin.model.algebra.pattern import PANEL_COLUMNS, Slots
+from gridtwin.model.compiled import compiled, inlined
 
-Slots = NDArray[np.uint32]
-
-
-class Pattern:
-    """Where the factor of HᵀH has entries, given the (row, bus) pairs at which H has."""
-
-    def __init__(self, rows: IntArray, buses: IntArray, size: int) -> None:
-        incidence = sparse.csc_array((np.ones(len(rows)), (rows, buses)), (rows.max() + 1, size))
-        coupling = incidence.T @ incidence
-        # SuperLU gives only its ordering, on a matrix of this pattern that needs no pivoting.
-        dominant = coupling + sparse.diags_array(coupling.sum(axis=0) + 1)
-        factors = splu(dominant.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        self.position: IntArray = factors.perm_c.astype(np.int64)
-        order = np.argsort(self.position)
-        columns = _filled_columns(sparse.csc_array(dominant[order][:, order]))
-        self.start: IntArray = np.cumsum([0, *map(len, columns)])
-        self.row: IntArray = np.concatenate(columns)
-        self.updates = self.clique_slots(self.start, self.row, skip=1)
-
-    def clique_slots(self, start: IntArray, members: IntArray, skip: int = 0) -> Slots:
-        """For each clique, member b and member a ≥ b in turn, the slot of the block (a, b).
-
-        Clique k is members[start[k] + skip : start[k + 1]], in ascending order.
-        """
-        sizes = np.maximum(np.diff(start) - skip, 0)
-        slots = np.empty((sizes * (sizes + 1) // 2).sum(), np.uint32)
-        _find_slots(start, members, skip, self.start, self.row, slots)
-        return slots
-
-
-def _filled_columns(matrix: "sparse.csc_array[np.float64]") -> list[IntArray]:
-    inherited: list[set[int]] = [set() for _ in range(matrix.shape[0])]
-    columns = []
-    for column, rows in enumerate(inherited):
-        own = matrix.indices[matrix.indptr[column] : matrix.indptr[column + 1]]
-        ordered = sorted(rows.union(own[own > column].tolist(), [column]))
-        if len(ordered) > 1:
-            inherited[ordered[1]].update(ordered[1:])
-        rows.clear()
-        columns.append(np.array(ordered))
-    return columns
+Sums = tuple[object, object]
+"""A sum of products leftᵀ @ right, in two halves that need no transposing until they are folded."""
+Columns = tuple[FloatArray, int, FloatArray]
+"""A panel's multipliers, the slot of the first of them, and the inverse."""
 
 
 @compiled
-def _find_slots(
-    start: IntArray, members: IntArray, skip: int, column: IntArray, row: IntArray, slots: Slots
-) -> None:
-    pair = 0
-    for clique in range(len(start) - 1):
-        for b in range(start[clique] + skip, start[clique + 1]):
-            slot = column[members[b]]
-            for a in range(b, start[clique + 1]):
-                while row[slot] != members[a]:
-                    slot += 1
-                slots[pair] = slot
-                pair += 1
-
-
-@compiled
-def factorise(start: IntArray, updates: Slots, matrix: FloatArray) -> None:
+def factorise(start: IntArray, panels: IntArray, updates: Slots, matrix: FloatArray) -> None:
     """Overwrite the matrix with L, where L Lᵀ is the matrix; diagonal blocks hold L's inverses."""
     zero = block(0.0, 0.0, 0.0, 0.0)
-    pair = np.uint64(0)
-    for column in range(len(start) - 1):
-        first, end = start[column], start[column + 1]
-        top, _, corner, low = entries(load(matrix, first))
-        # Rounding can use up a pivot. The floors keep L finite, and refinement mends the answer.
-        inverse_top = 1 / math.sqrt(max(top, 1e-12))
-        slope = corner * inverse_top
-        inverse_low = 1 / math.sqrt(max(low - slope * slope, 1e-15 * low, 1e-12))
-        inverse = block(inverse_top, 0.0, -slope * inverse_top * inverse_low, inverse_low)
-        store(matrix, first, inverse)
-        for a in range(first + 1, end):
-            store(matrix, a, add_product(zero, load(matrix, a), transposed(inverse)))
-        for b in range(first + 1, end):
-            right = scaled(transposed(load(matrix, b)), -1.0)
-            for a in range(b, end):
-                slot = updates[pair]
-                store(matrix, slot, add_product(load(matrix, slot), load(matrix, a), right))
-                pair += np.uint64(1)
+    pair = 0
+    for panel in range(len(panels) - 1):
+        left, right = panels[panel], panels[panel + 1]
+        for column in range(left, right):
+            first, end = start[column], start[column + 1]
+            inverse = _inverse_root(load(matrix, first))
+            store(matrix, first, inverse)
+            for a in range(first + 1, end):
+                store(matrix, a, add_product(zero, load(matrix, a), transposed(inverse)))
+            for later in range(column + 1, right):
+                b = first + later - column
+                across, shift = _across(matrix, b), start[later] - b
+                for a in range(b, end):
+                    updated = add_product(load(matrix, a + shift), load(matrix, a), across)
+                    store(matrix, a + shift, updated)
+        size = start[right] - start[right - 1] - 1
+        _update_tail(_tails(start, left, right), right - left, size, updates, pair, matrix)
+        pair += size * (size + 1) // 2
+
+
+@inlined
+def _inverse_root(pivot: object) -> object:
+    top, _, corner, low = entries(pivot)
+    # Rounding can use up a pivot. The floors keep L finite, and refinement mends the answer.
+    inverse_top = 1 / math.sqrt(max(top, 1e-12))
+    slope = corner * inverse_top
+    inverse_low = 1 / math.sqrt(max(low - slope * slope, 1e-15 * low, 1e-12))
+    return block(inverse_top, 0.0, -slope * inverse_top * inverse_low, inverse_low)
+
+
+@inlined
+def _across(matrix: FloatArray, slot: int) -> object:
+    return scaled(transposed(load(matrix, slot)), -1.0)
+
+
+@inlined
+def _tails(start: IntArray, left: int, right: int) -> tuple[int, int, int, int]:
+    """Where the tail begins in each column of a panel. A narrow panel repeats its last."""
+    size = start[right] - start[right - 1] - 1
+    return (
+        start[left + 1] - size,
+        start[min(left + 2, right)] - size,
+        start[min(left + 3, right)] - size,
+        start[right] - size,
+    )
+
+
+@inlined
+def _update_tail(
+    tails: tuple[int, ...], width: int, size: int, updates: Slots, pair: int, matrix: FloatArray
+) -> None:
+    """Subtract L[a, k] L[b, k]ᵀ from each block (a, b) of a tail, over the panel's columns k."""
+    t0, t1, t2, t3 = tails
+    for b in range(size):
+        r0, r1 = _across(matrix, t0 + b), _across(matrix, t1 + b)
+        r2, r3 = _across(matrix, t2 + b), _across(matrix, t3 + b)
+        for a in range(b, size):
+            slot = updates[np.uint64(pair + a - b)]
+            total = add_product(load(matrix, slot), load(matrix, t0 + a), r0)
+            if width > 1:
+                total = add_product(total, load(matrix, t1 + a), r1)
+            if width > 2:
+                total = add_product(total, load(matrix, t2 + a), r2)
+            if width > 3:
+                total = add_product(total, load(matrix, t3 + a), r3)
+            store(matrix, slot, total)
+        pair += size - b
 
 
 @compiled
@@ -135,35 +127,92 @@ def substitute(start: IntArray, row: IntArray, factor: FloatArray, vector: Float
 
 @compiled
 def select_inverse(
-    start: IntArray, updates: Slots, factor: FloatArray, inverse: FloatArray
+    start: IntArray, panels: IntArray, updates: Slots, factor: FloatArray, inverse: FloatArray
 ) -> None:
-    """Fill `inverse` with the inverse matrix on the factor's pattern (Takahashi's recurrence)."""
+    """Fill `inverse` with the inverse matrix Z on the factor's pattern (Takahashi's recurrence).
+
+    With the multipliers M[b, k] = −L[b, k] L[k, k]⁻¹, Z[a, k] = Σ Z[a, b] M[b, k] over all b > k.
+    """
     zero = block(0.0, 0.0, 0.0, 0.0)
-    multipliers = np.empty((np.diff(start).max(), 4))
-    column_pairs = len(updates)
-    for column in range(len(start) - 2, -1, -1):
-        first, end = start[column], start[column + 1]
-        pivot = load(factor, first)
-        for a in range(first + 1, end):
-            store(multipliers, a - first, add_product(zero, load(factor, a), scaled(pivot, -1.0)))
-            store(inverse, a, zero)
-        column_pairs -= (end - first) * (end - first - 1) // 2
-        pair = np.uint64(column_pairs)
-        diagonal = add_product(zero, transposed(pivot), pivot)
-        for b in range(first + 1, end):
-            right = load(multipliers, b - first)
-            total = add_product(load(inverse, b), load(inverse, updates[pair]), right)
-            pair += np.uint64(1)
-            # Σ knownᵀ @ multiplier, as two sums that need no transposing inside the loop.
-            top = low = zero
-            for a in range(b + 1, end):
-                known = load(inverse, updates[pair])
-                store(inverse, a, add_product(load(inverse, a), known, right))
-                top = add_rows_by_left(top, known, load(multipliers, a - first))
-                low = add_rows_by_right(low, known, load(multipliers, a - first))
-                pair += np.uint64(1)
-            total = add_product(total, block(1.0, 1.0, 0.0, 0.0), top)
-            total = add_product(total, block(0.0, 0.0, 1.0, 1.0), low)
-            store(inverse, b, total)
-            diagonal = add_product(diagonal, transposed(right), total)
-        store(inverse, first, diagonal)
+    multipliers = np.empty((PANEL_COLUMNS * np.diff(start).max(), 4))
+    pair = len(updates)
+    for panel in range(len(panels) - 2, -1, -1):
+        left, right = panels[panel], panels[panel + 1]
+        base, size = start[left], start[right] - start[right - 1] - 1
+        for column in range(left, right):
+            pivot = scaled(load(factor, start[column]), -1.0)
+            for a in range(start[column] + 1, start[column + 1]):
+                store(multipliers, a - base, add_product(zero, load(factor, a), pivot))
+                store(inverse, a, zero)
+        pair -= size * (size + 1) // 2
+        columns = (multipliers, base, inverse)
+        _multiply_tail(_tails(start, left, right), right - left, size, updates, pair, columns)
+        for column in range(right - 1, left - 1, -1):
+            first, end = start[column], start[column + 1]
+            for later in range(column + 1, right):
+                b = first + later - column
+                own, shift = load(multipliers, b - base), start[later] - b
+                sums = (zero, zero)
+                for a in range(b + 1, end):
+                    sums = _cross(sums, load(inverse, a + shift), own, columns, a)
+                _finish(sums, load(inverse, b + shift), own, inverse, b)
+            pivot = load(factor, first)
+            sums = _add_transposed((zero, zero), pivot, pivot)
+            for a in range(first + 1, end):
+                sums = _add_transposed(sums, load(multipliers, a - base), load(inverse, a))
+            store(inverse, first, _folded(zero, sums))
+
+
+@inlined
+def _multiply_tail(
+    tails: tuple[int, ...], width: int, size: int, updates: Slots, pair: int, columns: Columns
+) -> None:
+    """Add the terms of the recurrence whose a and b both lie in the tail."""
+    multipliers, base, inverse = columns
+    t0, t1, t2, t3 = tails
+    zero = block(0.0, 0.0, 0.0, 0.0)
+    for b in range(size):
+        m0, m1 = load(multipliers, t0 + b - base), load(multipliers, t1 + b - base)
+        m2, m3 = load(multipliers, t2 + b - base), load(multipliers, t3 + b - base)
+        z0 = z1 = z2 = z3 = (zero, zero)
+        for a in range(b + 1, size):
+            known = load(inverse, updates[np.uint64(pair + a - b)])
+            z0 = _cross(z0, known, m0, columns, t0 + a)
+            if width > 1:
+                z1 = _cross(z1, known, m1, columns, t1 + a)
+            if width > 2:
+                z2 = _cross(z2, known, m2, columns, t2 + a)
+            if width > 3:
+                z3 = _cross(z3, known, m3, columns, t3 + a)
+        known = load(inverse, updates[np.uint64(pair)])
+        _finish(z0, known, m0, inverse, t0 + b)
+        if width > 1:
+            _finish(z1, known, m1, inverse, t1 + b)
+        if width > 2:
+            _finish(z2, known, m2, inverse, t2 + b)
+        if width > 3:
+            _finish(z3, known, m3, inverse, t3 + b)
+        pair += size - b
+
+
+@inlined
+def _cross(sums: Sums, known: object, own: object, columns: Columns, a: int) -> Sums:
+    """Z[a, b] serves two rows: it adds to row a in place, and its transpose to row b's sums."""
+    multipliers, base, inverse = columns
+    store(inverse, a, add_product(load(inverse, a), known, own))
+    return _add_transposed(sums, known, load(multipliers, a - base))
+
+
+@inlined
+def _finish(sums: Sums, diagonal: object, own: object, inverse: FloatArray, b: int) -> None:
+    store(inverse, b, _folded(add_product(load(inverse, b), diagonal, own), sums))
+
+
+@inlined
+def _add_transposed(sums: Sums, left: object, right: object) -> Sums:
+    return add_rows_by_left(sums[0], left, right), add_rows_by_right(sums[1], left, right)
+
+
+@inlined
+def _folded(total: object, sums: Sums) -> object:
+    return add_column_sums(total, sums[0], sums[1])

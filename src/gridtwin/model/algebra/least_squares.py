@@ -19,8 +19,9 @@ from gridtwin.model.algebra.blocks import (
     store,
     transposed,
 )
-from gridtwin.model.algebra.cholesky import Pattern, Slots, factorise, select_inverse, substitute
-from gridtwin.model.compiled import compiled
+from gridtwin.model.algebra.cholesky import factorise, select_inverse, substitute
+from gridtwin.model.algebra.pattern import Pattern, Slots
+from gridtwin.model.compiled import aligned_zeros, compiled
 
 MAX_REFINEMENTS = 12
 
@@ -62,10 +63,10 @@ class LeastSquares:
         self._resolution_pu = resolution_pu
         self._coefficient = np.zeros(len(keys), np.complex128)
         self._least_variance = np.zeros(len(self._start) - 1)
-        self._whitened = np.zeros((len(keys), 4))
+        self._whitened = aligned_zeros((len(keys), 4))
         self._target = np.zeros((len(self._start) - 1, 2))
-        self._factor = np.zeros((len(pattern.row), 4))
-        self._inverse = np.zeros_like(self._factor)
+        self._factor = aligned_zeros((len(pattern.row), 4))
+        self._inverse = aligned_zeros(self._factor.shape)
         self._solution = np.zeros((size, 2))
         self._trust = np.zeros(len(self._target))
 
@@ -96,7 +97,7 @@ class LeastSquares:
         if undetermined is not None:
             self._factor[pattern.start[pattern.position[undetermined]]] = (1, 0, 0, 1)
         _assemble(self._start, self._slots, self._whitened, trust, self._factor)
-        factorise(pattern.start, pattern.updates, self._factor)
+        factorise(pattern.start, pattern.panels, pattern.updates, self._factor)
         self._solution.fill(0)
         self._step()
 
@@ -114,7 +115,8 @@ class LeastSquares:
 
     def fit(self, count: int) -> Fit:
         """Test each of the first `count` factors against the last solution."""
-        select_inverse(self._pattern.start, self._pattern.updates, self._factor, self._inverse)
+        pattern = self._pattern
+        select_inverse(pattern.start, pattern.panels, pattern.updates, self._factor, self._inverse)
         moments, statistics = np.empty((5, count)), np.empty((3, count))
         _predict(self._system, self._slots, self._inverse, moments)
         _leave_one_out(moments, self._trust, statistics)

@@ -9,10 +9,10 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, IntArray
+from gridtwin.arrays import BoolArray, Float32Array, IntArray
 from gridtwin.model import rows
 from gridtwin.model.compiled import compiled
-from gridtwin.model.gat.graph import FactorGraph, SingleArray
+from gridtwin.model.gat.graph import FactorGraph
 from gridtwin.model.gat.kernels import aggregate, embed, load, multiply, score, softmax
 from gridtwin.model.gat.parameters import INPUTS, LAYERS, WIDTH, Matrix, Parameters, fold
 
@@ -47,11 +47,11 @@ class Workspace(NamedTuple):
 
     start: tuple[IntArray, ...]
     source: tuple[IntArray, ...]
-    attention: tuple[SingleArray, ...]
-    variables: SingleArray
+    attention: tuple[Float32Array, ...]
+    variables: Float32Array
     """Shape (layers, V_EMBEDDING + 1, variables, WIDTH). `factors` likewise."""
-    factors: SingleArray
-    readout: SingleArray
+    factors: Float32Array
+    readout: Float32Array
 
 
 class CompiledGat:
@@ -62,7 +62,7 @@ class CompiledGat:
         self._constants = Constants(*map(aligned, constants_of(parameters, *features, np.stack)))
         self._workspace = workspace(graph, layers=1)
 
-    def answer(self, inputs: SingleArray, present: BoolArray) -> SingleArray:
+    def answer(self, inputs: Float32Array, present: BoolArray) -> Float32Array:
         inputs, present = checked(self._workspace, inputs, present)
         answer = np.empty((len(inputs), len(self._workspace.readout)), np.float32)
         _run(self._constants, self._workspace, inputs, present, answer)
@@ -126,7 +126,7 @@ def workspace(graph: FactorGraph, layers: int) -> Workspace:
     )
 
 
-def aligned(values: SingleArray) -> SingleArray:
+def aligned(values: Float32Array) -> Float32Array:
     """A C-contiguous copy whose rows start on cache lines, so that no load straddles two."""
     room = np.empty(values.size + _CACHE_LINE // 4, np.float32)
     first = -room.ctypes.data % _CACHE_LINE // 4
@@ -136,8 +136,8 @@ def aligned(values: SingleArray) -> SingleArray:
 
 
 def checked(
-    work: Workspace, inputs: SingleArray, present: BoolArray
-) -> tuple[SingleArray, BoolArray]:
+    work: Workspace, inputs: Float32Array, present: BoolArray
+) -> tuple[Float32Array, BoolArray]:
     """A batch as the kernels need it. They do not check bounds."""
     factors = work.factors.shape[2]
     if inputs.shape != (*present.shape, INPUTS) or present.shape[1:] != (factors,):
@@ -147,11 +147,11 @@ def checked(
 
 @compiled
 def _run(
-    c: Constants[SingleArray],
+    c: Constants[Float32Array],
     work: Workspace,
-    inputs: SingleArray,
+    inputs: Float32Array,
     present: BoolArray,
-    answer: SingleArray,
+    answer: Float32Array,
 ) -> None:
     for snapshot in range(len(inputs)):
         forward(c, work, inputs[snapshot], present[snapshot], answer[snapshot])
@@ -159,11 +159,11 @@ def _run(
 
 @compiled
 def forward(
-    c: Constants[SingleArray],
+    c: Constants[Float32Array],
     work: Workspace,
-    inputs: SingleArray,
+    inputs: Float32Array,
     present: BoolArray,
-    answer: SingleArray,
+    answer: Float32Array,
 ) -> None:
     """Answer one snapshot."""
     _attend(c, work, inputs, present)
@@ -176,7 +176,7 @@ def forward(
 
 
 @compiled
-def _layer(c: Constants[SingleArray], work: Workspace, inputs: SingleArray, layer: int) -> None:
+def _layer(c: Constants[Float32Array], work: Workspace, inputs: Float32Array, layer: int) -> None:
     last, now, before = layer == LAYERS - 1, layer % len(work.factors), layer - 1
     v, f, a = work.variables[now], work.factors[now], work.attention
     variables = work.variables[before % len(work.factors), V_EMBEDDING]
@@ -202,7 +202,7 @@ def _layer(c: Constants[SingleArray], work: Workspace, inputs: SingleArray, laye
 
 @compiled
 def _attend(
-    c: Constants[SingleArray], work: Workspace, inputs: SingleArray, present: BoolArray
+    c: Constants[Float32Array], work: Workspace, inputs: Float32Array, present: BoolArray
 ) -> None:
     start, source, a = work.start, work.source, work.attention
     factors, v, vector = work.factors[0, F_TOTAL], c.first_variables, c.vectors[VARIABLE_ATTENTION]

@@ -13,11 +13,10 @@ from typing import Literal
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
 from gridtwin.grid.fleet import Fleet
 from gridtwin.model.angles import CommonAngle
 from gridtwin.model.compiled import compiled
-from gridtwin.model.gat.graph import SingleArray
 from gridtwin.model.gat.parameters import INPUTS
 from gridtwin.model.readings import Readings, read
 from gridtwin.phasors.frames import MISSING, Snapshot
@@ -55,7 +54,7 @@ class Scaling:
 class Encoded:
     """A batch. Arrays of channels are in the fleet's order, and those of factors in the model's."""
 
-    inputs: SingleArray
+    inputs: Float32Array
     present: BoolArray
     common: ComplexArray
     """Each snapshot's common angle and level; NaN where no voltage is measured."""
@@ -103,11 +102,11 @@ class Encoder:
             _encode(*self._constants, common, used, readings.axis, readings.magnitude, sigmas, out)
         return batch
 
-    def decode(self, answer: SingleArray, common: ComplexArray) -> ComplexArray:
+    def decode(self, answer: Float32Array, common: ComplexArray) -> ComplexArray:
         """Shape (snapshots, buses): the voltages that the network's answers stand for."""
         return _decode(answer, common, self._scaling.reference_pu, self._scaling.output_pu[0])
 
-    def targets(self, voltage_pu: ComplexArray, common: ComplexArray) -> SingleArray:
+    def targets(self, voltage_pu: ComplexArray, common: ComplexArray) -> Float32Array:
         """The answers that would decode to these voltages."""
         level = np.abs(common)[:, None]
         departure = voltage_pu * common.conj()[:, None] / level - level * self._scaling.reference_pu
@@ -141,7 +140,7 @@ def _encode(
     axis: ComplexArray,
     magnitude: FloatArray,
     sigmas: tuple[FloatArray, FloatArray],
-    out: tuple[SingleArray, BoolArray, FloatArray, BoolArray],
+    out: tuple[Float32Array, BoolArray, FloatArray, BoolArray],
 ) -> None:
     (sigma_magnitude, sigma_angle), (inputs, present, variance, seen) = sigmas, out
     (places, is_voltage), (reference, gain, reach) = layout, scales
@@ -175,7 +174,7 @@ def _encode(
 
 @compiled
 def _decode(
-    answer: SingleArray, common: ComplexArray, reference_pu: ComplexArray, output_pu: float
+    answer: Float32Array, common: ComplexArray, reference_pu: ComplexArray, output_pu: float
 ) -> ComplexArray:
     voltage = np.empty((len(answer), len(reference_pu)), np.complex128)
     for k in range(len(answer)):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
 from gridtwin.errors import InputError
 from gridtwin.grid.fleet import Fleet
 from gridtwin.model.compiled import compiled
@@ -13,7 +13,7 @@ from gridtwin.model.device import choose_device
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
 from gridtwin.model.gat.compiled import CompiledGat
 from gridtwin.model.gat.encoding import Encoder
-from gridtwin.model.gat.graph import FactorGraph, SingleArray
+from gridtwin.model.gat.graph import FactorGraph
 from gridtwin.model.gat.parameters import Activation, Parameters
 from gridtwin.model.gat.weights import GatModel, load_model, shipped_model
 from gridtwin.model.observability import Observability
@@ -30,7 +30,7 @@ _log = logging.getLogger(__name__)
 
 def fastest_form(
     graph: FactorGraph, parameters: Parameters, activation: Activation, device: str
-) -> Callable[[SingleArray, BoolArray], SingleArray]:
+) -> Callable[[Float32Array, BoolArray], Float32Array]:
     """The network as a function of a batch, on 'cpu' or 'cuda'."""
     if device == "cpu" and activation == "relu":
         return CompiledGat(graph, parameters).answer

@@ -9,12 +9,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gridtwin.arrays import IntArray
+from gridtwin.arrays import Float32Array, IntArray
 from gridtwin.grid.fleet import Fleet
-
-SingleArray = NDArray[np.float32]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +36,9 @@ class Edges:
 
 @dataclass(frozen=True, eq=False)
 class FactorGraph:
-    variable_features: SingleArray
+    variable_features: Float32Array
     """A constant, and the node's index in binary."""
-    factor_features: SingleArray
+    factor_features: Float32Array
     """A constant, the part, the kind of phasor, and the indices of its two buses in binary."""
     factor_to_variable: Edges
     variable_to_variable: Edges

@@ -6,10 +6,9 @@ Embeddings are C-contiguous float32 arrays of shape (nodes, WIDTH). Edges come a
 
 import numpy as np
 
-from gridtwin.arrays import IntArray
+from gridtwin.arrays import Float32Array, IntArray
 from gridtwin.model import rows
 from gridtwin.model.compiled import compiled
-from gridtwin.model.gat.graph import SingleArray
 from gridtwin.model.gat.parameters import WIDTH
 
 zeros, load = rows.of_width(WIDTH)
@@ -17,7 +16,7 @@ zeros, load = rows.of_width(WIDTH)
 
 @compiled
 def multiply(
-    x: SingleArray, matrix: SingleArray, base: SingleArray, rectify: bool, out: SingleArray
+    x: Float32Array, matrix: Float32Array, base: Float32Array, rectify: bool, out: Float32Array
 ) -> None:
     """out = base + x @ matrix, through ReLU if asked. `base` has one row, or one for each node.
 
@@ -35,7 +34,9 @@ def multiply(
 
 
 @compiled
-def embed(inputs: SingleArray, matrix: SingleArray, base: SingleArray, out: SingleArray) -> None:
+def embed(
+    inputs: Float32Array, matrix: Float32Array, base: Float32Array, out: Float32Array
+) -> None:
     """out = base + inputs @ matrix, for inputs of a few columns."""
     for node in range(len(inputs)):
         total = load(base, node * WIDTH)
@@ -48,10 +49,10 @@ def embed(inputs: SingleArray, matrix: SingleArray, base: SingleArray, out: Sing
 def score(
     start: IntArray,
     source: IntArray,
-    sources: SingleArray,
-    targets: SingleArray,
-    vector: SingleArray,
-    out: SingleArray,
+    sources: Float32Array,
+    targets: Float32Array,
+    vector: Float32Array,
+    out: Float32Array,
 ) -> None:
     """out[edge] = ReLU(sources[i] + targets[j]) · vector, for each edge i → j."""
     for j in range(len(targets)):
@@ -64,10 +65,10 @@ def score(
 def aggregate(
     start: IntArray,
     source: IntArray,
-    sources: SingleArray,
-    targets: SingleArray,
-    attention: SingleArray,
-    out: SingleArray,
+    sources: Float32Array,
+    targets: Float32Array,
+    attention: Float32Array,
+    out: Float32Array,
 ) -> None:
     """out[j] = Σ attention[edge] × ReLU(sources[i] + targets[j]), over the edges i → j."""
     for j in range(len(targets)):
@@ -79,7 +80,7 @@ def aggregate(
 
 
 @compiled
-def softmax(kinds: tuple[tuple[SingleArray, IntArray], ...]) -> None:
+def softmax(kinds: tuple[tuple[Float32Array, IntArray], ...]) -> None:
     """In place, over each node's edges of all kinds together. A kind is its scores and `start`."""
     for node in range(len(kinds[0][1]) - 1):
         largest, total = np.float32(-1e30), np.float32(1e-30)

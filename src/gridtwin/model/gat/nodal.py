@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gridtwin.arrays import BoolArray
-from gridtwin.model.gat.graph import Edges, FactorGraph, SingleArray
+from gridtwin.arrays import BoolArray, Float32Array
+from gridtwin.model.gat.graph import Edges, FactorGraph
 from gridtwin.model.gat.parameters import (
     INPUTS,
     LAYERS,
@@ -158,7 +158,7 @@ class DeviceGat:
         self._answer = torch.empty(size, graph.variables, pin_memory=pinned)
 
     @torch.inference_mode()
-    def answer(self, inputs: SingleArray, present: BoolArray) -> SingleArray:
+    def answer(self, inputs: Float32Array, present: BoolArray) -> Float32Array:
         answer = np.empty((len(inputs), self._answer.shape[1]), np.float32)
         for first in range(0, len(inputs), len(self._inputs)):
             part = slice(first, first + len(self._inputs))

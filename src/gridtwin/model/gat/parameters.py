@@ -6,7 +6,8 @@ from typing import Any, Generic, Literal, Protocol, Self, TypeVar
 
 import numpy as np
 
-from gridtwin.model.gat.graph import FactorGraph, SingleArray
+from gridtwin.arrays import Float32Array
+from gridtwin.model.gat.graph import FactorGraph
 
 WIDTH = 64
 LAYERS = 4
@@ -14,7 +15,7 @@ INPUTS = 4
 """What a factor is given in each snapshot: value, log variance, correlation and voltage level."""
 
 Activation = Literal["relu", "tanh"]
-Parameters = Mapping[str, SingleArray]
+Parameters = Mapping[str, Float32Array]
 
 
 def parameter_shapes(graph: FactorGraph) -> dict[str, tuple[int, ...]]:
@@ -39,7 +40,7 @@ def parameter_shapes(graph: FactorGraph) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def random_parameters(graph: FactorGraph, rng: np.random.Generator) -> dict[str, SingleArray]:
+def random_parameters(graph: FactorGraph, rng: np.random.Generator) -> dict[str, Float32Array]:
     """Parameters that keep the embeddings of order one: where training starts."""
     return {
         name: rng.normal(0, shape[1] ** -0.5 if len(shape) == 2 else 0.1, shape).astype(np.float32)

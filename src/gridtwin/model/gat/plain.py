@@ -17,8 +17,8 @@ from torch import Tensor, nn
 from torch_geometric.nn import MessagePassing
 from torch_geometric.utils import softmax
 
-from gridtwin.arrays import BoolArray
-from gridtwin.model.gat.graph import Edges, FactorGraph, SingleArray
+from gridtwin.arrays import BoolArray, Float32Array
+from gridtwin.model.gat.graph import Edges, FactorGraph
 from gridtwin.model.gat.parameters import (
     INPUTS,
     LAYERS,
@@ -123,7 +123,7 @@ class PlainGat(nn.Module):
         return result
 
     @torch.inference_mode()
-    def answer(self, inputs: SingleArray, present: BoolArray) -> SingleArray:
+    def answer(self, inputs: Float32Array, present: BoolArray) -> Float32Array:
         """Run a batch of arrays, one snapshot after the other."""
         device = self.variable_features.device
         batch = torch.from_numpy(inputs).to(device), torch.from_numpy(present).to(device)

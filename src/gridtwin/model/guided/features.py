@@ -3,14 +3,11 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.compiled import compiled
 from gridtwin.model.factor_graph import FactorGraph, Problem
-
-Float32Array = NDArray[np.float32]
 
 FEATURES = 20
 MISS = 1
@@ -59,8 +56,7 @@ class Features:
 
 def rivals(graph: FactorGraph, values: FloatArray) -> FloatArray:
     """For each factor, the largest value among the other factors that share a bus with it."""
-    size = len(graph.fleet.network.buses)
-    return _rivals(graph.own_bus, graph.far_start, graph.far_bus, values, size)
+    return _rivals(graph.edges, values, len(graph.fleet.network.buses))
 
 
 def _compress(rows: Float32Array) -> None:
@@ -115,18 +111,16 @@ def _fill(
 
 
 @compiled
-def _rivals(
-    own_bus: IntArray, far_start: IntArray, far_bus: IntArray, values: FloatArray, size: int
-) -> FloatArray:
+def _rivals(edges: IntArray, values: FloatArray, size: int) -> FloatArray:
     first, second = np.zeros(size), np.zeros(size)
-    for factor, value in enumerate(values):
-        for entry in range(far_start[factor] - 1, far_start[factor + 1]):
-            bus = np.uint64(own_bus[factor] if entry < far_start[factor] else far_bus[entry])
-            second[bus] = max(second[bus], min(first[bus], value))
-            first[bus] = max(first[bus], value)
+    for edge in range(len(edges)):
+        value, bus = values[np.uint64(edges[edge, 0])], np.uint64(edges[edge, 1])
+        second[bus] = max(second[bus], min(first[bus], value))
+        first[bus] = max(first[bus], value)
     rival = np.zeros(len(values))
-    for factor, value in enumerate(values):
-        for entry in range(far_start[factor] - 1, far_start[factor + 1]):
-            bus = np.uint64(own_bus[factor] if entry < far_start[factor] else far_bus[entry])
-            rival[factor] = max(rival[factor], second[bus] if first[bus] == value else first[bus])
+    for edge in range(len(edges)):
+        factor, bus = np.uint64(edges[edge, 0]), np.uint64(edges[edge, 1])
+        # Arithmetic, because a branch here could not be predicted.
+        other = max(second[bus], first[bus] * (first[bus] != values[factor]))
+        rival[factor] = max(rival[factor], other)
     return rival

@@ -1,129 +1,148 @@
 """The trust network compiled for the CPU, where it needs no torch. network.py defines it.
 
-The matrices are too small for BLAS to pay, so each node's row stays in registers from its inputs
-to its messages. A layer's matrices are stacked into one array, with a row for each input.
+The matrices are too small for BLAS to pay, so four nodes' rows at a time stay in registers.
+A matrix has a row for each input, and its bias as the last.
 """
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, IntArray
+from gridtwin.arrays import BoolArray, Float32Array, IntArray
 from gridtwin.model import rows
-from gridtwin.model.compiled import compiled, inlined
+from gridtwin.model.compiled import aligned_zeros, compiled, inlined
 from gridtwin.model.factor_graph import FactorGraph
-from gridtwin.model.guided.features import FEATURES, Float32Array
 from gridtwin.model.guided.weights import WIDTH, GuidedModel
 
 zeros, load = rows.of_width(WIDTH)
-Edges = tuple[IntArray, IntArray, IntArray]
 PAIR = 2 * WIDTH
-# Where each matrix starts in a layer's stack. Its bias follows it.
-_GATHER, _TO_OWN, _TO_FAR, _UPDATE, _OWN = np.cumsum([0, *[PAIR + 1] * 3, WIDTH + 1]).tolist()
+Edges = tuple[IntArray, IntArray, IntArray, IntArray]
 
 
 class CompiledJudge:
     def __init__(self, graph: FactorGraph, model: GuidedModel) -> None:
-        branches = graph.fleet.network.branches
-        self._edges = (graph.own_bus, graph.far_start, graph.far_bus)
-        self._ends = np.stack([branches.from_bus, branches.to_bus], axis=1)[branches.in_service]
+        network, counts = graph.fleet.network, np.diff(graph.far_start)
+        branches, spare = network.branches, len(network.buses)
+        # A factor with no far bus gets a spare one, which tells it zeros. With loops of one length
+        # the processor does not guess wrong at every other factor.
+        self._edges = (
+            graph.own_bus,
+            np.concatenate([[0], np.maximum(counts, 1).cumsum()]),
+            np.insert(graph.far_bus, graph.far_start[:-1][counts == 0], spare),
+            np.stack([branches.from_bus, branches.to_bus], axis=1)[branches.in_service],
+        )
 
-        def stacked(name: str) -> Float32Array:
-            bias = model.parameters.get(f"{name}.bias", np.zeros(WIDTH, np.float32))
-            return np.vstack([model.parameters[f"{name}.weight"].T, bias])
+        def matrices(name: str) -> list[Float32Array]:
+            """For each WIDTH of its outputs."""
+            weight = model.parameters[f"{name}.weight"]
+            whole = np.vstack([weight.T, model.parameters.get(f"{name}.bias", 0 * weight[:, 0])])
+            parts = aligned_zeros((len(weight) // WIDTH, len(whole), WIDTH), np.float32)
+            parts[:] = np.hsplit(whole, len(parts))
+            return list(parts)
 
-        self._embed = np.ascontiguousarray(stacked("embed"))
+        (self._embed,) = matrices("embed")
         self._head = model.parameters["head.weight"], model.parameters["head.bias"]
-        self._layers = []
-        for layer in range(model.layers):
-            names = ("gather", "spread", "update", "own")
-            gather, spread, update, own = (stacked(f"layers.{layer}.{name}") for name in names)
-            stack = np.vstack([gather, *np.hsplit(spread, 2), update, own])
-            self._layers.append(np.ascontiguousarray(stack))
-        self._x = np.empty((len(graph.own_bus), WIDTH), np.float32)
-        self._heard, self._told = np.empty((2, len(graph.fleet.network.buses), PAIR), np.float32)
+        names = ("gather", "spread", "own", "update")
+        self._layers = [
+            tuple(matrix for name in names for matrix in matrices(f"layers.{layer}.{name}"))
+            for layer in range(model.layers)
+        ]
+        self._x = aligned_zeros((len(graph.own_bus) * WIDTH,), np.float32)
+        self._heard, self._told = aligned_zeros((2, (spare + 1) * PAIR), np.float32)
 
     def __call__(self, features: Float32Array, present: BoolArray) -> Float32Array:
-        x, heard, told = self._x, self._heard, self._told
-        _embed(features, self._embed, x)
-        for stack in self._layers:
-            heard.fill(0)
-            _gather(self._edges, x, present, heard)
-            _exchange(self._ends, stack, heard, told)
-            _update(self._edges, stack, told, x)
-        return _read_out(x, *self._head)
-
-
-@inlined
-def _affine(
-    x: Float32Array, first: int, step: int, count: int, stack: Float32Array, matrix: int
-) -> object:
-    """The bias plus the matrix times `count` values of flat x. Two sums hide the adder's delay."""
-    even, odd = load(stack, (matrix + count) * WIDTH), zeros()
-    for k in range(0, count, 2):
-        at, row = first + k * step, (matrix + k) * WIDTH
-        even = rows.add_scaled(even, x[np.uint64(at)], load(stack, row))
-        odd = rows.add_scaled(odd, x[np.uint64(at + step)], load(stack, row + WIDTH))
-    return rows.add(even, odd)
+        factors = len(present)
+        _dense(factors, features.ravel(), (1, factors), self._embed, 0.0, self._x, (0, WIDTH))
+        for matrices in self._layers:
+            _layer(self._edges, matrices, present, self._x, self._heard, self._told)
+        return _read_out(self._x, *self._head)
 
 
 @compiled
-def _embed(features: Float32Array, matrix: Float32Array, x: Float32Array) -> None:
-    flat = features.ravel()
-    for factor in range(len(x)):
-        total = _affine(flat, factor, len(x), FEATURES, matrix, 0)
-        rows.store(x, factor * WIDTH, rows.maximum(total, zeros()))
+def _dense(
+    nodes: int,
+    source: Float32Array,
+    steps: tuple[int, int],
+    matrix: Float32Array,
+    floor: float,
+    target: Float32Array,
+    place: tuple[int, int],
+) -> None:
+    """max(floor, bias + inputs @ matrix) for each node. The target may be the source.
+
+    `steps` lead from node to node and from input to input in the source. `place` is the first
+    node's offset in the target, and the step to the next.
+    """
+    inputs, least = len(matrix) - 1, rows.filled(zeros(), np.float32(floor))
+    for n0 in range(0, nodes, 4):
+        # Past the end, the last node is done again.
+        n1, n2, n3 = min(n0 + 1, nodes - 1), min(n0 + 2, nodes - 1), min(n0 + 3, nodes - 1)
+        y0 = y1 = y2 = y3 = load(matrix, inputs * WIDTH)
+        for k in range(inputs):
+            weights, at = load(matrix, k * WIDTH), k * steps[1]
+            y0 = rows.add_scaled(y0, source[np.uint64(at + n0 * steps[0])], weights)
+            y1 = rows.add_scaled(y1, source[np.uint64(at + n1 * steps[0])], weights)
+            y2 = rows.add_scaled(y2, source[np.uint64(at + n2 * steps[0])], weights)
+            y3 = rows.add_scaled(y3, source[np.uint64(at + n3 * steps[0])], weights)
+        rows.store(target, place[0] + n0 * place[1], rows.maximum(y0, least))
+        rows.store(target, place[0] + n1 * place[1], rows.maximum(y1, least))
+        rows.store(target, place[0] + n2 * place[1], rows.maximum(y2, least))
+        rows.store(target, place[0] + n3 * place[1], rows.maximum(y3, least))
 
 
 @compiled
-def _gather(edges: Edges, x: Float32Array, present: BoolArray, heard: Float32Array) -> None:
-    own_bus, far_start, far_bus = edges
-    for factor in range(len(x)):
+def _layer(
+    edges: Edges,
+    matrices: tuple[Float32Array, ...],
+    present: BoolArray,
+    x: Float32Array,
+    heard: Float32Array,
+    told: Float32Array,
+) -> None:
+    """A bus has two rows: for its own factors and for its far ones."""
+    own_bus, far_start, far_bus, branch_ends = edges
+    gather, to_own, to_far, own, update = matrices
+    buses, first = len(heard) // PAIR - 1, np.int64(0)
+    by_bus, by_factor = (np.int64(PAIR), np.int64(1)), (np.int64(WIDTH), np.int64(1))
+    own_row, far_row = (first, by_bus[0]), (by_factor[0], by_bus[0])
+
+    heard[:] = 0
+    for factor in range(len(present)):
         if present[factor]:
-            row, at = load(x, factor * WIDTH), PAIR * own_bus[factor]
-            rows.store(heard, at, rows.maximum(load(heard, at), row))
+            row = load(x, factor * WIDTH)
+            _raise(heard, PAIR * own_bus[factor], row)
             for entry in range(far_start[factor], far_start[factor + 1]):
-                at = PAIR * far_bus[np.uint64(entry)] + WIDTH
-                rows.store(heard, at, rows.maximum(load(heard, at), row))
+                _raise(heard, PAIR * far_bus[np.uint64(entry)] + WIDTH, row)
         else:
             rows.store(x, factor * WIDTH, zeros())
 
+    _dense(buses, heard, by_bus, gather, 0.0, heard, own_row)
+    for bus in range(buses):
+        rows.store(heard, PAIR * bus + WIDTH, zeros())
+    for branch in range(len(branch_ends)):
+        one, other = PAIR * branch_ends[branch, 0], PAIR * branch_ends[branch, 1]
+        _raise(heard, one + WIDTH, load(heard, other))
+        _raise(heard, other + WIDTH, load(heard, one))
+    _dense(buses, heard, by_bus, to_own, 0.0, told, own_row)
+    _dense(buses, heard, by_bus, to_far, 0.0, told, far_row)
+    _dense(buses, told, by_bus, own, -np.inf, told, own_row)
 
-@compiled
-def _exchange(ends: IntArray, stack: Float32Array, heard: Float32Array, told: Float32Array) -> None:
-    """From what each bus heard to what it tells its own and its far factors."""
-    inputs, outputs = heard.ravel(), told.ravel()
-    for at in range(0, len(inputs), PAIR):
-        total = _affine(inputs, at, 1, PAIR, stack, _GATHER)
-        rows.store(inputs, at, rows.maximum(total, zeros()))
-        rows.store(inputs, at + WIDTH, zeros())
-    for branch in range(len(ends)):
-        one, other = PAIR * ends[branch, 0], PAIR * ends[branch, 1]
-        for here, there in ((one + WIDTH, other), (other + WIDTH, one)):
-            rows.store(inputs, here, rows.maximum(load(inputs, here), load(inputs, there)))
-    for at in range(0, len(inputs), PAIR):
-        for half, matrix in ((0, _TO_OWN), (WIDTH, _TO_FAR)):
-            total = _affine(inputs, at, 1, PAIR, stack, matrix)
-            rows.store(outputs, at + half, rows.maximum(total, zeros()))
-    for at in range(0, len(inputs), PAIR):
-        rows.store(outputs, at, _affine(outputs, at, 1, WIDTH, stack, _OWN))
-
-
-@compiled
-def _update(edges: Edges, stack: Float32Array, told: Float32Array, x: Float32Array) -> None:
-    own_bus, far_start, far_bus = edges
-    flat = x.ravel()
-    for factor in range(len(x)):
+    _dense(len(present), x, by_factor, update, -np.inf, x, (first, by_factor[0]))
+    for factor in range(len(present)):
         far = zeros()
         for entry in range(far_start[factor], far_start[factor + 1]):
             far = rows.maximum(far, load(told, PAIR * far_bus[np.uint64(entry)] + WIDTH))
-        news = rows.add(load(told, PAIR * own_bus[factor]), far)
-        total = rows.add(_affine(flat, factor * WIDTH, 1, WIDTH, stack, _UPDATE), news)
-        rows.store(flat, factor * WIDTH, rows.maximum(total, zeros()))
+        total = rows.add(load(x, factor * WIDTH), rows.add(load(told, PAIR * own_bus[factor]), far))
+        rows.store(x, factor * WIDTH, rows.maximum(total, zeros()))
+
+
+@inlined
+def _raise(array: Float32Array, at: int, row: object) -> None:
+    rows.store(array, at, rows.maximum(load(array, at), row))
 
 
 @compiled
 def _read_out(x: Float32Array, weight: Float32Array, bias: Float32Array) -> Float32Array:
-    verdicts = np.empty((len(bias), len(x)), np.float32)
-    for factor in range(len(x)):
+    verdicts = np.empty((len(bias), len(x) // WIDTH), np.float32)
+    for factor in range(verdicts.shape[1]):
         row = load(x, factor * WIDTH)
         for output in range(3):
             verdicts[output, factor] = bias[output] + rows.dot(row, load(weight, output * WIDTH))

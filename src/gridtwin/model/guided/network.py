@@ -6,9 +6,9 @@ from torch import Tensor, nn
 from torch_geometric.data import HeteroData
 from torch_geometric.nn import SimpleConv
 
-from gridtwin.arrays import BoolArray
+from gridtwin.arrays import BoolArray, Float32Array
 from gridtwin.model.factor_graph import FactorGraph
-from gridtwin.model.guided.features import FEATURES, Float32Array
+from gridtwin.model.guided.features import FEATURES
 from gridtwin.model.guided.weights import WIDTH, GuidedModel
 
 OWN = ("factor", "own", "bus")

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray
+from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.factor_graph import FactorGraph, Problem
-from gridtwin.model.guided.features import LOG_SCALE, MISS, Features, Float32Array, rivals
+from gridtwin.model.guided.features import LOG_SCALE, MISS, Features, rivals
 
 ROUNDS = 5
 """Each ends in a factorisation, and one comes before the first."""

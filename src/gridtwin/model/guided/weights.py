@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from gridtwin.arrays import Float32Array
 from gridtwin.errors import InputError
-from gridtwin.model.guided.features import FEATURES, Float32Array
+from gridtwin.model.guided.features import FEATURES
 from gridtwin.model.model_file import read_model_file, write_model_file
 
 FORMAT_VERSION = 1

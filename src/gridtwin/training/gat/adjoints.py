@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from gridtwin.arrays import IntArray
+from gridtwin.arrays import Float32Array, IntArray
 from gridtwin.model import rows
 from gridtwin.model.compiled import compiled
-from gridtwin.model.gat.graph import SingleArray
 from gridtwin.model.gat.kernels import load, zeros
 from gridtwin.model.gat.parameters import WIDTH
 
 
 @compiled
-def add_products(x: SingleArray, y: SingleArray, total: SingleArray) -> None:
+def add_products(x: Float32Array, y: Float32Array, total: Float32Array) -> None:
     """total += xᵀ @ y, skipping the zeros of x."""
     for node in range(len(x)):
         row, remaining = load(y, node * WIDTH), rows.nonzero_bits(load(x, node * WIDTH))
@@ -23,7 +22,7 @@ def add_products(x: SingleArray, y: SingleArray, total: SingleArray) -> None:
 
 
 @compiled
-def add_rows(x: SingleArray, total: SingleArray) -> None:
+def add_rows(x: Float32Array, total: Float32Array) -> None:
     """total += x. `total` has a row for each node, or one for their sum."""
     step = WIDTH if len(total) > 1 else 0
     for node in range(len(x)):
@@ -31,14 +30,14 @@ def add_rows(x: SingleArray, total: SingleArray) -> None:
 
 
 @compiled
-def through_relu(out: SingleArray, d_out: SingleArray, d_in: SingleArray) -> None:
+def through_relu(out: Float32Array, d_out: Float32Array, d_in: Float32Array) -> None:
     for at in range(0, out.size, WIDTH):
         rows.store(d_in, at, rows.where_positive(load(out, at), load(d_out, at)))
 
 
 @compiled
 def through_embed(
-    inputs: SingleArray, d_out: SingleArray, d_matrix: SingleArray, d_base: SingleArray
+    inputs: Float32Array, d_out: Float32Array, d_matrix: Float32Array, d_base: Float32Array
 ) -> None:
     """Adds to both gradients."""
     add_rows(d_out, d_base)
@@ -52,9 +51,9 @@ def through_embed(
 @compiled
 def through_aggregate(
     edges: tuple[IntArray, IntArray],
-    arguments: tuple[SingleArray, SingleArray, SingleArray],
-    d_out: SingleArray,
-    gradients: tuple[SingleArray, SingleArray, SingleArray],
+    arguments: tuple[Float32Array, Float32Array, Float32Array],
+    d_out: Float32Array,
+    gradients: tuple[Float32Array, Float32Array, Float32Array],
 ) -> None:
     """Sets the gradients of the sources and the targets, and adds to that of the attention."""
     (start, source), (sources, targets, attention) = edges, arguments
@@ -75,9 +74,9 @@ def through_aggregate(
 @compiled
 def through_score(
     edges: tuple[IntArray, IntArray],
-    arguments: tuple[SingleArray, SingleArray, SingleArray],
-    d_out: SingleArray,
-    gradients: tuple[SingleArray, SingleArray, SingleArray],
+    arguments: tuple[Float32Array, Float32Array, Float32Array],
+    d_out: Float32Array,
+    gradients: tuple[Float32Array, Float32Array, Float32Array],
 ) -> None:
     """Adds to the gradients of the sources, the targets and the vector."""
     (start, source), (sources, targets, vector) = edges, arguments
@@ -96,7 +95,7 @@ def through_score(
 
 
 @compiled
-def through_softmax(kinds: tuple[tuple[SingleArray, SingleArray, IntArray], ...]) -> None:
+def through_softmax(kinds: tuple[tuple[Float32Array, Float32Array, IntArray], ...]) -> None:
     """A kind is its attention, gradient and `start`. The gradient becomes that of the scores."""
     for node in range(len(kinds[0][2]) - 1):
         mean = np.float32(0)
@@ -109,6 +108,6 @@ def through_softmax(kinds: tuple[tuple[SingleArray, SingleArray, IntArray], ...]
 
 
 @compiled
-def clear(x: SingleArray) -> None:
+def clear(x: Float32Array) -> None:
     for at in range(0, x.size, WIDTH):
         rows.store(x, at, zeros())

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gridtwin.arrays import BoolArray
+from gridtwin.arrays import BoolArray, Float32Array
 from gridtwin.model import rows
 from gridtwin.model.compiled import compiled
 from gridtwin.model.gat import compiled as gat
 from gridtwin.model.gat.compiled import FV, READOUT, VF, VV, Constants, Workspace
-from gridtwin.model.gat.graph import FactorGraph, SingleArray
+from gridtwin.model.gat.graph import FactorGraph
 from gridtwin.model.gat.kernels import embed, load, multiply, zeros
 from gridtwin.model.gat.parameters import LAYERS, WIDTH
 from gridtwin.training.gat.adjoints import (
@@ -31,7 +31,7 @@ from gridtwin.training.gat.adjoints import (
 
 ROOT_FLOOR = 1e-6
 """Added under the root of a snapshot's loss, whose slope would be infinite at zero."""
-Arrays = Constants[SingleArray]
+Arrays = Constants[Float32Array]
 
 
 class CompiledGradient:
@@ -42,9 +42,9 @@ class CompiledGradient:
     def add_to(
         self,
         weights: Mapping[str, Tensor],
-        inputs: SingleArray,
+        inputs: Float32Array,
         present: BoolArray,
-        targets: SingleArray,
+        targets: Float32Array,
         root: bool,
     ) -> None:
         """Add the gradient of the batch's mean loss: each snapshot's MSE, or its `root`."""
@@ -70,8 +70,8 @@ class CompiledGradient:
 def _backward(
     c: Arrays,
     work: Workspace,
-    inputs: SingleArray,
-    d_answer: SingleArray,
+    inputs: Float32Array,
+    d_answer: Float32Array,
     d: Arrays,
     d_work: Workspace,
 ) -> None:
@@ -96,7 +96,7 @@ def _backward(
 
 @compiled
 def _through_output(
-    c: Arrays, d: Arrays, which: int, x: SingleArray, d_out: SingleArray, d_x: SingleArray
+    c: Arrays, d: Arrays, which: int, x: Float32Array, d_out: Float32Array, d_x: Float32Array
 ) -> None:
     add_products(d_out, x, d.output_matrices[which])
     clear(d_x)
@@ -131,7 +131,7 @@ def _through_messages(c: Arrays, work: Workspace, layer: int, d: Arrays, d_work:
 
 @compiled
 def _through_projections(
-    c: Arrays, work: Workspace, inputs: SingleArray, layer: int, d: Arrays, d_work: Workspace
+    c: Arrays, work: Workspace, inputs: Float32Array, layer: int, d: Arrays, d_work: Workspace
 ) -> None:
     """From the gradients of a layer's projections to those of the embeddings before it."""
     dv, df, last = d_work.variables[0], d_work.factors[0], layer == LAYERS - 1
@@ -157,7 +157,7 @@ def _through_projections(
 
 @compiled
 def _through_attention(
-    c: Arrays, work: Workspace, inputs: SingleArray, d: Arrays, d_work: Workspace
+    c: Arrays, work: Workspace, inputs: Float32Array, d: Arrays, d_work: Workspace
 ) -> None:
     start, source, a, da = work.start, work.source, work.attention, d_work.attention
     through_softmax(((a[FV], da[FV], start[FV]), (a[VV], da[VV], start[VV])))

@@ -17,12 +17,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gridtwin.arrays import ComplexArray
+from gridtwin.arrays import ComplexArray, Float32Array
 from gridtwin.errors import GridtwinError, InputError
 from gridtwin.grid.fleet import Fleet
 from gridtwin.model.gat.encoding import Encoder
 from gridtwin.model.gat.estimator import fastest_form
-from gridtwin.model.gat.graph import SingleArray, build_graph
+from gridtwin.model.gat.graph import build_graph
 from gridtwin.model.gat.nodal import NodalGat, tensors_of
 from gridtwin.model.gat.parameters import fold, random_parameters
 from gridtwin.model.gat.weights import GatModel, save_model
@@ -206,5 +206,5 @@ def loss_of(error: Tensor, root: bool) -> Tensor:
     return ((squared + ROOT_FLOOR).sqrt() if root else squared).mean()
 
 
-def _arrays(weights: Mapping[str, Tensor]) -> dict[str, SingleArray]:
+def _arrays(weights: Mapping[str, Tensor]) -> dict[str, Float32Array]:
     return {name: value.detach().cpu().numpy() for name, value in weights.items()}

@@ -1,0 +1,106 @@
+"""Where a sparse Cholesky factor has entries. It is found once; only numbers change afterwards.
+
+Buses are indexed by their *position* in the elimination order. A matrix is its lower triangle,
+column by column, each column starting with its diagonal block. The entries below a diagonal form
+a clique, and so do the buses of a measurement: `clique_slots` lists where each pair of a clique is
+stored, so that no kernel searches.
+
+A *panel* is a run of columns that is dense within and shares the rows below it, its *tail*. Most
+of the work lies in the pairs of long tails, and a panel visits each pair once for all its columns.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from gridtwin.arrays import IntArray
+from gridtwin.model.compiled import compiled
+
+Slots = NDArray[np.uint32]
+PANEL_COLUMNS = 4
+"""The kernels keep a block of each column in registers, and are written for this many."""
+
+
+class Pattern:
+    """Where the factor of HᵀH has entries, given the (row, bus) pairs at which H has."""
+
+    def __init__(self, rows: IntArray, buses: IntArray, size: int) -> None:
+        incidence = sparse.csc_array((np.ones(len(rows)), (rows, buses)), (rows.max() + 1, size))
+        coupling = incidence.T @ incidence
+        # SuperLU gives only its ordering, on a matrix of this pattern that needs no pivoting.
+        dominant = coupling + sparse.diags_array(coupling.sum(axis=0) + 1)
+        factors = splu(dominant.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        order = np.argsort(factors.perm_c)
+        columns = _filled_columns(sparse.csc_array(dominant[order][:, order]))
+        sequence = _children_first(columns)
+        renumbered = np.argsort(sequence)
+        columns = [np.sort(renumbered[columns[column]]) for column in sequence]
+        self.position: IntArray = renumbered[factors.perm_c]
+        self.start: IntArray = np.cumsum([0, *map(len, columns)])
+        self.row: IntArray = np.concatenate(columns)
+        self.panels = _panels(columns)
+        """Panel k has the columns from panels[k] up to panels[k + 1]."""
+        tails = [columns[end - 1][1:] for end in self.panels[1:]]
+        self.updates = self.clique_slots(np.cumsum([0, *map(len, tails)]), np.concatenate(tails))
+
+    def clique_slots(self, start: IntArray, members: IntArray) -> Slots:
+        """For each clique, member b and member a ≥ b in turn, the slot of the block (a, b).
+
+        Clique k is members[start[k] : start[k + 1]], in ascending order.
+        """
+        sizes = np.diff(start)
+        slots = np.empty((sizes * (sizes + 1) // 2).sum(), np.uint32)
+        _find_slots(start, members, self.start, self.row, slots)
+        return slots
+
+
+def _filled_columns(matrix: "sparse.csc_array[np.float64]") -> list[IntArray]:
+    inherited: list[set[int]] = [set() for _ in range(matrix.shape[0])]
+    columns = []
+    for column, rows in enumerate(inherited):
+        own = matrix.indices[matrix.indptr[column] : matrix.indptr[column + 1]]
+        ordered = sorted(rows.union(own[own > column].tolist(), [column]))
+        if len(ordered) > 1:
+            inherited[ordered[1]].update(ordered[1:])
+        rows.clear()
+        columns.append(np.array(ordered))
+    return columns
+
+
+def _children_first(columns: list[IntArray]) -> list[int]:
+    """An order with the same fill, in which each column directly follows its longest child."""
+    children: list[list[int]] = [[] for _ in columns]
+    stack: list[int] = []
+    for column, rows in enumerate(columns):
+        (children[rows[1]] if len(rows) > 1 else stack).append(column)
+    backwards = []
+    while stack:
+        backwards.append(stack.pop())
+        stack += sorted(children[backwards[-1]], key=lambda child: len(columns[child]))
+    return backwards[::-1]
+
+
+def _panels(columns: list[IntArray]) -> IntArray:
+    starts = [0]
+    for column in range(1, len(columns)):
+        before = columns[column - 1]
+        nested = len(before) == len(columns[column]) + 1 and before[1] == column
+        if not nested or column - starts[-1] == PANEL_COLUMNS:
+            starts.append(column)
+    return np.array([*starts, len(columns)])
+
+
+@compiled
+def _find_slots(
+    start: IntArray, members: IntArray, column: IntArray, row: IntArray, slots: Slots
+) -> None:
+    pair = 0
+    for clique in range(len(start) - 1):
+        for b in range(start[clique], start[clique + 1]):
+            slot = column[members[b]]
+            for a in range(b, start[clique + 1]):
+                while row[slot] != members[a]:
+                    slot += 1
+                slots[pair] = slot
+                pair += 1
