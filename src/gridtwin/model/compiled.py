@@ -1,4 +1,7 @@
-"""Compiling hot loops with numba, without losing their types."""
+"""Compiling hot loops with numba, without losing their types.
+
+The disk cache does not notice an edit to what a loop calls in another file: delete __pycache__.
+"""
 
 import math
 from collections.abc import Callable

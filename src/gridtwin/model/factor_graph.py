@@ -65,7 +65,6 @@ class FactorGraph:
         """Factor f also holds the buses far_bus[far_start[f] : far_start[f + 1]]."""
         self.handicap = np.where(np.arange(judged) < channels, 1.0, PRIOR_HANDICAP)
         self.threshold = 2 * math.log(judged / FALSE_ALARM_RATE)
-        self._pulls = np.ones(size)
         sigma = fleet.channels.sigma_magnitude_pu
         self._loaded = np.abs(self.profile.channel_flow_pu) > 10 * sigma
         self._switch(no_rows())
@@ -89,7 +88,7 @@ class FactorGraph:
 
     def solve(self, trust: FloatArray) -> Fit:
         """One factorisation, with a trust from 0 to 1 in each judged factor."""
-        self.system.solve(np.concatenate([trust, self._pulls]))
+        self.system.solve(trust)
         return self.system.fit(len(trust))
 
     def open_suspects(

@@ -3,8 +3,6 @@
 A bus has two unknowns, so every entry of the gain matrix is such a block. numba does not
 vectorise straight-line code; these intrinsics do, on any processor that LLVM supports. An array of
 blocks is C-contiguous float64 of shape (count, 4), each block row by row. Indices are not checked.
-
-numba's disk cache does not notice edits here: delete __pycache__ after one.
 """
 
 from collections.abc import Callable, Sequence

@@ -10,20 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from gridtwin.model.algebra.blocks import (
-    add_product,
-    block,
-    entries,
-    load,
-    scaled,
-    store,
-    transposed,
-)
 from gridtwin.model.algebra.cholesky import factorise, select_inverse, substitute
+from gridtwin.model.algebra.equations import (
+    Equations,
+    assemble,
+    descend,
+    leave_one_out,
+    predict,
+    whiten,
+)
 from gridtwin.model.algebra.pattern import Pattern, Slots
 from gridtwin.model.compiled import aligned_zeros, compiled
 
 MAX_REFINEMENTS = 12
+Gain = tuple[IntArray, IntArray, IntArray, Slots, FloatArray]
+"""A pattern's start, row, panels and updates, and the matrix on it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,13 @@ class LeastSquares:
 
     def __init__(self, rows: IntArray, buses: IntArray, size: int, resolution_pu: float) -> None:
         self._pattern = pattern = Pattern(rows, buses, size)
-        keys, self._entry = np.unique(rows * size + pattern.position[buses], return_inverse=True)
+        # Factors are kept by their number of buses, so that the kernels' branches are predictable.
+        sizes = np.bincount(np.unique(rows * size + buses) // size)
+        self._order = np.argsort(sizes, kind="stable")
+        self._rank = np.argsort(self._order)
+        keys, self._entry = np.unique(
+            self._rank[rows] * size + pattern.position[buses], return_inverse=True
+        )
         self._start = np.searchsorted(keys // size, np.arange(rows.max() + 2))
         self._position = keys % size
         self._slots = pattern.clique_slots(self._start, self._position)
@@ -68,7 +75,10 @@ class LeastSquares:
         self._factor = aligned_zeros((len(pattern.row), 4))
         self._inverse = aligned_zeros(self._factor.shape)
         self._solution = np.zeros((size, 2))
-        self._trust = np.zeros(len(self._target))
+        self._trust = np.ones(len(self._target))
+        self._diagonal = pattern.start[pattern.position]
+        self._equations = (self._order, self._start, self._position, self._whitened, self._target)
+        self._gain = (pattern.start, pattern.row, pattern.panels, pattern.updates, self._factor)
 
     def set_coefficients(self, coefficients: ComplexArray) -> None:
         self._coefficient[:] = 0
@@ -78,33 +88,23 @@ class LeastSquares:
 
     def set_factors(self, factors: Factors) -> None:
         """Take one snapshot's targets and variances, all finite."""
-        _whiten(
-            self._start,
-            self._coefficient,
-            self._least_variance,
-            (factors.target, factors.axis, factors.variance_along, factors.variance_across),
-            self._whitened,
-            self._target,
-        )
+        values = (factors.target, factors.axis, factors.variance_along, factors.variance_across)
+        whiten(self._equations, self._coefficient, self._least_variance, values)
 
     def solve(self, trust: FloatArray, undetermined: BoolArray | None = None) -> None:
         """Factorise and solve with each factor's weight scaled by its trust.
 
-        `undetermined` marks buses that no trusted factor touches; they come out as zero.
+        Factors past the end of `trust` keep theirs, which is 1 at first. `undetermined` marks
+        buses that no trusted factor touches; they come out as zero.
         """
-        pattern, self._trust = self._pattern, trust
-        self._factor.fill(0)
-        if undetermined is not None:
-            self._factor[pattern.start[pattern.position[undetermined]]] = (1, 0, 0, 1)
-        _assemble(self._start, self._slots, self._whitened, trust, self._factor)
-        factorise(pattern.start, pattern.panels, pattern.updates, self._factor)
-        self._solution.fill(0)
-        self._step()
+        self._trust[: len(trust)] = trust
+        pinned = self._diagonal[:0] if undetermined is None else self._diagonal[undetermined]
+        _solve(self._equations, self._slots, self._trust, pinned, self._gain, self._solution)
 
     def refine(self, tolerance_pu: float) -> float:
         """Correct the solution until a step is under the tolerance. Returns the chi-square."""
         for _ in range(MAX_REFINEMENTS):
-            step_pu, chi_square = self._step()
+            step_pu, chi_square = _step(self._equations, self._trust, self._gain, self._solution)
             if step_pu < tolerance_pu:
                 break
         return chi_square
@@ -115,18 +115,15 @@ class LeastSquares:
 
     def fit(self, count: int) -> Fit:
         """Test each of the first `count` factors against the last solution."""
-        pattern = self._pattern
-        select_inverse(pattern.start, pattern.panels, pattern.updates, self._factor, self._inverse)
-        moments, statistics = np.empty((5, count)), np.empty((3, count))
-        _predict(self._system, self._slots, self._inverse, moments)
-        _leave_one_out(moments, self._trust, statistics)
-        return Fit(*statistics)
+        statistics = np.empty((3, count))
+        system = (self._equations, self._slots, self._trust, self._gain, self._solution)
+        _fit(*system, self._inverse, statistics)
+        return Fit(statistics[0], statistics[1], statistics[2])
 
     @property
     def sigma_pu(self) -> FloatArray:
         """The root of each bus's total variance, as of the last `fit`."""
-        blocks = self._inverse.take(self._pattern.start[self._pattern.position], axis=0)
-        return np.sqrt(np.abs(blocks[:, 0] + blocks[:, 3]))
+        return _root_traces(self._inverse, self._diagonal)
 
     def trust_gradient(self, gradient: ComplexArray) -> FloatArray:
         """A loss's derivative by each trust, from its derivative by each voltage."""
@@ -134,84 +131,48 @@ class LeastSquares:
         adjoint[self._pattern.position] = gradient.view(np.float64).reshape(-1, 2)
         substitute(self._pattern.start, self._pattern.row, self._factor, adjoint)
         residual = self._target.view(np.complex128)[:, 0] - self._image(self._solution)
-        return (self._image(adjoint).conj() * residual).real
+        return (self._image(adjoint).conj() * residual).real[self._rank]
 
     def squared_errors(self, voltage_pu: ComplexArray) -> FloatArray:
         """Each factor's squared error if this is the true state, in units of its variance."""
         state = np.empty_like(self._solution)
         state[self._pattern.position] = voltage_pu.view(np.float64).reshape(-1, 2)
-        return np.abs(self._target.view(np.complex128)[:, 0] - self._image(state)) ** 2
+        errors = self._target.view(np.complex128)[:, 0] - self._image(state)
+        return np.abs(errors[self._rank]) ** 2
 
     def _image(self, state: FloatArray) -> ComplexArray:
         """H x, with each factor's two equations as one complex number."""
         terms = np.einsum("eij,ej->ei", self._whitened.reshape(-1, 2, 2), state[self._position])
         return np.add.reduceat(terms.view(np.complex128)[:, 0], self._start[:-1])
 
-    @property
-    def _system(self) -> "System":
-        return (
-            self._start,
-            self._position,
-            self._whitened,
-            self._target,
-            self._trust,
-            self._solution,
-        )
-
-    def _step(self) -> tuple[float, float]:
-        return _step(self._system, self._pattern.start, self._pattern.row, self._factor)
-
-
-System = tuple[IntArray, IntArray, FloatArray, FloatArray, FloatArray, FloatArray]
-
 
 @compiled
-def _whiten(
-    start: IntArray,
-    coefficient: ComplexArray,
-    least_variance: FloatArray,
-    factors: tuple[ComplexArray, ComplexArray, FloatArray, FloatArray],
-    whitened: FloatArray,
-    whitened_target: FloatArray,
+def _solve(
+    equations: Equations,
+    slots: Slots,
+    trust: FloatArray,
+    pinned: IntArray,
+    gain: Gain,
+    solution: FloatArray,
 ) -> None:
-    """Turn each factor into two real equations whose errors are independent and of variance 1."""
-    target, axis, variance_along, variance_across = factors
-    for factor in range(len(target)):
-        along = 1 / math.sqrt(max(variance_along[factor], least_variance[factor]))
-        across = 1 / math.sqrt(max(variance_across[factor], least_variance[factor]))
-        turn = axis[factor].conjugate()
-        turned = turn * target[factor]
-        whitened_target[factor, 0] = along * turned.real
-        whitened_target[factor, 1] = across * turned.imag
-        for entry in range(start[factor], start[factor + 1]):
-            turned = turn * coefficient[np.uint64(entry)]
-            x, y = turned.real, turned.imag
-            store(whitened, entry, block(along * x, -along * y, across * y, across * x))
-
-
-@compiled
-def _assemble(
-    start: IntArray, slots: Slots, whitened: FloatArray, trust: FloatArray, gain: FloatArray
-) -> None:
-    pair = np.uint64(0)
-    for factor in range(len(trust)):
-        end = start[factor + 1]
-        for b in range(start[factor], end):
-            right = scaled(load(whitened, b), trust[factor])
-            for a in range(b, end):
-                left = transposed(load(whitened, a))
-                store(gain, slots[pair], add_product(load(gain, slots[pair]), left, right))
-                pair += np.uint64(1)
+    start, row, panels, updates, factor = gain
+    factor.fill(0)
+    solution.fill(0)
+    for slot in pinned:
+        factor[slot, 0] = factor[slot, 3] = 1
+    assemble(equations, slots, trust, factor, solution)
+    factorise(start, panels, updates, factor)
+    substitute(start, row, factor, solution)
 
 
 @compiled
 def _step(
-    system: System, start: IntArray, row: IntArray, factor: FloatArray
+    equations: Equations, trust: FloatArray, gain: Gain, solution: FloatArray
 ) -> tuple[float, float]:
     """Correct the solution. Returns the largest change, and the chi-square before it."""
-    solution = system[5]
+    start, row, _, _, factor = gain
     step = np.zeros(solution.shape)
-    chi_square = _descend(system, step)
+    chi_square = descend(equations, trust, solution, step)
     substitute(start, row, factor, step)
     largest = 0.0
     for bus in range(len(step)):
@@ -222,72 +183,25 @@ def _step(
 
 
 @compiled
-def _descend(system: System, gradient: FloatArray) -> float:
-    """Add Hᵀ W (z − H x) to `gradient`, and return the weighted sum of squared residuals."""
-    start, position, whitened, target, trust, solution = system
-    chi_square = 0.0
-    for factor in range(len(trust)):
-        x, y = target[factor, 0], target[factor, 1]
-        for entry in range(start[factor], start[factor + 1]):
-            a, b, c, d = entries(load(whitened, entry))
-            bus = np.uint64(position[np.uint64(entry)])
-            x -= a * solution[bus, 0] + b * solution[bus, 1]
-            y -= c * solution[bus, 0] + d * solution[bus, 1]
-        chi_square += trust[factor] * (x * x + y * y)
-        x, y = trust[factor] * x, trust[factor] * y
-        for entry in range(start[factor], start[factor + 1]):
-            a, b, c, d = entries(load(whitened, entry))
-            bus = np.uint64(position[np.uint64(entry)])
-            gradient[bus, 0] += a * x + c * y
-            gradient[bus, 1] += b * x + d * y
-    return chi_square
+def _fit(
+    equations: Equations,
+    slots: Slots,
+    trust: FloatArray,
+    gain: Gain,
+    solution: FloatArray,
+    inverse: FloatArray,
+    statistics: FloatArray,
+) -> None:
+    start, _, panels, updates, factor = gain
+    select_inverse(start, panels, updates, factor, inverse)
+    moments = np.empty((5, statistics.shape[1]))
+    predict(equations, slots, solution, inverse, moments)
+    leave_one_out(moments, trust, statistics)
 
 
 @compiled
-def _predict(system: System, slots: Slots, inverse: FloatArray, moments: FloatArray) -> None:
-    """Each factor's residual r, and the covariance P = H G⁻¹ Hᵀ of what the solution predicts."""
-    start, position, whitened, target, _, solution = system
-    zero = block(0.0, 0.0, 0.0, 0.0)
-    pair = np.uint64(0)
-    for factor in range(moments.shape[1]):
-        end = start[factor + 1]
-        x, y, half = target[factor, 0], target[factor, 1], zero
-        for b in range(start[factor], end):
-            right = load(whitened, b)
-            total = add_product(zero, scaled(right, 0.5), load(inverse, slots[pair]))
-            pair += np.uint64(1)
-            for a in range(b + 1, end):
-                total = add_product(total, load(whitened, a), load(inverse, slots[pair]))
-                pair += np.uint64(1)
-            half = add_product(half, total, transposed(right))
-            top_left, top_right, low_left, low_right = entries(right)
-            bus = np.uint64(position[np.uint64(b)])
-            x -= top_left * solution[bus, 0] + top_right * solution[bus, 1]
-            y -= low_left * solution[bus, 0] + low_right * solution[bus, 1]
-        # P is `half` plus its transpose.
-        top_left, top_right, low_left, low_right = entries(half)
-        moments[0, factor], moments[1, factor] = x, y
-        moments[2, factor], moments[3, factor] = top_left + low_right, top_left - low_right
-        moments[4, factor] = top_right + low_left
-
-
-@compiled
-def _leave_one_out(moments: FloatArray, trust: FloatArray, statistics: FloatArray) -> None:
-    """With trust s and A = I − s P, the other factors miss a factor by A⁻¹ r.
-
-    That miss has the covariance I + A⁻¹ P. Both are diagonal in the eigenvectors of P.
-    """
-    for factor in range(statistics.shape[1]):
-        x, y = moments[0, factor], moments[1, factor]
-        mean, tilt, skew = moments[2, factor], moments[3, factor], moments[4, factor]
-        radius = math.sqrt(tilt * tilt + skew * skew) + 1e-300
-        squared = x * x + y * y
-        major = 0.5 * (squared + (tilt * (x * x - y * y) + 2 * skew * x * y) / radius)
-        major = min(max(major, 0.0), squared)
-        large, small = max(mean + radius, 0.0), max(mean - radius, 0.0)
-        free_large = max(1 - trust[factor] * large, 1e-9)
-        free_small = max(1 - trust[factor] * small, 1e-9)
-        major, minor = major / free_large, (squared - major) / free_small
-        statistics[0, factor] = major / (free_large + large) + minor / (free_small + small)
-        statistics[1, factor] = major / free_large + minor / free_small
-        statistics[2, factor] = large / (free_large + large)
+def _root_traces(blocks: FloatArray, slots: IntArray) -> FloatArray:
+    roots = np.empty(len(slots))
+    for index, slot in enumerate(slots):
+        roots[index] = math.sqrt(abs(blocks[slot, 0] + blocks[slot, 3]))
+    return roots

@@ -1,0 +1,150 @@
+"""Loops over the factors of a least-squares problem, each as two real equations of variance 1."""
+
+import math
+
+import numpy as np
+
+from gridtwin.arrays import ComplexArray, FloatArray, IntArray
+from gridtwin.model.algebra.blocks import (
+    add_product,
+    block,
+    entries,
+    load,
+    scaled,
+    store,
+    transposed,
+)
+from gridtwin.model.algebra.pattern import Slots
+from gridtwin.model.compiled import compiled
+
+Equations = tuple[IntArray, IntArray, IntArray, FloatArray, FloatArray]
+"""(order, start, position, whitened, target). The k-th pair of equations is factor order[k]. Its
+right-hand side is target[k], and its entries from start[k] on are blocks of H at those positions.
+"""
+
+
+@compiled
+def whiten(
+    equations: Equations,
+    coefficient: ComplexArray,
+    least_variance: FloatArray,
+    factors: tuple[ComplexArray, ComplexArray, FloatArray, FloatArray],
+) -> None:
+    """Turn each factor into two real equations whose errors are independent and of variance 1."""
+    target, axis, variance_along, variance_across = factors
+    order, start, _, whitened, whitened_target = equations
+    for k, factor in enumerate(order):
+        along = 1 / math.sqrt(max(variance_along[factor], least_variance[k]))
+        across = 1 / math.sqrt(max(variance_across[factor], least_variance[k]))
+        turn = axis[factor].conjugate()
+        turned = turn * target[factor]
+        whitened_target[k, 0] = along * turned.real
+        whitened_target[k, 1] = across * turned.imag
+        for entry in range(start[k], start[k + 1]):
+            turned = turn * coefficient[np.uint64(entry)]
+            x, y = turned.real, turned.imag
+            store(whitened, entry, block(along * x, -along * y, across * y, across * x))
+
+
+@compiled
+def assemble(
+    equations: Equations, slots: Slots, trust: FloatArray, gain: FloatArray, pull: FloatArray
+) -> None:
+    """Add Hᵀ W H to `gain`, and Hᵀ W z to `pull`."""
+    order, start, position, whitened, target = equations
+    pair = np.uint64(0)
+    for k, factor in enumerate(order):
+        end, weight, x, y = start[k + 1], trust[np.uint64(factor)], target[k, 0], target[k, 1]
+        for b in range(start[k], end):
+            right = scaled(load(whitened, b), weight)
+            top_left, top_right, low_left, low_right = entries(right)
+            bus = np.uint64(position[np.uint64(b)])
+            pull[bus, 0] += top_left * x + low_left * y
+            pull[bus, 1] += top_right * x + low_right * y
+            for a in range(b, end):
+                left = transposed(load(whitened, a))
+                store(gain, slots[pair], add_product(load(gain, slots[pair]), left, right))
+                pair += np.uint64(1)
+
+
+@compiled
+def descend(
+    equations: Equations, trust: FloatArray, solution: FloatArray, gradient: FloatArray
+) -> float:
+    """Add Hᵀ W (z − H x) to `gradient`, and return the weighted sum of squared residuals."""
+    order, start, position, whitened, target = equations
+    chi_square = 0.0
+    for k, factor in enumerate(order):
+        x, y = target[k, 0], target[k, 1]
+        for entry in range(start[k], start[k + 1]):
+            a, b, c, d = entries(load(whitened, entry))
+            bus = np.uint64(position[np.uint64(entry)])
+            x -= a * solution[bus, 0] + b * solution[bus, 1]
+            y -= c * solution[bus, 0] + d * solution[bus, 1]
+        chi_square += trust[factor] * (x * x + y * y)
+        x, y = trust[factor] * x, trust[factor] * y
+        for entry in range(start[k], start[k + 1]):
+            a, b, c, d = entries(load(whitened, entry))
+            bus = np.uint64(position[np.uint64(entry)])
+            gradient[bus, 0] += a * x + c * y
+            gradient[bus, 1] += b * x + d * y
+    return chi_square
+
+
+@compiled
+def predict(
+    equations: Equations,
+    slots: Slots,
+    solution: FloatArray,
+    inverse: FloatArray,
+    moments: FloatArray,
+) -> None:
+    """Each factor's residual r, and the covariance P = H G⁻¹ Hᵀ of what the solution predicts."""
+    order, start, position, whitened, target = equations
+    zero = block(0.0, 0.0, 0.0, 0.0)
+    pair = np.uint64(0)
+    for k, factor in enumerate(order):
+        end = start[k + 1]
+        if factor >= moments.shape[1]:
+            pair += np.uint64((end - start[k]) * (end - start[k] + 1) // 2)
+            continue
+        x, y, half = target[k, 0], target[k, 1], zero
+        for b in range(start[k], end):
+            right = load(whitened, b)
+            total = add_product(zero, scaled(right, 0.5), load(inverse, slots[pair]))
+            pair += np.uint64(1)
+            for a in range(b + 1, end):
+                total = add_product(total, load(whitened, a), load(inverse, slots[pair]))
+                pair += np.uint64(1)
+            half = add_product(half, total, transposed(right))
+            top_left, top_right, low_left, low_right = entries(right)
+            bus = np.uint64(position[np.uint64(b)])
+            x -= top_left * solution[bus, 0] + top_right * solution[bus, 1]
+            y -= low_left * solution[bus, 0] + low_right * solution[bus, 1]
+        # P is `half` plus its transpose.
+        top_left, top_right, low_left, low_right = entries(half)
+        moments[0, factor], moments[1, factor] = x, y
+        moments[2, factor], moments[3, factor] = top_left + low_right, top_left - low_right
+        moments[4, factor] = top_right + low_left
+
+
+@compiled
+def leave_one_out(moments: FloatArray, trust: FloatArray, statistics: FloatArray) -> None:
+    """With trust s and A = I − s P, the other factors miss a factor by A⁻¹ r.
+
+    That miss has the covariance I + A⁻¹ P. Both are diagonal in the eigenvectors of P.
+    """
+    for factor in range(statistics.shape[1]):
+        x, y = moments[0, factor], moments[1, factor]
+        mean, tilt, skew = moments[2, factor], moments[3, factor], moments[4, factor]
+        radius = math.sqrt(tilt * tilt + skew * skew) + 1e-300
+        squared = x * x + y * y
+        major = 0.5 * (squared + (tilt * (x * x - y * y) + 2 * skew * x * y) / radius)
+        major = min(max(major, 0.0), squared)
+        large, small = max(mean + radius, 0.0), max(mean - radius, 0.0)
+        free_large = max(1 - trust[factor] * large, 1e-9)
+        free_small = max(1 - trust[factor] * small, 1e-9)
+        major, minor = major / free_large, (squared - major) / free_small
+        statistics[0, factor] = major / (free_large + large) + minor / (free_small + small)
+        statistics[1, factor] = major / free_large + minor / free_small
+        statistics[2, factor] = large / (free_large + large)
