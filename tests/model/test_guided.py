@@ -10,6 +10,7 @@ from gridtwin.benchmarks.scoring import score_estimators
 from gridtwin.errors import InputError
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.factor_graph import FactorGraph
+from gridtwin.model.guided import estimator
 from gridtwin.model.guided.estimator import GuidedEstimator, PlainRoundsEstimator
 from gridtwin.model.guided.features import FEATURES
 from gridtwin.model.guided.kernel import CompiledJudge
@@ -20,31 +21,43 @@ from gridtwin.model.wls import WlsEstimator
 from gridtwin.simulation.samples import Corruption
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-
-
-@pytest.mark.parametrize(
+on_each_device = pytest.mark.parametrize(
     "device", ["cpu", pytest.param("cuda", marks=[pytest.mark.cuda, needs_cuda])]
 )
+
+
+@on_each_device
 def test_the_compiled_network_equals_its_definition(fleet_of, device):
     graph, model, rng = (
         FactorGraph(fleet_of("ieee118")),
         load_model(SHIPPED),
         np.random.default_rng(0),
     )
-    features = rng.random((FEATURES, len(graph.own_bus)), np.float32)
-    present = rng.random(len(graph.own_bus)) > 0.2
-    defined = TorchJudge(graph, model, device)(features, present)
-    assert defined.std(axis=1).min() > 0.1
-    np.testing.assert_allclose(CompiledJudge(graph, model)(features, present), defined, 1e-3, 1e-3)
+    size = len(graph.own_bus)
+    questions = [(rng.random((FEATURES, size), np.float32), rng.random(size) > 0.2) for _ in "abc"]
+    defined = np.array(TorchJudge(graph, model, device)(questions))
+    assert defined.std(axis=2).min() > 0.1
+    np.testing.assert_allclose(CompiledJudge(graph, model)(questions), defined, 1e-3, 1e-3)
 
 
-@pytest.mark.cuda
-@needs_cuda
-def test_guided_answers_on_a_gpu_as_on_the_cpu(ieee30):
-    cpu, gpu = (GuidedEstimator(ieee30, EstimatorOptions(device)) for device in ("cpu", "cuda"))
-    for sample in samples(ieee30, 20, outliers=0.05, lost=0.1):
-        expected = cpu.estimate(sample.snapshot).voltage_pu
-        np.testing.assert_allclose(gpu.estimate(sample.snapshot).voltage_pu, expected, atol=1e-4)
+@on_each_device
+def test_a_batch_in_torch_answers_as_single_snapshots_on_the_cpu(ieee30, device, monkeypatch):
+    snapshots = [sample.snapshot for sample in samples(ieee30, 30, outliers=0.03, lost=0.1)]
+    snapshots[3] = replace(snapshots[3], phasors=np.full(len(ieee30.channels), np.nan + 0j))
+    single, batches = GuidedEstimator(ieee30, EstimatorOptions("cpu")), []
+
+    class Counting(TorchJudge):
+        def __call__(self, questions):
+            batches.append(len(questions))
+            return super().__call__(questions)
+
+    monkeypatch.setattr(estimator, "_make_judge", lambda *given: Counting(*given[:2], device))
+    states = GuidedEstimator(ieee30).estimate_batch(snapshots)
+    assert np.median(batches) == TorchJudge.batch
+    for snapshot, state in zip(snapshots, states, strict=True):
+        expected = single.estimate(snapshot)
+        np.testing.assert_allclose(state.voltage_pu, expected.voltage_pu, atol=1e-4)
+        assert np.array_equal(state.distrusted, expected.distrusted)
 
 
 def test_it_factorises_once_for_a_clean_snapshot_and_six_times_at_most(fleet_of, monkeypatch):
@@ -64,7 +77,7 @@ def test_it_factorises_once_for_a_clean_snapshot_and_six_times_at_most(fleet_of,
 def scores(fleet, count, **corruption):
     estimators = {"guided": GuidedEstimator, "plain": PlainRoundsEstimator, "wls": WlsEstimator}
     condition = Condition(label="", corruption=Corruption(**corruption), points=10)
-    made = {name: estimator(fleet) for name, estimator in estimators.items()}
+    made = {name: kind(fleet) for name, kind in estimators.items()}
     found = score_estimators(fleet, made, condition.samples(fleet, count, seed=11))
     return {score.estimator: score for score in found}
 

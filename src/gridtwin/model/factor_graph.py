@@ -5,14 +5,15 @@ how far to trust them. The pulls on the voltages follow, and are always trusted.
 """
 
 import math
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, FloatArray, IntArray, no_rows
+from gridtwin.arrays import BoolArray, ByteArray, ComplexArray, FloatArray, IntArray, no_rows
 from gridtwin.grid.dc_flow import islands
 from gridtwin.grid.fleet import Fleet
 from gridtwin.model.algebra.least_squares import Factors, Fit, LeastSquares
+from gridtwin.model.compiled import compiled
 from gridtwin.model.observability import Observability
 from gridtwin.model.priors import Priors
 from gridtwin.model.profile import Guess, Profile
@@ -25,12 +26,13 @@ FALSE_ALARM_RATE = 0.02
 """The chance that a clean snapshot has any factor above the threshold."""
 CRITICAL_LEVERAGE = 0.95
 """Above this an error of 20 σ can pass the threshold unseen."""
+ZERO_SIGMAS = 4
+"""A current below this many σ reads zero."""
 PRIOR_HANDICAP = 0.9
 """Where only a prior contradicts a phasor, their chi-squares tie. The phasor is then blamed."""
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(NamedTuple):
     readings: Readings
     guess: Guess
     factors: Factors
@@ -65,6 +67,7 @@ class FactorGraph:
         """Factor f also holds the buses far_bus[far_start[f] : far_start[f + 1]]."""
         self.handicap = np.where(np.arange(judged) < channels, 1.0, PRIOR_HANDICAP)
         self.threshold = 2 * math.log(judged / FALSE_ALARM_RATE)
+        self._everything = np.ones(judged, np.bool_)
         sigma = fleet.channels.sigma_magnitude_pu
         self._loaded = np.abs(self.profile.channel_flow_pu) > 10 * sigma
         self._switch(no_rows())
@@ -76,13 +79,9 @@ class FactorGraph:
             return None
         if open_branches.tobytes() != self._open_branches:
             self._switch(open_branches)
-        # The last term keeps a current near zero from fixing its own direction.
-        across = readings.sigma_angle**2 * (readings.magnitude**2 + readings.sigma_magnitude**2)
-        factors = self.priors.after(
-            readings.factors(across + 0.01 * readings.sigma_magnitude**2), guess
-        )
+        factors = self.priors.after(readings.factors(softened=True), guess)
         self.system.set_factors(factors)
-        present = np.ones(len(self.own_bus), bool)
+        present = self._everything.copy()
         present[: len(readings.used)] = readings.used
         return Problem(readings, guess, factors, open_branches, present)
 
@@ -100,9 +99,8 @@ class FactorGraph:
         """
         readings, network = problem.readings, self.fleet.network
         channels = len(readings.used)
-        doubted = (problem.present & ~believed)[:channels].nonzero()[0]
-        doubted = doubted[self._loaded[doubted]]
-        suspects, _ = self._blame_branches(readings, believed[:channels], doubted)
+        doubted = problem.present[:channels] & self._loaded
+        suspects, _ = self._blame_branches(readings, believed, doubted)
         if not len(suspects):
             return None
         open_branches = np.union1d(problem.open_branches, suspects)
@@ -115,42 +113,31 @@ class FactorGraph:
         present[:channels] &= self.fleet.connected(open_branches)
         ends = [network.branches.from_bus[suspects], network.branches.to_bus[suspects]]
         relieved = np.concatenate([np.zeros(channels, bool), np.isin(self.priors.buses, ends)])
-        return replace(problem, open_branches=open_branches, present=present), relieved
+        return problem._replace(open_branches=open_branches, present=present), relieved
 
     def state(
         self, problem: Problem, believed: BoolArray, fit: Fit, sigma_scale: float = 1.0
     ) -> State:
         """The last solution, in which the `believed` factors had the say."""
-        used = problem.readings.used
-        believed = believed[: len(used)]
+        readings = problem.readings
+        believed = believed[: len(readings.used)]
+        voltage, sigma = self.system.voltage_pu, self.system.sigma_pu
         observed = self._observability.observed(believed)
-        status = ~observed * np.uint8(Status.INFERRED)
-        voltage, sigma = self.system.voltage_pu, sigma_scale * self.system.sigma_pu
-        if np.count_nonzero(status):
-            # Without an observed bus in its island, a bus's angle could be anything.
-            blank = np.bincount(self._island, observed)[self._island] == 0
-            status[blank], voltage[blank], sigma[blank] = Status.UNOBSERVABLE, MISSING, np.nan
-        distrusted = (used & ~believed).nonzero()[0]
-        suspects = no_rows()
-        if len(distrusted):
-            suspects, distrusted = self._blame_branches(problem.readings, believed, distrusted)
-        critical = (believed & (fit.leverage[: len(used)] > CRITICAL_LEVERAGE)).nonzero()[0]
+        status = _grade(observed, self._island, voltage, sigma, sigma_scale)
+        suspects, distrusted = self._blame_branches(readings, believed, readings.used)
+        critical = (believed & (fit.leverage[: len(believed)] > CRITICAL_LEVERAGE)).nonzero()[0]
         return State(voltage, status, sigma, distrusted, critical, suspects)
 
     def _blame_branches(
-        self, readings: Readings, believed: BoolArray, distrusted: IntArray
+        self, readings: Readings, believed: BoolArray, among: BoolArray
     ) -> tuple[IntArray, IntArray]:
-        """Split off the currents that are right to read zero, because their branch is open."""
-        branch = self.fleet.channels.branch
-        zero = readings.magnitude < 4 * readings.sigma_magnitude
-        candidates = branch[distrusted[zero[distrusted] & (branch[distrusted] >= 0)]]
-        if not len(candidates):
-            return no_rows(), distrusted
-        # Voltage channels name branch -1: the spare last entry.
-        suspect = np.zeros(len(self.fleet.network.branches) + 1, np.bool_)
-        suspect[candidates] = True
-        suspect[branch[believed & ~zero]] = False
-        return suspect.nonzero()[0], distrusted[~(suspect[branch[distrusted]] & zero[distrusted])]
+        """Of the channels not believed, some are right to read zero, because their branch is open.
+
+        Returns those branches, and the other channels.
+        """
+        polar = readings.magnitude, readings.sigma_magnitude
+        branches = len(self.fleet.network.branches)
+        return _blame(self.fleet.channels.branch, branches, *polar, believed, among)
 
     def _switch(self, open_branches: IntArray) -> None:
         network = self.fleet.network
@@ -158,3 +145,46 @@ class FactorGraph:
         self.system.set_coefficients(np.concatenate(coefficients))
         self._island = islands(network, network.closed(open_branches))
         self._open_branches = open_branches.tobytes()
+
+
+@compiled
+def _grade(
+    observed: BoolArray, island: IntArray, voltage: ComplexArray, sigma: FloatArray, scale: float
+) -> ByteArray:
+    """Each bus's status. Scales σ, and blanks what has no value."""
+    anchored, status = np.zeros(len(island), np.bool_), np.zeros(len(island), np.uint8)
+    for bus in range(len(island)):
+        anchored[island[bus]] |= observed[bus]
+        sigma[bus] *= scale
+    for bus in range(len(island)):
+        # Without an observed bus in its island, a bus's angle could be anything.
+        if not anchored[island[bus]]:
+            status[bus], voltage[bus], sigma[bus] = Status.UNOBSERVABLE.value, MISSING, np.nan
+        elif not observed[bus]:
+            status[bus] = Status.INFERRED.value
+    return status
+
+
+@compiled
+def _blame(
+    branch: IntArray,
+    branches: int,
+    magnitude: FloatArray,
+    sigma: FloatArray,
+    believed: BoolArray,
+    among: BoolArray,
+) -> tuple[IntArray, IntArray]:
+    # Voltage channels name branch -1: a spare last entry.
+    suspect, doubted = np.zeros(branches + 1, np.bool_), np.zeros(len(among), np.bool_)
+    for channel in range(len(among)):
+        if among[channel] and not believed[channel]:
+            doubted[channel] = True
+            suspect[branch[channel]] |= magnitude[channel] < ZERO_SIGMAS * sigma[channel]
+    suspect[-1] = False
+    for channel in range(len(among)):
+        if suspect[branch[channel]] and believed[channel]:
+            suspect[branch[channel]] = magnitude[channel] < ZERO_SIGMAS * sigma[channel]
+    for channel in range(len(among)):
+        if suspect[branch[channel]] and magnitude[channel] < ZERO_SIGMAS * sigma[channel]:
+            doubted[channel] = False
+    return suspect.nonzero()[0], doubted.nonzero()[0]

@@ -4,6 +4,8 @@ An *injection* prior holds the current into a bus near what its load and generat
 A *pull* holds a voltage very loosely near its usual value.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
@@ -11,6 +13,7 @@ from gridtwin.grid.dc_flow import DcFlow
 from gridtwin.grid.fleet import Fleet
 from gridtwin.grid.network import BusKind
 from gridtwin.model.algebra.least_squares import Factors
+from gridtwin.model.compiled import compiled
 from gridtwin.model.profile import Guess
 
 LOAD_SPREAD = 0.25
@@ -59,14 +62,13 @@ class Priors:
         active_sigma = DISPATCH_SPREAD * np.abs(active) + CAPACITY_SPREAD * capacity
         active_sigma += (network.buses.kind == BusKind.SLACK) * 0.03 * np.abs(load.real).sum()
         reactive_sigma = REACTIVE_SPREAD * (np.abs(active + 1j * reactive) + capacity) + 0.2 * held
-        self._load_sigma = (LOAD_SPREAD * np.abs(load))[self.buses]
-        self._active_variance = active_sigma[self.buses] ** 2
-        self._reactive_variance = reactive_sigma[self.buses] ** 2
-        self._scaling = ((active - load).conj() / flow.magnitude_pu)[self.buses]
-        self._fixed = (-1j * reactive / flow.magnitude_pu)[self.buses]
-        self._magnitude_pu = flow.magnitude_pu
-        self._pull_along = np.where(held, HELD_VOLTAGE_SIGMA_PU, FREE_VOLTAGE_SIGMA_PU) ** 2
-        self._pull_across = np.full(size, ANGLE_SIGMA_RAD**2)
+        powers = [(active - load).conj(), -1j * reactive]
+        self._currents = np.stack(powers, axis=1)[self.buses]
+        self._currents /= flow.magnitude_pu[self.buses, None]
+        sigmas = [LOAD_SPREAD * np.abs(load), active_sigma, reactive_sigma]
+        self._variances = np.stack(sigmas, axis=1)[self.buses] ** 2
+        pull_sigma = np.where(held, HELD_VOLTAGE_SIGMA_PU, FREE_VOLTAGE_SIGMA_PU)
+        self._pulls = np.stack([flow.magnitude_pu, pull_sigma**2], axis=1)
         self.generating: BoolArray = generating[self.buses]
         self.empty: BoolArray = (~generating & (load == 0))[self.buses]
 
@@ -79,18 +81,41 @@ class Priors:
 
     def after(self, measured: Factors, guess: Guess) -> Factors:
         """The measured factors, followed by the priors at the guessed level and angles."""
-        direction = guess.direction[self.buses]
-        current = (guess.level * self._scaling + self._fixed) * direction
-        load_variance = (max(guess.level, 0.5) * self._load_sigma) ** 2 + EMPTY_BUS_SIGMA_PU**2
-        narrowing = min(max(guess.scatter / FULL_SCATTER, LEAST_WIDTH), 1) ** 2
-        along = narrowing * self._active_variance + load_variance
-        across = narrowing * self._reactive_variance + load_variance
-        return Factors(
-            np.concatenate([measured.target, current, self._magnitude_pu * guess.direction]),
-            np.concatenate([measured.axis, direction, guess.direction]),
-            np.concatenate([measured.variance_along, along, self._pull_along]),
-            np.concatenate([measured.variance_across, across, self._pull_across]),
-        )
+        narrowing = min(max(guess.scatter / FULL_SCATTER, LEAST_WIDTH), 1.0) ** 2
+        case = (self.buses, self._currents, self._variances, self._pulls)
+        return Factors(*_extended(tuple(measured), case, guess.level, narrowing, guess.direction))
+
+
+@compiled
+def _extended(
+    measured: tuple[Any, ...],
+    case: tuple[IntArray, ComplexArray, FloatArray, FloatArray],
+    level: float,
+    narrowing: float,
+    direction: ComplexArray,
+) -> tuple[ComplexArray, ComplexArray, FloatArray, FloatArray]:
+    """An injection's current has a part that scales and a fixed one, and its variances are of the
+    load, the active and the reactive generation. A pull has a magnitude and its variance."""
+    buses, currents, variances, pulls = case
+    first = len(measured[0])
+    size = first + len(buses) + len(pulls)
+    target, axis = np.empty(size, np.complex128), np.empty(size, np.complex128)
+    along, across = np.empty(size), np.empty(size)
+    for k in range(first):
+        target[k], axis[k] = measured[0][k], measured[1][k]
+        along[k], across[k] = measured[2][k], measured[3][k]
+    for row, bus in enumerate(buses):
+        k = first + row
+        axis[k] = direction[bus]
+        target[k] = (level * currents[row, 0] + currents[row, 1]) * direction[bus]
+        of_load = max(level, 0.5) ** 2 * variances[row, 0] + EMPTY_BUS_SIGMA_PU**2
+        along[k] = narrowing * variances[row, 1] + of_load
+        across[k] = narrowing * variances[row, 2] + of_load
+    for bus in range(len(pulls)):
+        k = first + len(buses) + bus
+        target[k], axis[k] = pulls[bus, 0] * direction[bus], direction[bus]
+        along[k], across[k] = pulls[bus, 1], ANGLE_SIGMA_RAD**2
+    return target, axis, along, across
 
 
 def _is_well_watched_hub(fleet: Fleet) -> BoolArray:

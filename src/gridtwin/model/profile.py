@@ -7,7 +7,7 @@ by those nearest to it.
 
 import heapq
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,7 @@ MAX_LEVEL_CHANNELS = 255
 MIN_SCATTER_CHANNELS = 12
 
 
-@dataclass(frozen=True, eq=False)
-class Guess:
+class Guess(NamedTuple):
     level: float
     """Load and generation, as a multiple of the case's."""
     scatter: float
@@ -61,7 +60,7 @@ class Profile:
         level, scatter = _level(readings.phasor, readings.used, *self._meters)
         measured = (readings.magnitude, readings.sigma_magnitude, readings.sigma_angle)
         direction, garbage = _directions(
-            self._switched_flow.shift_rad + level * self._switched_flow.angle_rad,
+            (self._switched_flow.shift_rad, level, self._switched_flow.angle_rad),
             (self._voltages, self._buses, self._nearest),
             readings.used,
             readings.axis,
@@ -127,17 +126,19 @@ def _level(
 
 @compiled
 def _directions(
-    angle_rad: FloatArray,
+    case: tuple[FloatArray, float, FloatArray],
     sources: tuple[IntArray, IntArray, IntArray],
     used: BoolArray,
     axis: ComplexArray,
     measured: tuple[FloatArray, FloatArray, FloatArray],
 ) -> tuple[ComplexArray, bool]:
+    shift_rad, level, angle_rad = case
     channels, buses, nearest = sources
     magnitude, sigma_magnitude, sigma_angle = measured
     direction = np.empty(len(angle_rad), np.complex128)
     for bus in range(len(direction)):
-        direction[bus] = complex(math.cos(angle_rad[bus]), math.sin(angle_rad[bus]))
+        angle = shift_rad[bus] + level * angle_rad[bus]
+        direction[bus] = complex(math.cos(angle), math.sin(angle))
     turn = np.empty(len(channels), np.complex128)
     for source in range(len(channels)):
         turn[source] = axis[channels[source]] * direction[buses[source]].conjugate()

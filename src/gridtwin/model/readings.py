@@ -1,7 +1,7 @@
 """A snapshot's phasors as factors: which can be used, and how their polar errors look."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ MAX_MAGNITUDE_PU = 1e5
 """No grid carries this. Larger readings are treated as missing, before their squares overflow."""
 
 
-@dataclass(frozen=True, eq=False)
-class Readings:
+class Readings(NamedTuple):
     used: BoolArray
     phasor: ComplexArray
     """Zero where not used."""
@@ -27,11 +26,13 @@ class Readings:
     sigma_angle: FloatArray
     open_branches: IntArray
 
-    def factors(self, variance_across: FloatArray) -> Factors:
-        along = self.sigma_magnitude**2
-        # A phasor of exactly zero has no direction, so its error is the same in all.
-        across = np.where(self.magnitude == 0, along, variance_across)
-        return Factors(self.phasor, self.axis, along, across)
+    def factors(self, floor_pu: float = 0.0, softened: bool = False) -> Factors:
+        """The variance across a phasor is σ_angle² × max(magnitude, floor)².
+
+        `softened` adds terms that keep a current near zero from fixing its own direction.
+        """
+        polar = self.magnitude, self.sigma_magnitude, self.sigma_angle
+        return Factors(self.phasor, self.axis, *_variances(*polar, floor_pu, softened))
 
 
 def read(fleet: Fleet, snapshot: Snapshot) -> Readings:
@@ -40,16 +41,33 @@ def read(fleet: Fleet, snapshot: Snapshot) -> Readings:
     used = fleet.connected(snapshot.open_branches)
     phasors = np.ascontiguousarray(snapshot.phasors, np.complex128)
     phasor, axis, magnitude = _to_polar(phasors, fleet.channel_start, fleet.is_voltage, used)
-    sigma_magnitude, sigma_angle = (
-        declared if given is None else np.where(given > 0, given, declared)
-        for declared, given in (
-            (channels.sigma_magnitude_pu, snapshot.sigma_magnitude_pu),
-            (channels.sigma_angle_rad, snapshot.sigma_angle_rad),
-        )
-    )
+    sigma_magnitude = _or_declared(snapshot.sigma_magnitude_pu, channels.sigma_magnitude_pu)
+    sigma_angle = _or_declared(snapshot.sigma_angle_rad, channels.sigma_angle_rad)
     return Readings(
         used, phasor, axis, magnitude, sigma_magnitude, sigma_angle, snapshot.open_branches
     )
+
+
+def _or_declared(given: FloatArray | None, declared: FloatArray) -> FloatArray:
+    return declared if given is None else np.where(given > 0, given, declared)
+
+
+@compiled
+def _variances(
+    magnitude: FloatArray,
+    sigma_magnitude: FloatArray,
+    sigma_angle: FloatArray,
+    floor_pu: float,
+    softened: bool,
+) -> tuple[FloatArray, FloatArray]:
+    along, across = np.empty(len(magnitude)), np.empty(len(magnitude))
+    for k, length in enumerate(magnitude):
+        along[k] = sigma_magnitude[k] ** 2
+        soft = along[k] if softened else 0.0
+        turning = sigma_angle[k] ** 2 * (max(length, floor_pu) ** 2 + soft) + 0.01 * soft
+        # A phasor of exactly zero has no direction, so its error is the same in all.
+        across[k] = along[k] if length == 0 else turning
+    return along, across
 
 
 @compiled

@@ -1,10 +1,14 @@
 """The paper's linear weighted least squares, exact and approximate."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import chdtri
 
+from gridtwin.arrays import BoolArray, ByteArray, ComplexArray, FloatArray, IntArray
 from gridtwin.grid.fleet import Fleet
 from gridtwin.model.algebra.least_squares import Factors, LeastSquares
+from gridtwin.model.compiled import compiled
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
 from gridtwin.model.observability import Observability
 from gridtwin.model.profile import Profile
@@ -39,25 +43,22 @@ class WlsEstimator(Estimator):
         """The state, and the chi-square test of the measurements against it."""
         readings = read(self.fleet, snapshot)
         observed = self._observability.observed(readings.used)
-        used, unobserved = readings.used & observed.take(self.fleet.channels.bus), ~observed
+        trust, unobserved, freedom = _select(readings.used, observed, self.fleet.channels.bus)
         self._system.set_factors(self._factors(readings))
-        self._system.solve(used.astype(np.float64), unobserved)
-        chi_square = self._system.refine(STEP_TOLERANCE_PU)
-        check = _test(chi_square, 2 * int(np.count_nonzero(used) - np.count_nonzero(observed)))
+        self._system.solve(trust, unobserved)
+        check = _test(self._system.refine(STEP_TOLERANCE_PU), freedom)
         voltage = self._system.voltage_pu
+        status, alive = _blank(voltage, unobserved)
         # Readings that are all next to zero fit a state of zero, so they pass the test too.
-        alive = np.vdot(voltage, voltage).real > 0.25 * np.count_nonzero(observed)
         if (
             not (alive and check.verdict == Verdict.PASSED)
             and self._profile.guess(readings).garbage
         ):
             return no_state(self.fleet, np.flatnonzero(readings.used)), check
-        voltage[unobserved] = MISSING
-        return State(voltage, unobserved * np.uint8(Status.UNOBSERVABLE)), check
+        return State(voltage, status), check
 
     def _factors(self, readings: Readings) -> Factors:
-        magnitude = np.maximum(readings.magnitude, MAGNITUDE_FLOOR_PU)
-        return readings.factors((readings.sigma_angle * magnitude) ** 2)
+        return readings.factors(MAGNITUDE_FLOOR_PU)
 
 
 class ApproximateWlsEstimator(WlsEstimator):
@@ -73,6 +74,39 @@ class ApproximateWlsEstimator(WlsEstimator):
 def _test(chi_square: float, degrees_of_freedom: int) -> Check:
     if degrees_of_freedom == 0:
         return Check(0.0, 0, 0.0, Verdict.UNCHECKED)
-    threshold = float(chdtri(degrees_of_freedom, FALSE_ALARM_RATE))
+    threshold = _threshold(degrees_of_freedom)
     verdict = Verdict.PASSED if chi_square <= threshold else Verdict.FAILED
     return Check(chi_square, degrees_of_freedom, threshold, verdict)
+
+
+@lru_cache(maxsize=1024)
+def _threshold(degrees_of_freedom: int) -> float:
+    return float(chdtri(degrees_of_freedom, FALSE_ALARM_RATE))
+
+
+@compiled
+def _select(
+    used: BoolArray, observed: BoolArray, bus: IntArray
+) -> tuple[FloatArray, BoolArray, int]:
+    """Each channel's trust, the buses that are left out, and the degrees of freedom."""
+    trust, unobserved, surplus = np.empty(len(used)), np.empty_like(observed), 0
+    for channel in range(len(used)):
+        counts = used[channel] and observed[bus[channel]]
+        trust[channel] = counts
+        surplus += counts
+    for row in range(len(observed)):
+        unobserved[row] = not observed[row]
+        surplus -= observed[row]
+    return trust, unobserved, 2 * surplus
+
+
+@compiled
+def _blank(voltage_pu: ComplexArray, unobserved: BoolArray) -> tuple[ByteArray, bool]:
+    """Take their values from unobserved buses. Returns the statuses, and if the rest is alive."""
+    status, excess = np.zeros(len(unobserved), np.uint8), 0.0
+    for bus, voltage in enumerate(voltage_pu):
+        if unobserved[bus]:
+            voltage_pu[bus], status[bus] = MISSING, Status.UNOBSERVABLE.value
+        else:
+            excess += voltage.real**2 + voltage.imag**2 - 0.25
+    return status, excess > 0

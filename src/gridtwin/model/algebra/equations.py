@@ -28,10 +28,12 @@ def whiten(
     equations: Equations,
     coefficient: ComplexArray,
     least_variance: FloatArray,
-    factors: tuple[ComplexArray, ComplexArray, FloatArray, FloatArray],
+    target: ComplexArray,
+    axis: ComplexArray,
+    variance_along: FloatArray,
+    variance_across: FloatArray,
 ) -> None:
     """Turn each factor into two real equations whose errors are independent and of variance 1."""
-    target, axis, variance_along, variance_across = factors
     order, start, _, whitened, whitened_target = equations
     for k, factor in enumerate(order):
         along = 1 / math.sqrt(max(variance_along[factor], least_variance[k]))

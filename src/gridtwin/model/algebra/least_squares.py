@@ -5,7 +5,7 @@ independent parts along a complex axis and across it. A missing factor has zero 
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,7 @@ Gain = tuple[IntArray, IntArray, IntArray, Slots, FloatArray]
 """A pattern's start, row, panels and updates, and the matrix on it."""
 
 
-@dataclass(frozen=True, eq=False)
-class Factors:
+class Factors(NamedTuple):
     target: ComplexArray
     axis: ComplexArray
     """Of length 1."""
@@ -36,8 +35,7 @@ class Factors:
     variance_across: FloatArray
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(NamedTuple):
     """How each factor agrees with all the others, whatever its own trust."""
 
     chi_square: FloatArray
@@ -75,6 +73,7 @@ class LeastSquares:
         self._factor = aligned_zeros((len(pattern.row), 4))
         self._inverse = aligned_zeros(self._factor.shape)
         self._solution = np.zeros((size, 2))
+        self._voltage_pu = self._solution.view(np.complex128)[:, 0]
         self._trust = np.ones(len(self._target))
         self._diagonal = pattern.start[pattern.position]
         self._equations = (self._order, self._start, self._position, self._whitened, self._target)
@@ -88,8 +87,7 @@ class LeastSquares:
 
     def set_factors(self, factors: Factors) -> None:
         """Take one snapshot's targets and variances, all finite."""
-        values = (factors.target, factors.axis, factors.variance_along, factors.variance_across)
-        whiten(self._equations, self._coefficient, self._least_variance, values)
+        whiten(self._equations, self._coefficient, self._least_variance, *factors)
 
     def solve(self, trust: FloatArray, undetermined: BoolArray | None = None) -> None:
         """Factorise and solve with each factor's weight scaled by its trust.
@@ -111,7 +109,7 @@ class LeastSquares:
 
     @property
     def voltage_pu(self) -> ComplexArray:
-        return self._solution.view(np.complex128)[:, 0].take(self._pattern.position)
+        return self._voltage_pu.take(self._pattern.position)
 
     def fit(self, count: int) -> Fit:
         """Test each of the first `count` factors against the last solution."""

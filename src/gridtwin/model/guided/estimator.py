@@ -1,21 +1,29 @@
 """The `guided` estimator."""
 
 import math
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gridtwin.arrays import Float32Array
 from gridtwin.grid.fleet import Fleet
 from gridtwin.model.device import choose_device
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
 from gridtwin.model.factor_graph import FactorGraph
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.kernel import CompiledJudge
-from gridtwin.model.guided.rounds import Judge, decide
-from gridtwin.model.guided.weights import SHIPPED, load_model
+from gridtwin.model.guided.rounds import Belief, Question, decide
+from gridtwin.model.guided.weights import SHIPPED, GuidedModel, load_model
 from gridtwin.model.readings import read
 from gridtwin.phasors.estimates import State
 from gridtwin.phasors.frames import Snapshot
 
+if TYPE_CHECKING:
+    from gridtwin.model.guided.network import TorchJudge
+
+Lane = Generator[Question, Float32Array, None]
 LEAST_SCALE = 0.1
 GPU_WORTHY_FACTORS = 20_000
 """Every round returns to the CPU for its solve. On a smaller graph the compiled network is done
@@ -27,32 +35,44 @@ class GuidedEstimator(Estimator):
 
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, options)
-        model = load_model(self.options.model or SHIPPED)
-        self._graph = FactorGraph(fleet)
-        self._features = Features(self._graph)
+        model, graph = load_model(self.options.model or SHIPPED), FactorGraph(fleet)
         device = self.options.device
-        if device == "auto" and len(self._graph.own_bus) < GPU_WORTHY_FACTORS:
+        if device == "auto" and len(graph.own_bus) < GPU_WORTHY_FACTORS:
             device = "cpu"
-        self._judge: Judge | None
-        if choose_device(device) == "cpu":
-            self._judge = CompiledJudge(self._graph, model)
-        else:
-            from gridtwin.model.guided.network import TorchJudge
-
-            self._judge = TorchJudge(self._graph, model, "cuda")
+        self._judge = _make_judge(graph, model, choose_device(device))
+        graphs = [graph, *(FactorGraph(fleet) for _ in range(self._judge.batch - 1))]
+        self._lanes: list[tuple[FactorGraph, Features | None]] = [(g, Features(g)) for g in graphs]
+        """Each holds one snapshot of a batch."""
 
     def estimate(self, snapshot: Snapshot) -> State:
-        graph, readings = self._graph, read(self.fleet, snapshot)
-        problem = graph.pose(readings, snapshot.open_branches)
-        if problem is None:
-            return no_state(self.fleet, np.flatnonzero(readings.used))
-        belief, fit = decide(graph, self._features, problem, self._judge)
-        # Only the ratios of the weights move the solution, and a network may scale all phasors down
-        # to give the priors more say. A typical believed phasor sets the scale of σ.
-        channels = len(readings.used)
-        trusts = np.sort(belief.trust[:channels][belief.believed[:channels]])
-        scale = math.sqrt(max(trusts[len(trusts) // 2], LEAST_SCALE)) if len(trusts) else 1.0
-        return graph.state(problem, belief.believed, fit, scale)
+        return self.estimate_batch([snapshot])[0]
+
+    def estimate_batch(self, snapshots: Sequence[Snapshot]) -> list[State]:
+        """A lane whose snapshot is done takes the next, so the network's batches stay full."""
+        states: dict[int, State] = {}
+        waiting = iter(enumerate(snapshots))
+        lanes = [self._work(*lane, waiting, states) for lane in self._lanes]
+        answers: Sequence[Any] = [None] * len(lanes)
+        while asking := _advance(lanes, answers):
+            lanes, answers = list(asking), self._judge(list(asking.values()))
+        return [states[index] for index in range(len(snapshots))]
+
+    def _work(
+        self,
+        graph: FactorGraph,
+        features: Features | None,
+        waiting: Iterator[tuple[int, Snapshot]],
+        states: dict[int, State],
+    ) -> Lane:
+        for index, snapshot in waiting:
+            readings = read(self.fleet, snapshot)
+            problem = graph.pose(readings, snapshot.open_branches)
+            if problem is None:
+                states[index] = no_state(self.fleet, np.flatnonzero(readings.used))
+                continue
+            belief, fit = yield from decide(graph, features, problem)
+            scale = _sigma_scale(belief, len(readings.used))
+            states[index] = graph.state(problem, belief.believed, fit, scale)
 
 
 class PlainRoundsEstimator(GuidedEstimator):
@@ -60,4 +80,31 @@ class PlainRoundsEstimator(GuidedEstimator):
 
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, EstimatorOptions("cpu"))
-        self._judge = None
+        self._lanes = [(graph, None) for graph, _ in self._lanes]
+
+
+def _make_judge(
+    graph: FactorGraph, model: GuidedModel, device: str
+) -> "CompiledJudge | TorchJudge":
+    if device == "cpu":
+        return CompiledJudge(graph, model)
+    from gridtwin.model.guided.network import TorchJudge
+
+    return TorchJudge(graph, model, device)
+
+
+def _advance(lanes: Sequence[Lane], answers: Sequence[Any]) -> dict[Lane, Question]:
+    """Give each lane its answer. Returns the next question of those that have one."""
+    asking = {}
+    for lane, answer in zip(lanes, answers, strict=True):
+        with suppress(StopIteration):
+            asking[lane] = lane.send(answer)
+    return asking
+
+
+def _sigma_scale(belief: Belief, channels: int) -> float:
+    """Only the ratios of the weights move the solution, and a network may scale all phasors down
+    to give the priors more say. A typical believed phasor sets the scale of σ."""
+    trusts = belief.trust[:channels][belief.believed[:channels]]
+    trusts.sort()
+    return math.sqrt(max(trusts[len(trusts) // 2], LEAST_SCALE)) if len(trusts) else 1.0

@@ -22,7 +22,7 @@ class Features:
     """One row a feature and one column a judged factor. The array is reused from round to round."""
 
     def __init__(self, graph: FactorGraph) -> None:
-        self._graph = graph
+        self._graph, self._size = graph, len(graph.fleet.network.buses)
         fleet, channels, priors = graph.fleet, len(graph.fleet.channels), graph.priors
         self._values = np.zeros((FEATURES, len(graph.own_bus)), np.float32)
         self._values[_KIND, :channels] = fleet.is_voltage
@@ -42,13 +42,12 @@ class Features:
 
     def update(self, fit: Fit, trust: FloatArray, believed: BoolArray, rounds: int) -> Float32Array:
         """The features after a solve, when the network has already spoken `rounds` times."""
-        rival = rivals(self._graph, fit.chi_square * believed)
-        _fill(fit.chi_square, fit.miss, fit.leverage, rival, trust, self._values)
+        _fill(self._graph.edges, self._size, *fit, trust, believed, self._values)
         _compress(self._values[:_CHANGING_LOGS])
-        self._values[_BELIEVED] = believed
         self._values[_PROGRESS] = rounds / 2 - 1
         # How closely the loads follow the case tells how much a prior's objection is worth.
-        checked = np.sort(fit.chi_square[self._loads[fit.leverage[self._loads] < 0.5]])
+        checked = _checked(self._loads, fit.chi_square, fit.leverage)
+        checked.sort()
         typical = checked[len(checked) // 2] if len(checked) > 2 else 1.0
         self._values[_CASE_FIT] = math.log(min(max(typical, 0.02), 10)) / 2
         return self._values
@@ -88,14 +87,30 @@ def _compare(
 
 
 @compiled
+def _checked(loads: IntArray, chi_square: FloatArray, leverage: FloatArray) -> FloatArray:
+    values, count = np.empty(len(loads)), 0
+    for factor in loads:
+        values[count] = chi_square[factor]
+        count += leverage[factor] < 0.5
+    return values[:count]
+
+
+@compiled
 def _fill(
+    edges: IntArray,
+    buses: int,
     chi_square: FloatArray,
     miss: FloatArray,
     leverage: FloatArray,
-    rival: FloatArray,
     trust: FloatArray,
+    believed: BoolArray,
     values: Float32Array,
 ) -> None:
+    objection = np.empty(len(trust))
+    for factor in range(len(trust)):
+        objection[factor] = chi_square[factor] * believed[factor]
+        values[_BELIEVED, factor] = believed[factor]
+    rival = _rivals(edges, objection, buses)
     for factor in range(len(trust)):
         own, other = min(chi_square[factor], 1e7), min(rival[factor], 1e7)
         values[0, factor] = own

@@ -4,20 +4,29 @@ The matrices are too small for BLAS to pay, so four nodes' rows at a time stay i
 A matrix has a row for each input, and its bias as the last.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gridtwin.arrays import BoolArray, Float32Array, IntArray
 from gridtwin.model import rows
 from gridtwin.model.compiled import aligned_zeros, compiled, inlined
 from gridtwin.model.factor_graph import FactorGraph
+from gridtwin.model.guided.rounds import Question
 from gridtwin.model.guided.weights import WIDTH, GuidedModel
 
 zeros, load = rows.of_width(WIDTH)
 PAIR = 2 * WIDTH
+_BY_BUS, _BY_FACTOR = (PAIR, 1), (WIDTH, 1)
+_OWN_ROW, _FAR_ROW, _FACTOR_ROW = (0, PAIR), (WIDTH, PAIR), (0, WIDTH)
+"""The `steps` and the `place`s of `_dense`."""
 Edges = tuple[IntArray, IntArray, IntArray, IntArray]
 
 
 class CompiledJudge:
+    batch = 1
+    """How many questions are worth putting together."""
+
     def __init__(self, graph: FactorGraph, model: GuidedModel) -> None:
         network, counts = graph.fleet.network, np.diff(graph.far_start)
         branches, spare = network.branches, len(network.buses)
@@ -48,9 +57,12 @@ class CompiledJudge:
         self._x = aligned_zeros((len(graph.own_bus) * WIDTH,), np.float32)
         self._heard, self._told = aligned_zeros((2, (spare + 1) * PAIR), np.float32)
 
-    def __call__(self, features: Float32Array, present: BoolArray) -> Float32Array:
+    def __call__(self, questions: Sequence[Question]) -> list[Float32Array]:
+        return [self._answer(*question) for question in questions]
+
+    def _answer(self, features: Float32Array, present: BoolArray) -> Float32Array:
         factors = len(present)
-        _dense(factors, features.ravel(), (1, factors), self._embed, 0.0, self._x, (0, WIDTH))
+        _dense(factors, features.ravel(), (1, factors), self._embed, 0.0, self._x, _FACTOR_ROW)
         for matrices in self._layers:
             _layer(self._edges, matrices, present, self._x, self._heard, self._told)
         return _read_out(self._x, *self._head)
@@ -100,9 +112,7 @@ def _layer(
     """A bus has two rows: for its own factors and for its far ones."""
     own_bus, far_start, far_bus, branch_ends = edges
     gather, to_own, to_far, own, update = matrices
-    buses, first = len(heard) // PAIR - 1, np.int64(0)
-    by_bus, by_factor = (np.int64(PAIR), np.int64(1)), (np.int64(WIDTH), np.int64(1))
-    own_row, far_row = (first, by_bus[0]), (by_factor[0], by_bus[0])
+    buses = len(heard) // PAIR - 1
 
     heard[:] = 0
     for factor in range(len(present)):
@@ -114,18 +124,18 @@ def _layer(
         else:
             rows.store(x, factor * WIDTH, zeros())
 
-    _dense(buses, heard, by_bus, gather, 0.0, heard, own_row)
+    _dense(buses, heard, _BY_BUS, gather, 0.0, heard, _OWN_ROW)
     for bus in range(buses):
         rows.store(heard, PAIR * bus + WIDTH, zeros())
     for branch in range(len(branch_ends)):
         one, other = PAIR * branch_ends[branch, 0], PAIR * branch_ends[branch, 1]
         _raise(heard, one + WIDTH, load(heard, other))
         _raise(heard, other + WIDTH, load(heard, one))
-    _dense(buses, heard, by_bus, to_own, 0.0, told, own_row)
-    _dense(buses, heard, by_bus, to_far, 0.0, told, far_row)
-    _dense(buses, told, by_bus, own, -np.inf, told, own_row)
+    _dense(buses, heard, _BY_BUS, to_own, 0.0, told, _OWN_ROW)
+    _dense(buses, heard, _BY_BUS, to_far, 0.0, told, _FAR_ROW)
+    _dense(buses, told, _BY_BUS, own, -np.inf, told, _OWN_ROW)
 
-    _dense(len(present), x, by_factor, update, -np.inf, x, (first, by_factor[0]))
+    _dense(len(present), x, _BY_FACTOR, update, -np.inf, x, _FACTOR_ROW)
     for factor in range(len(present)):
         far = zeros()
         for entry in range(far_start[factor], far_start[factor + 1]):

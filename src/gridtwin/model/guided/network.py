@@ -1,14 +1,17 @@
 """The definition of the trust network, in torch_geometric."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch_geometric.data import HeteroData
 from torch_geometric.nn import SimpleConv
 
-from gridtwin.arrays import BoolArray, Float32Array
+from gridtwin.arrays import Float32Array
 from gridtwin.model.factor_graph import FactorGraph
 from gridtwin.model.guided.features import FEATURES
+from gridtwin.model.guided.rounds import Question
 from gridtwin.model.guided.weights import WIDTH, GuidedModel
 
 OWN = ("factor", "own", "bus")
@@ -37,7 +40,8 @@ class TrustLayer(nn.Module):
         [o_b, q_b] = relu(S [v_b, max of v over b's neighbours])
         h_f ← relu(U h_f + A o_(f's own bus) + max of q over f's far buses)
 
-    `x` has the shape (factors, width), and is zero for a factor that is not present.
+    `x` has the shape (factors, width) after any batch axis, and is zero for a factor
+    that is not present.
     """
 
     def __init__(self, width: int) -> None:
@@ -49,13 +53,13 @@ class TrustLayer(nn.Module):
         self.update = nn.Linear(width, width)
 
     def forward(self, x: Tensor, data: HeteroData) -> Tensor:
-        size = (len(x), data["bus"].num_nodes)
+        size = (x.size(-2), data["bus"].num_nodes)
         heard = [self.largest((x, None), data[kind].edge_index, size=size) for kind in (OWN, FAR)]
-        bus = self.gather(torch.cat(heard, dim=1)).relu()
+        bus = self.gather(torch.cat(heard, dim=-1)).relu()
         around = self.largest(bus, data[BRANCH].edge_index)
-        own, far = self.spread(torch.cat([bus, around], dim=1)).relu().chunk(2, dim=1)
+        own, far = self.spread(torch.cat([bus, around], dim=-1)).relu().chunk(2, dim=-1)
         from_far = self.largest((far, None), data[FAR].edge_index.flip(0), size=size[::-1])
-        from_own = self.own(own).index_select(0, data[OWN].edge_index[1])
+        from_own = self.own(own).index_select(-2, data[OWN].edge_index[1])
         updated: Tensor = (self.update(x) + from_own + from_far).relu()
         return updated
 
@@ -72,7 +76,7 @@ class TrustNetwork(nn.Module):
     def forward(self, features: Tensor, present: Tensor, data: HeteroData) -> Tensor:
         x = self.embed(features).relu()
         for layer in self.layers:
-            x = layer(x * present[:, None], data)
+            x = layer(x * present[..., None], data)
         verdicts: Tensor = self.head(x)
         return verdicts
 
@@ -80,17 +84,21 @@ class TrustNetwork(nn.Module):
 class TorchJudge:
     """The network on a device, which keeps the graph. For CUDA the buffers are pinned."""
 
+    batch = 8
+    """How many questions share one transfer and one pass."""
+
     def __init__(self, graph: FactorGraph, model: GuidedModel, device: str) -> None:
         self._network = TrustNetwork(WIDTH, model.layers)
         self._network.load_state_dict({k: torch.tensor(v) for k, v in model.parameters.items()})
         self._network.to(device)
         self._data, self._device = to_pyg(graph).to(device), device
-        self._inputs = torch.empty(FEATURES + 1, len(graph.own_bus), pin_memory=device == "cuda")
+        shape = (self.batch, FEATURES + 1, len(graph.own_bus))
+        self._inputs = torch.empty(shape, pin_memory=device == "cuda")
 
     @torch.no_grad()
-    def __call__(self, features: Float32Array, present: BoolArray) -> Float32Array:
-        host = self._inputs.numpy()
-        host[:-1], host[-1] = features, present
-        inputs = self._inputs.to(self._device, non_blocking=True)
-        verdicts: Float32Array = self._network(inputs[:-1].T, inputs[-1], self._data).cpu().numpy()
-        return verdicts.T
+    def __call__(self, questions: Sequence[Question]) -> list[Float32Array]:
+        for host, question in zip(self._inputs.numpy(), questions, strict=False):
+            host[:-1], host[-1] = question
+        inputs = self._inputs[: len(questions)].to(self._device, non_blocking=True)
+        verdicts = self._network(inputs[:, :-1].mT, inputs[:, -1], self._data)
+        return list(verdicts.mT.contiguous().cpu().numpy())

@@ -1,64 +1,61 @@
 """Deciding what to believe in a bounded number of factorisations."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Generator
+from typing import NamedTuple
 
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray
 from gridtwin.model.algebra.least_squares import Fit
+from gridtwin.model.compiled import compiled
 from gridtwin.model.factor_graph import FactorGraph, Problem
 from gridtwin.model.guided.features import LOG_SCALE, MISS, Features, rivals
 
 ROUNDS = 5
 """Each ends in a factorisation, and one comes before the first."""
 
-Judge = Callable[[Float32Array, BoolArray], Float32Array]
-"""From the features and which factors are present, to the network's three outputs for each."""
+Question = tuple[Float32Array, BoolArray]
+"""The features, and which factors are present. The answer is the network's three outputs."""
 
 
-@dataclass(frozen=True, eq=False)
-class Belief:
+class Belief(NamedTuple):
     believed: BoolArray
     trust: FloatArray
     """What scales each weight in the solve. It can lie between yes and no."""
 
-    @classmethod
-    def plain(cls, believed: BoolArray) -> Self:
-        return cls(believed, believed.astype(np.float64))
-
 
 def decide(
-    graph: FactorGraph, features: Features, problem: Problem, judge: Judge | None
-) -> tuple[Belief, Fit]:
-    """The final belief and its fit. Without a judge, the rounds follow a plain rule."""
-    belief = Belief.plain(problem.present)
+    graph: FactorGraph, features: Features | None, problem: Problem
+) -> Generator[Question, Float32Array, tuple[Belief, Fit]]:
+    """Yields each question for the network, so that the questions of a batch can be put together.
+
+    Returns the final belief and its fit. Without features, the rounds follow a plain rule.
+    """
+    belief = _plain_belief(problem.present)
     fit = graph.solve(belief.trust)
     before: tuple[ComplexArray, FloatArray] | None = None
     for done in range(ROUNDS):
         present, suspicion = problem.present, fit.chi_square * graph.handicap
-        fitting = present & (suspicion <= graph.threshold)
         # A prior that the network has weighed may stay at odds with the phasors.
         judged = len(problem.readings.used) if done else len(present)
-        all_fit = not (belief.believed & ~fitting)[:judged].any()
+        all_fit = _all_fit(belief.believed, suspicion, judged, graph.threshold)
         # Done once what is believed fits, and the last round moved no bus by as much as its σ.
-        # The smaller σ counts, because a round that doubts too much also makes σ large.
-        voltage, sigma = graph.system.voltage_pu, graph.system.sigma_pu
-        if all_fit and (
-            before is None or (abs(voltage - before[0]) < np.minimum(sigma, before[1])).all()
-        ):
+        if all_fit and before is None:
             break
-        before = voltage, sigma
-        if judge is None:
+        now = graph.system.voltage_pu, graph.system.sigma_pu
+        if all_fit and before and _stood_still(*before, *now):
+            break
+        before = now
+        if features is None:
             # Drop each factor that fits worst in its neighbourhood, and readmit what now fits.
+            fitting = present & (suspicion <= graph.threshold)
             outdone = suspicion < rivals(graph, suspicion * belief.believed)
-            belief = Belief.plain(fitting | (belief.believed & outdone))
+            belief = _plain_belief(fitting | (belief.believed & outdone))
         else:
             if not done:
                 features.start(problem)
             values = features.update(fit, belief.trust, belief.believed, done)
-            belief = judged_belief(judge(values, present), values, present)
+            belief = judged_belief((yield values, present), values, present)
         # After the first solve a gross error still makes its innocent neighbours look wrong.
         if done and (opened := graph.open_suspects(problem, belief.believed)):
             problem, relieved = opened
@@ -73,7 +70,50 @@ def judged_belief(verdicts: Float32Array, features: Float32Array, present: BoolA
 
     Dividing by the miss leaves a doubted factor too weak to pull, however gross its error is.
     """
-    log_odds, caution, alarm = verdicts
-    gate = 0.5 + 0.5 * np.tanh(0.5 * alarm)
-    doubt = np.exp(np.minimum(log_odds + caution + gate * LOG_SCALE * features[MISS], 40))
-    return Belief(present & (log_odds < 0), (present / (1 + doubt)).astype(np.float64))
+    # The exponentials are left to numpy, which takes eight at a time.
+    doubt = _log_doubt(verdicts, features[MISS], np.exp(np.minimum(-verdicts[2], 40)))
+    return Belief(*_weigh(verdicts[0], np.exp(doubt, out=doubt), present))
+
+
+def _plain_belief(believed: BoolArray) -> Belief:
+    return Belief(believed, believed.astype(np.float64))
+
+
+@compiled
+def _log_doubt(verdicts: Float32Array, miss: Float32Array, calm: Float32Array) -> Float32Array:
+    doubt = np.empty_like(miss)
+    for k in range(len(miss)):
+        doubt[k] = min(verdicts[0, k] + verdicts[1, k] + LOG_SCALE * miss[k] / (1 + calm[k]), 40.0)
+    return doubt
+
+
+@compiled
+def _weigh(
+    log_odds: Float32Array, doubt: Float32Array, present: BoolArray
+) -> tuple[BoolArray, FloatArray]:
+    believed, trust = np.empty_like(present), np.empty(len(present))
+    for k in range(len(present)):
+        believed[k] = present[k] & (log_odds[k] < 0)
+        # In single precision, as in training: a factor that is not doubted has a trust of 1.
+        trust[k] = np.float32(present[k]) / (np.float32(1) + doubt[k])
+    return believed, trust
+
+
+@compiled
+def _all_fit(believed: BoolArray, suspicion: FloatArray, count: int, threshold: float) -> bool:
+    misfits = 0
+    for k in range(count):
+        misfits += believed[k] & (not suspicion[k] <= threshold)
+    return misfits == 0
+
+
+@compiled
+def _stood_still(
+    voltage: ComplexArray, sigma: FloatArray, new_voltage: ComplexArray, new_sigma: FloatArray
+) -> bool:
+    """The smaller σ counts, because a round that doubts too much also makes σ large."""
+    moved = 0
+    for bus in range(len(voltage)):
+        step = new_voltage[bus] - voltage[bus]
+        moved += not step.real**2 + step.imag**2 < min(sigma[bus], new_sigma[bus]) ** 2
+    return moved == 0
