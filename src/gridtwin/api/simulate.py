@@ -13,7 +13,8 @@ from gridtwin.simulation.simulator import Simulator
 
 def simulated_fleet(settings: Settings, fleet: Fleet) -> SimulatedFleet:
     scenario = load_scenario(settings.simulation.scenario)
-    return SimulatedFleet(Simulator(fleet, scenario, settings.simulation.seed), settings.duration_s)
+    simulator = Simulator(fleet, scenario, settings.simulation.seed)
+    return SimulatedFleet(simulator, settings.duration_s, wait_ns=settings.aligner.wait_ns)
 
 
 def recorded(settings: Settings, source: Source, table: Path | None) -> Source:

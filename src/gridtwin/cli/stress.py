@@ -52,6 +52,9 @@ def command(
     duration: Annotated[float, typer.Option(min=2, help="Seconds to measure each rate.")] = 20,
     limit_ms: Annotated[float, typer.Option(min=1, help="The highest p99 that holds.")] = 250,
     workers: Annotated[int, typer.Option(min=1, help="How many `process` workers to run.")] = 1,
+    wait_ms: Annotated[
+        float | None, typer.Option(help="How long to wait for a missing PMU.", show_default="50")
+    ] = None,
     scenario: flags.ScenarioFlag = None,
     device: flags.DeviceFlag = None,
     model: ModelOption = None,
@@ -75,6 +78,7 @@ def command(
             "grid": grid,
             "fleet": fleet,
             "rate_hz": start if rate is None else rate,
+            "aligner.wait_ms": wait_ms,
             "simulation.scenario": scenario,
             "estimation.estimators": estimator or None,
             "estimation.device": device,

@@ -1,9 +1,11 @@
-"""Faust's aiokafka driver, less two habits that cost a fast stream dearly.
+"""Faust's aiokafka driver, less three habits that cost a fast stream dearly.
 
 When its buffer fills, Faust stops fetching the busy partition and waits up to a second on the
-idle ones. And it starts four tasks for every record, in case a rebalance finds it blocked.
+idle ones. It starts four tasks for every record, in case a rebalance finds it blocked. And it
+starts as many for every fetch, to pass it through a queue to the consumer's thread.
 """
 
+import asyncio
 import logging
 from collections.abc import Callable
 from typing import Any
@@ -24,12 +26,22 @@ class _Thread(aiokafka.AIOKafkaConsumerThread):  # type: ignore[misc]
         consumer._fetch_max_wait_ms = _FETCH_WAIT_MS
         return consumer
 
+    async def getmany(self, active_partitions: Any, timeout: float) -> Any:
+        consumer = self._ensure_consumer()
+        fetch = self._fetch_records(
+            consumer, active_partitions, timeout, consumer._max_poll_records
+        )
+        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(fetch, self.thread_loop))
+
 
 class _Consumer(aiokafka.Consumer):  # type: ignore[misc]
     logger = _log
 
     def on_buffer_full(self, _partition: Any) -> None:
         """Blocking on the full buffer is back-pressure enough."""
+
+    async def sleep(self, n: Any) -> None:
+        await (super().sleep(n) if n else asyncio.sleep(0))
 
     async def wait_first(self, *waits: Any, timeout: float | None = None) -> Any:
         """Faust waits on two things only to deliver a record, unless a rebalance comes first."""

@@ -103,9 +103,13 @@ class Worker:
             buffers.append(stream.channel.queue)
             async for event in stream.noack().events():
                 while len(self._queue) >= _QUEUE_RECORDS:
+                    self._work.set()
                     self._room.clear()
                     await self._room.wait()
                 self._accept(event)
+                # Starting sooner would have two threads fight for the interpreter at each record.
+                if buffers[-1].empty():
+                    self._work.set()
 
         app.agent(topic, name="frames", supervisor_strategy=CrashingSupervisor)(enqueue)
         app.on_partitions_revoked.connect(self._on_revoked)
@@ -122,7 +126,6 @@ class Worker:
             # It may be held for long, and acknowledging needs only its offset.
             event.value = message.value = None
             self._unacked[message.partition].append(event)
-            self._work.set()
 
     async def _on_assigned(self, _app: Any, assigned: set[Any], **_: object) -> None:
         self._owned = {place.partition for place in assigned}

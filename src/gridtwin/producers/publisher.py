@@ -26,6 +26,8 @@ MAX_CHANNELS = 200_000
 _VOTE_ROUNDS = 4
 """A PMU loses its vote after this many fleets' worth of frames, however fast a replay runs."""
 _REORDER_S = 10
+_LEAST_IDLE_NS = NANOSECONDS // 20
+"""However short the wait, idle partitions are ticked no more often than this."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Publisher:
         self._run = run
         self._publisher = publisher
         self._wait_ns = wait_ns
+        self._idle_ns = max(wait_ns, _LEAST_IDLE_NS)
         self._round_ns = 0
         self._waits: OrderedDict[int, _Wait] = OrderedDict()
         stride = int(fleet.pmus.stride.max(initial=1))
@@ -86,10 +89,10 @@ class Publisher:
             if wait.frames_lacking > 0 and self._written_ns[wait.partition] < wait.end_ns:
                 outgoing.append(self._tick(wait.partition, final=False))
         # Idle partitions are ticked together, so that their ticks share one request.
-        if self._stamp_ns - self._round_ns >= self._wait_ns:
+        if self._stamp_ns - self._round_ns >= self._idle_ns:
             self._round_ns = self._stamp_ns
             for partition, written_ns in enumerate(self._written_ns):
-                if self._stamp_ns - written_ns >= self._wait_ns // 2:
+                if self._stamp_ns - written_ns >= self._idle_ns // 2:
                     outgoing.append(self._tick(partition, final=False))
         return outgoing
 

@@ -40,7 +40,9 @@ class SimulatedFleet:
         duration_s: float | None = None,
         clock_ns: Callable[[], int] = time.time_ns,
         sleep: Callable[[float], object] = time.sleep,
+        wait_ns: int | None = None,
     ) -> None:
+        """Given the aligner's wait, it also yields just when that ends for a slot with a gap."""
         self.max_lag_ms = 0.0
         """The most by which a frame has left after it was due."""
         self.remote: Remote | None = None
@@ -51,6 +53,7 @@ class SimulatedFleet:
         self._clock_ns = clock_ns
         self._sleep = sleep
         self._least_sleep_s = HEARTBEAT_S if self._rate_hz > _BURSTS_ABOVE_HZ else 0.0
+        self._wait_ns = wait_ns
         self._warned_ns = 0
 
     def arrivals(self) -> Source:
@@ -96,10 +99,13 @@ class SimulatedFleet:
             frames = replace(delivery.frames, slot=first_slot + delivery.frames.slot)
             by_delay_ms[int(delivery.delay_s * 1e3)].append(frames)
         first_ms = min(by_delay_ms, default=0)
-        return [
+        arrivals = [
             Arrival(time_ns + ms * 10**6, by_delay_ms[ms], truth if ms == first_ms else None)
             for ms in {first_ms, *by_delay_ms}
         ]
+        if self._wait_ns and (len(arrivals) > 1 or len(step.snapshot.missing_pmus)):
+            arrivals.append(Arrival(time_ns + first_ms * 10**6 + self._wait_ns))
+        return arrivals
 
     def _steps(self) -> Generator[Step, None, None]:
         chunk = math.ceil(_CHUNK_S * self._rate_hz)
