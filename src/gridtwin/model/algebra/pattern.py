@@ -20,6 +20,8 @@ from gridtwin.model.compiled import compiled
 Slots = NDArray[np.uint32]
 PANEL_COLUMNS = 4
 """The kernels keep a block of each column in registers, and are written for this many."""
+_LEAST_FILL = 0.8
+"""A column is padded with zeros to join a panel if it has this share of the panel's rows."""
 
 
 class Pattern:
@@ -36,11 +38,11 @@ class Pattern:
         sequence = _children_first(columns)
         renumbered = np.argsort(sequence)
         columns = [np.sort(renumbered[columns[column]]) for column in sequence]
+        self.panels = _form_panels(columns)
+        """Panel k has the columns from panels[k] up to panels[k + 1]."""
         self.position: IntArray = renumbered[factors.perm_c]
         self.start: IntArray = np.cumsum([0, *map(len, columns)])
         self.row: IntArray = np.concatenate(columns)
-        self.panels = _panels(columns)
-        """Panel k has the columns from panels[k] up to panels[k + 1]."""
         tails = [columns[end - 1][1:] for end in self.panels[1:]]
         self.updates = self.clique_slots(np.cumsum([0, *map(len, tails)]), np.concatenate(tails))
 
@@ -81,14 +83,17 @@ def _children_first(columns: list[IntArray]) -> list[int]:
     return backwards[::-1]
 
 
-def _panels(columns: list[IntArray]) -> IntArray:
-    starts = [0]
-    for column in range(1, len(columns)):
-        before = columns[column - 1]
-        nested = len(before) == len(columns[column]) + 1 and before[1] == column
-        if not nested or column - starts[-1] == PANEL_COLUMNS:
+def _form_panels(columns: list[IntArray]) -> IntArray:
+    """Returns where the panels start. A column that joins one is given all of its rows."""
+    starts = [len(columns), len(columns) - 1]
+    for column in range(len(columns) - 2, -1, -1):
+        rows, padded, end = columns[column], np.append(column, columns[column + 1]), starts[-2]
+        nested = len(rows) > 1 and rows[1] < end and len(rows) >= _LEAST_FILL * len(padded)
+        if nested and end - column <= PANEL_COLUMNS:
+            columns[column], starts[-1] = padded, column
+        else:
             starts.append(column)
-    return np.array([*starts, len(columns)])
+    return np.array(starts[::-1])
 
 
 @compiled
