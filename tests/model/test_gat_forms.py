@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch_geometric.utils import k_hop_subgraph
 
-from gridtwin.benchmarks.gat import gat_forms
+from gridtwin.benchmarks.gat import GatForms
 from gridtwin.grid.fleet import fleet_at
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.gat import nodal
@@ -119,7 +119,8 @@ def test_the_node_level_gradients_are_those_of_the_plain_form(ieee30, augmented,
 
 @pytest.mark.parametrize("device", DEVICES)
 def test_the_benchmark_times_two_forms_of_the_same_function(fleet_of, device):
-    fast, plain = gat_forms(fleet_of("ieee57"), device, batch=2)
+    forms = GatForms(fleet_of("ieee57"), device, batch=2)
+    fast, plain = forms.fast(), forms.plain()
     assert_close(fast(), plain())
 
 

@@ -24,8 +24,9 @@ def test_frames_of_a_slot_that_arrive_together_share_a_record(ieee30):
     assert publisher.frames_sent == 3
 
 
-def test_every_idle_partition_is_ticked_once_a_wait(ieee30):
-    publisher = Publisher(ieee30, "run", 1, 3, 50_000_000)
+@pytest.mark.parametrize("wait_ns", [50_000_000, 4_000_000])
+def test_every_idle_partition_is_ticked_once_a_wait_but_20_times_a_second_at_most(ieee30, wait_ns):
+    publisher = Publisher(ieee30, "run", 1, 3, wait_ns)
     ticked = [(ms, p) for ms in range(0, 110, 10) for p, _ in publish(publisher, ieee30, ms)]
     assert ticked == [(ms, partition) for ms in (0, 50, 100) for partition in range(3)]
 

@@ -43,6 +43,16 @@ def test_arrivals_are_in_time_order_with_heartbeats_between(ieee30):
     assert slots != sorted(slots)
 
 
+def test_the_end_of_a_wait_for_a_missing_frame_has_an_arrival_of_its_own(ieee30):
+    clock, wait_ns = SloppyClock(0), 4_000_000
+    simulator = Simulator(ieee30, load_scenario("default"), 1)
+    source = SimulatedFleet(simulator, 4, lambda: clock.now_ns, clock.sleep, wait_ns)
+    arrivals = list(source.arrivals())
+    short = [a for a in arrivals if a.truth and sum(len(f.pmus) for f in a.frames) < 10]
+    assert len(short) > 60
+    assert {a.time_ns + wait_ns for a in short} <= {a.time_ns for a in arrivals}
+
+
 def test_a_slow_consumer_is_reported_and_changes_no_arrival(ieee30, caplog):
     def consume(stall_ms):
         clock = SloppyClock(0)

@@ -10,8 +10,11 @@ from threadpoolctl import threadpool_limits
 
 from gridtwin.benchmarks.speed import bench_estimator, bench_gat
 from gridtwin.grid.cases import load_grid
+from gridtwin.grid.fleet import Fleet
 from gridtwin.grid.fleets import load_fleet
+from gridtwin.grid.network import Network
 from gridtwin.model.device import choose_device
+from gridtwin.model.gat.weights import has_shipped_model, shipped_model
 from gridtwin.model.registry import BUILT_IN_ESTIMATORS, estimator_class
 
 GRIDS = ("ieee30", "ieee300", "activsg2000", "activsg10k")
@@ -28,7 +31,8 @@ def bench(
 ) -> list[dict[str, Any]]:
     """One row for each grid, estimator and peer: on one thread, with a PMU at every bus.
 
-    By default every built-in estimator runs, on grids from 30 to 10,000 buses.
+    By default every built-in estimator runs, on grids from 30 to 10,000 buses. Where `gat`
+    comes with weights, further rows give its accuracy, with the PMUs that it was trained on.
     """
     device, tasks = choose_device(device), estimators or list(BUILT_IN_ESTIMATORS)
     for task in tasks:
@@ -44,6 +48,15 @@ def bench(
                 log.info("Timing %s on %s", task, fleet.network.name)
                 if task == "gat":
                     rows += list(bench_gat(fleet, device, seconds))
+                    if (trained := _fleet_with_weights(fleet.network)) is not None:
+                        rows += list(bench_estimator(trained, task, device, seconds))
                 else:
                     rows += list(bench_estimator(fleet, task, device, seconds))
     return [asdict(row) for row in rows]
+
+
+def _fleet_with_weights(network: Network) -> Fleet | None:
+    if shipped_model(network) is None:
+        return None
+    fleet = load_fleet(network, "default")
+    return fleet if has_shipped_model(fleet) else None

@@ -36,7 +36,7 @@ def _process(settings: Settings, stop: threading.Event, vitals: Vitals) -> Summa
             f"has {partitions}. Give every service kafka.partitions = 1 and a new kafka.prefix."
         )
     # Results come in bursts, so a moment is enough to gather them.
-    gather_ms = min(kafka.gather_ms_at(fleet.rate_hz), 3)
+    gather_ms = min(kafka.gather_ms_for(fleet), 3)
     with (
         closing(Outbox(kafka, stop, gather_ms=gather_ms)) as outbox,
         closing(PartitionReader(kafka, stop)) as reader,

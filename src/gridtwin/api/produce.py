@@ -48,7 +48,7 @@ def _produce(
 ) -> int:
     partitions = ensure_topics(settings.kafka, stop)
     publisher = new_publisher(settings, fleet, run, partitions)
-    gather_ms = settings.kafka.gather_ms_at(fleet.rate_hz)
+    gather_ms = settings.kafka.gather_ms_for(fleet)
     with closing(Outbox(settings.kafka, stop, gather_ms=gather_ms)) as outbox, closing(source):
         vitals.at_work(lambda: [sent_metric(publisher.frames_sent)], lambda: outbox.trouble)
         _log.info(

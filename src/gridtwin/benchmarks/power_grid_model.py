@@ -1,5 +1,6 @@
 """power-grid-model's iterative linear estimator, fed the same grid and phasors as gridtwin's."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -64,24 +65,33 @@ class PowerGridModelPeer:
             i_angle_sigma=channels.sigma_angle_rad[self._currents],
         )
         self._model = pgm.PowerGridModel(self._input)
-        self._update = {}
-        for kind in ("sym_voltage_sensor", "sym_current_sensor"):
-            self._update[kind] = pgm.initialize_array("update", kind, len(self._input[kind]))
-            self._update[kind]["id"] = self._input[kind]["id"]
+        self._updates: dict[int, dict[str, Any]] = {}
 
-    def __call__(self, snapshot: Snapshot) -> ComplexArray:
-        voltages, currents = self._update.values()
-        voltages["u_measured"] = np.abs(snapshot.phasors[self._voltages]) * BASE_V
-        voltages["u_angle_measured"] = np.angle(snapshot.phasors[self._voltages])
-        currents["i_measured"] = np.abs(snapshot.phasors[self._currents]) * self._base_a
-        currents["i_angle_measured"] = np.angle(snapshot.phasors[self._currents])
-        self._model.update(update_data=self._update)
+    def __call__(self, snapshots: Sequence[Snapshot]) -> ComplexArray:
+        """Several snapshots go through its own batch calculation."""
+        update, phasors = self._update(len(snapshots)), np.array([s.phasors for s in snapshots])
+        voltages, currents = update.values()
+        voltages["u_measured"] = np.abs(phasors[:, self._voltages]) * BASE_V
+        voltages["u_angle_measured"] = np.angle(phasors[:, self._voltages])
+        currents["i_measured"] = np.abs(phasors[:, self._currents]) * self._base_a
+        currents["i_angle_measured"] = np.angle(phasors[:, self._currents])
+        if len(snapshots) == 1:
+            self._model.update(update_data={kind: rows[0] for kind, rows in update.items()})
         nodes = self._model.calculate_state_estimation(
             calculation_method=pgm.CalculationMethod.iterative_linear,
+            update_data=update if len(snapshots) > 1 else None,
             output_component_types={"node": ["u_pu", "u_angle"]},
         )["node"]
         voltage: ComplexArray = nodes["u_pu"] * np.exp(1j * nodes["u_angle"])
-        return voltage
+        return voltage.reshape(len(snapshots), -1)
+
+    def _update(self, batch: int) -> dict[str, Any]:
+        if batch not in self._updates:
+            update = self._updates[batch] = {}
+            for kind in ("sym_voltage_sensor", "sym_current_sensor"):
+                update[kind] = pgm.initialize_array("update", kind, (batch, len(self._input[kind])))
+                update[kind]["id"] = self._input[kind]["id"]
+        return self._updates[batch]
 
     def _add(self, kind: str, count: int, **columns: Any) -> Any:
         table = self._input[kind] = pgm.initialize_array("input", kind, int(count))

@@ -7,6 +7,7 @@ from gridtwin.cli._tables import print_table
 
 COLUMNS = {
     "Grid": ("grid", ""),
+    "PMUs": ("pmus", ",d"),
     "Estimator": ("task", ""),
     "Batch": ("batch", "d"),
     "Outliers": ("outliers", ".0%"),

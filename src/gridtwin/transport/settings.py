@@ -7,11 +7,13 @@ from pydantic import Field, FilePath, SecretStr, model_validator
 
 from gridtwin.errors import InputError
 from gridtwin.grid.documents import Section
+from gridtwin.grid.fleet import Fleet
 
 Topic = Literal["frames", "estimates", "rejected", "truth", "control"]
-_PROMPT_HZ = 120
-_GATHER_MS = 25
+_PROMPT_HZ, _FAST_GATHER_MS = 120, 25
 """A request costs both ends far more than a record, so a fast stream makes only 40 a second."""
+_PROMPT_PMUS, _LARGE_GATHER_MS = 128, 10
+"""A large fleet's slot comes in several records, a few milliseconds apart."""
 
 
 class KafkaSettings(Section):
@@ -43,11 +45,13 @@ class KafkaSettings(Section):
     def addresses(self) -> list[str]:
         return [address.strip() for address in self.servers.split(",")]
 
-    def gather_ms_at(self, rate_hz: int) -> int:
+    def gather_ms_for(self, fleet: Fleet) -> int:
         """How long a source holds a record back, so that others can share its request."""
-        if self.gather_ms is None:
-            return _GATHER_MS if rate_hz > _PROMPT_HZ else 0
-        return self.gather_ms
+        if self.gather_ms is not None:
+            return self.gather_ms
+        if fleet.rate_hz > _PROMPT_HZ:
+            return _FAST_GATHER_MS
+        return _LARGE_GATHER_MS if len(fleet.pmus) > _PROMPT_PMUS else 0
 
     def topic(self, name: Topic) -> str:
         return f"{self.prefix}.{name}"
