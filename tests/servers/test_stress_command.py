@@ -2,6 +2,7 @@
 
 from contextlib import closing
 
+import pytest
 from kafka import KafkaAdminClient
 
 from gridtwin.transport.broker import client_options
@@ -21,6 +22,7 @@ def test_a_slow_estimator_shows_in_its_stage_and_nothing_is_lost_or_left(bed, tm
         "        time.sleep(0.03)\n        return super().estimate(snapshot)\n"
     )
     flags = "--rate=10", "--duration=2", "--estimator=mine:Slow", "--limit-ms=20"
+    flags += "--workers=2", "--wait-ms=7"
     plot = tmp_path / "stress.png"
     report = bed.start("stress", *flags, "--plot", plot, PYTHONPATH=str(tmp_path)).finish()
 
@@ -28,7 +30,8 @@ def test_a_slow_estimator_shows_in_its_stage_and_nothing_is_lost_or_left(bed, tm
     assert (report["sustained_hz"], report["lost"], step["lost_frames"]) == (0, 0, 0)
     assert step["snapshots"] == 10 * (2 + 2)
     assert 30 <= step["stage_ms"]["estimate"]["p50"] < report["latency_ms"]["p50"]
-    assert {"produce", "process", "write"} <= step["processes"].keys()
+    assert step["stage_ms"]["wait"]["p99"] == pytest.approx(7, abs=0.01)
+    assert {"produce", "process 1", "process 2", "write"} <= step["processes"].keys()
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert left_behind(bed) == []
 
