@@ -1,8 +1,9 @@
 import asyncio
+from types import SimpleNamespace
 
 import faust
 
-from gridtwin.processors.faust_driver import Transport
+from gridtwin.processors.faust_driver import Transport, take_buffered
 
 
 def with_consumer(tmp_path, has_room, job):
@@ -27,3 +28,15 @@ def test_a_rebalance_frees_a_delivery_that_is_blocked_on_a_full_buffer(tmp_path)
         return await consumer.wait_first(asyncio.Event().wait(), asyncio.sleep(0, "rebalance"))
 
     assert with_consumer(tmp_path, False, job).results == ["rebalance"]
+
+
+def test_a_buffer_is_taken_whole_less_the_records_from_before_a_rebalance(tmp_path):
+    async def job(consumer):
+        app, buffer = consumer.app, asyncio.Queue()
+        now = app.consumer_generation_id
+        for offset, generation in enumerate([now - 1, now, now]):
+            message = SimpleNamespace(offset=offset, generation_id=generation)
+            buffer.put_nowait(SimpleNamespace(message=message))
+        return [event.message.offset for event in take_buffered(app, buffer)], buffer.qsize()
+
+    assert with_consumer(tmp_path, True, job) == ([1, 2], 0)

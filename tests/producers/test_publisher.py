@@ -40,6 +40,16 @@ def test_a_tick_follows_as_soon_as_the_wait_for_a_missing_pmu_ends(ieee30):
     assert ticks == [50, 57]
 
 
+def test_in_a_fast_stream_later_frames_end_the_waits_and_a_tick_only_the_last(ieee30):
+    fleet = replace(ieee30, rate_hz=1000)
+    publisher = Publisher(fleet, "run", 1, 2, 50_000_000)
+    sent = [publish(publisher, fleet, k, frames(fleet, SLOT + k, range(9))) for k in range(200)]
+    assert sum(isinstance(record, Tick) for each in sent for _, record in each) < 10
+    after = [pair for ms in range(200, 260) for pair in publish(publisher, fleet, ms)]
+    last_partition = sent[-1][0][0]
+    assert max(tick.sender.stamp_ns for p, tick in after if p == last_partition) >= at_ms(249)
+
+
 def test_stamps_never_go_back_and_the_last_tick_says_goodbye(ieee30):
     publisher = Publisher(ieee30, "run", 1, 1, 50_000_000)
     publish(publisher, ieee30, 100)

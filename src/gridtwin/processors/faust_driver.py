@@ -1,8 +1,9 @@
-"""Faust's aiokafka driver, less three habits that cost a fast stream dearly.
+"""Faust's aiokafka driver, less the habits that cost a fast stream dearly.
 
 When its buffer fills, Faust stops fetching the busy partition and waits up to a second on the
-idle ones. It starts four tasks for every record, in case a rebalance finds it blocked. And it
-starts as many for every fetch, to pass it through a queue to the consumer's thread.
+idle ones. It starts four tasks for every record, in case a rebalance finds it blocked, and as
+many for every fetch, to pass it through a queue to the consumer's thread. And a stream gives up
+the interpreter before each record, which the estimators' thread then takes and must hand back.
 """
 
 import asyncio
@@ -63,3 +64,10 @@ class Transport(aiokafka.Transport):  # type: ignore[misc]
     def __init__(self, app: Any, has_room: Callable[[], bool]) -> None:
         super().__init__(app.conf.broker_consumer, app)
         self.has_room = has_room
+
+
+def take_buffered(app: Any, buffer: "asyncio.Queue[Any]") -> list[Any]:
+    """Empty a stream's buffer at once. Like the stream, it drops what a rebalance has overtaken."""
+    events = [buffer.get_nowait() for _ in range(buffer.qsize())]
+    generation = app.consumer_generation_id if app.flow_control.is_active() else None
+    return [event for event in events if event.message.generation_id == generation]

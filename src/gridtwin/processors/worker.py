@@ -19,7 +19,7 @@ import faust
 from mode import CrashingSupervisor
 
 from gridtwin.errors import GridtwinError
-from gridtwin.processors.faust_driver import Transport
+from gridtwin.processors.faust_driver import Transport, take_buffered
 from gridtwin.processors.shard import SERVICE, Shard
 from gridtwin.transport.reader import SESSION_TIMEOUT_S, PartitionReader, Record
 from gridtwin.transport.settings import KafkaSettings
@@ -101,15 +101,13 @@ class Worker:
 
         async def enqueue(stream: Any) -> None:
             buffers.append(stream.channel.queue)
-            async for event in stream.noack().events():
+            async for first in stream.noack().events():
+                for event in (first, *take_buffered(app, stream.channel.queue)):
+                    self._accept(event)
+                self._work.set()
                 while len(self._queue) >= _QUEUE_RECORDS:
-                    self._work.set()
                     self._room.clear()
                     await self._room.wait()
-                self._accept(event)
-                # Starting sooner would have two threads fight for the interpreter at each record.
-                if buffers[-1].empty():
-                    self._work.set()
 
         app.agent(topic, name="frames", supervisor_strategy=CrashingSupervisor)(enqueue)
         app.on_partitions_revoked.connect(self._on_revoked)

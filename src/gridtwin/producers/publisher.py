@@ -26,6 +26,8 @@ MAX_CHANNELS = 200_000
 _VOTE_ROUNDS = 4
 """A PMU loses its vote after this many fleets' worth of frames, however fast a replay runs."""
 _REORDER_S = 10
+_GRACE_NS = NANOSECONDS // 100
+"""Where a partition gets frames this often, they have as long to end a wait before a tick does."""
 _LEAST_IDLE_NS = NANOSECONDS // 20
 """However short the wait, idle partitions are ticked no more often than this."""
 
@@ -63,6 +65,8 @@ class Publisher:
         self._publisher = publisher
         self._wait_ns = wait_ns
         self._idle_ns = max(wait_ns, _LEAST_IDLE_NS)
+        busy = partitions * NANOSECONDS // fleet.rate_hz <= _GRACE_NS
+        self._grace_ns = _GRACE_NS if busy else 0
         self._round_ns = 0
         self._waits: OrderedDict[int, _Wait] = OrderedDict()
         stride = int(fleet.pmus.stride.max(initial=1))
@@ -84,7 +88,8 @@ class Publisher:
             if len(frames.pmus):
                 by_slot[frames.slot].append(frames)
         outgoing = [self._record(frames) for parts in by_slot.values() for frames in _joined(parts)]
-        while self._waits and next(iter(self._waits.values())).end_ns <= self._stamp_ns:
+        ended_ns = self._stamp_ns - self._grace_ns
+        while self._waits and next(iter(self._waits.values())).end_ns <= ended_ns:
             _, wait = self._waits.popitem(last=False)
             if wait.frames_lacking > 0 and self._written_ns[wait.partition] < wait.end_ns:
                 outgoing.append(self._tick(wait.partition, final=False))
