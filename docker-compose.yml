@@ -3,6 +3,9 @@ name: gridtwin
 
 x-probe: &probe import sys, urllib.request; urllib.request.urlopen(sys.argv[1])
 
+# Of 1,024. Kafka keeps what waits to be stored, so on a busy machine estimating goes first.
+x-storing: &storing 128
+
 x-gridtwin: &gridtwin
   restart: unless-stopped
   init: true
@@ -86,6 +89,7 @@ services:
   write:
     <<: *processors
     command: [gridtwin, write, --settings, /etc/gridtwin/write.toml]
+    cpu_shares: *storing
     healthcheck:
       <<: *healthcheck
       test: [CMD, python, -c, *probe, "http://127.0.0.1:8053/healthz"]
@@ -204,6 +208,7 @@ services:
 
   influxdb:
     image: influxdb:2.7.12
+    cpu_shares: *storing
     restart: unless-stopped
     logging: *logging
     ports:

@@ -37,7 +37,7 @@ class Service:
             cwd=self.directory,
             stdout=stdout,
             stderr=stderr,
-            start_new_session=True,
+            process_group=0,
         )
 
 

@@ -84,8 +84,9 @@ class Server(ABC):
             raise ServerError(f"Port {self.port} is in use. Is the test-bed running already?")
         command = self._prepare()
         with self.log.open("ab") as log:
-            # In a session of its own, so that Ctrl-C reaches the services first.
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True)
+            # In a group of its own, so that Ctrl-C reaches the services first. Not in a session of
+            # its own: Linux may compare priorities only within one.
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, process_group=0)
 
     def wait_until_up(self) -> None:
         deadline = time.monotonic() + START_TIMEOUT_S
@@ -207,7 +208,8 @@ log-enabled = false
 {self._http}
 """
         )
-        return [tool("influxd", "InfluxDB 1.x"), "run", "-config", str(file)]
+        # Storing can wait, and its compactions would otherwise take both cores of a small machine.
+        return ["nice", tool("influxd", "InfluxDB 1.x"), "run", "-config", str(file)]
 
 
 def start_servers(

@@ -25,7 +25,7 @@ def main() -> None:
             stress = subprocess.Popen(
                 [sys.executable, "-m", "gridtwin", "stress", *sys.argv[1:]],
                 env={**os.environ, "GRIDTWIN_KAFKA_SERVERS": kafka, "GRIDTWIN_INFLUX_URL": influx},
-                start_new_session=True,
+                process_group=0,
             )
             # It needs the servers until it has reported.
             for number in STOP_SIGNALS:

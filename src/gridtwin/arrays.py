@@ -10,7 +10,9 @@ FloatArray = NDArray[np.float64]
 Float32Array = NDArray[np.float32]
 IntArray = NDArray[np.int64]
 
+_NO_ROWS = np.empty(0, np.int64)
+
 
 def no_rows() -> IntArray:
     """An empty list of row numbers."""
-    return np.empty(0, np.int64)
+    return _NO_ROWS

@@ -20,6 +20,7 @@ STEPS = {
     "p99 ms": ("p99", ",.1f"),
     "Waited": ("waited", ".1%"),
     "p99 of the others": ("others", ",.1f"),
+    "Late frames": ("late", ".2%"),
     "Lost": ("lost", ",d"),
     "CPU busy": ("machine_busy", ".0%"),
 }

@@ -1,3 +1,5 @@
+import os
+
 from gridtwin.cli import _services as flags
 from gridtwin.cli._shared import JsonOption, print_json
 
@@ -12,6 +14,9 @@ def command(
     json: JsonOption = False,
 ) -> None:
     """Store the estimates in Kafka in InfluxDB. Start several to share the work."""
+    # Kafka keeps what waits to be stored, so on a busy machine estimating goes first.
+    if hasattr(os, "nice"):
+        os.nice(10)
     stop = flags.start_service()
     from gridtwin.api.settings import load_settings
     from gridtwin.api.write import write

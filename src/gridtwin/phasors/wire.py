@@ -22,6 +22,10 @@ RUN_PATTERN = r"^[A-Za-z0-9._:-]{1,64}$"
 _HEADER = struct.Struct("<2sBB8s")
 _COUNT = struct.Struct("<I")
 _NOTHING = _COUNT.pack(0)
+_DTYPES = {
+    name: np.dtype(name) for name in ("u1", "<u4", "<u8", "<i8", "<f4", "<f8", "<c8", "<c16")
+}
+"""Parsing a name costs more than converting a small array."""
 _RUN = re.compile(RUN_PATTERN)
 
 
@@ -94,7 +98,7 @@ class Packer:
         self._parts += (_COUNT.pack(len(encoded)), encoded)
 
     def array(self, values: ArrayLike, dtype: str) -> None:
-        array = np.asarray(values, dtype)
+        array = np.asarray(values, _DTYPES[dtype])
         self._parts += (_COUNT.pack(array.size), array.tobytes())
 
     def rows(self, rows: IntArray) -> None:
@@ -113,30 +117,31 @@ class Unpacker:
     def __init__(self, data: bytes, fleet: Fleet, *kinds: Kind) -> None:
         if not data.startswith(MAGIC):
             raise RecordError(Reason.MALFORMED, f"The record begins {data[:8]!r}, not 'GT'.")
-        self._data = data
+        self._data, self._size = data, len(data)
         self._position = 0
         _, self.kind, version, fingerprint = self.fixed(_HEADER)
         check_version(version)
         if self.kind not in kinds:
             raise RecordError(Reason.MALFORMED, f"A record of kind {self.kind} is out of place.")
-        check_fleet(fingerprint.hex(), fleet)
+        if fingerprint != fleet.fingerprint:
+            check_fleet(fingerprint.hex(), fleet)
 
     def fixed(self, layout: struct.Struct) -> tuple[Any, ...]:
         return layout.unpack_from(self._data, self._take(layout.size))
 
     def text(self) -> str:
-        (size,) = self.fixed(_COUNT)
+        size = self._count()
         start = self._take(size)
         return self._data[start : start + size].decode(errors="replace")
 
     def array(self, dtype: str, *sizes: int) -> NDArray[Any]:
         """A read-only array, whose length must be one of `sizes` if any are given."""
-        (size,) = _COUNT.unpack_from(self._data, self._take(_COUNT.size))
+        size = self._count()
         if sizes and size not in sizes:
             raise RecordError(
                 Reason.MALFORMED, f"The record has {size} values where {sizes[0]} belong."
             )
-        item = np.dtype(dtype)
+        item = _DTYPES[dtype]
         return np.frombuffer(self._data, item, size, self._take(size * item.itemsize))
 
     def rows(self, limit: int) -> IntArray:
@@ -152,14 +157,22 @@ class Unpacker:
         return rows
 
     def finish(self) -> None:
-        if extra := len(self._data) - self._position:
+        if extra := self._size - self._position:
             raise RecordError(Reason.MALFORMED, f"The record has {extra} bytes after its end.")
+
+    def _count(self) -> int:
+        start = self._position
+        self._position = end = start + 4
+        if end > self._size:
+            raise self._cut_off()
+        return int.from_bytes(self._data[start:end], "little")
 
     def _take(self, size: int) -> int:
         start = self._position
-        self._position += size
-        if self._position > len(self._data):
-            raise RecordError(
-                Reason.MALFORMED, f"The record is cut off at {len(self._data)} bytes."
-            )
+        self._position = end = start + size
+        if end > self._size:
+            raise self._cut_off()
         return start
+
+    def _cut_off(self) -> RecordError:
+        return RecordError(Reason.MALFORMED, f"The record is cut off at {self._size} bytes.")

@@ -12,10 +12,10 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import replace
 from itertools import count
 
-from gridtwin.phasors.frames import NANOSECONDS, slot_at, slot_time_ns
+from gridtwin.phasors.estimates import Truth
+from gridtwin.phasors.frames import NANOSECONDS, Frames, slot_at, slot_time_ns
 from gridtwin.producers.remote import Remote
 from gridtwin.producers.source import HEARTBEAT_S, Arrival, Source
 from gridtwin.simulation.simulator import Simulator, Step
@@ -53,7 +53,7 @@ class SimulatedFleet:
         self._clock_ns = clock_ns
         self._sleep = sleep
         self._least_sleep_s = HEARTBEAT_S if self._rate_hz > _BURSTS_ABOVE_HZ else 0.0
-        self._wait_ns = wait_ns
+        self._wait_ns = None if self._least_sleep_s else wait_ns
         self._warned_ns = 0
 
     def arrivals(self) -> Source:
@@ -91,12 +91,14 @@ class SimulatedFleet:
         return soon + -soon % cycle
 
     def _arrivals_of(self, step: Step, first_slot: int) -> list[Arrival]:
-        truth = replace(step.truth, slot=first_slot + step.truth.slot)
+        truth = Truth(first_slot + step.truth.slot, step.truth.voltage_pu, step.truth.open_branches)
         time_ns = slot_time_ns(truth.slot, self._rate_hz)
         # Frames that arrive within the same millisecond share a record.
         by_delay_ms = defaultdict(list)
         for delivery in step.deliveries:
-            frames = replace(delivery.frames, slot=first_slot + delivery.frames.slot)
+            sent = delivery.frames
+            values = sent.pmus, sent.phasors, sent.frequency_hz, sent.breaker_open
+            frames = Frames(first_slot + sent.slot, *values)
             by_delay_ms[int(delivery.delay_s * 1e3)].append(frames)
         first_ms = min(by_delay_ms, default=0)
         arrivals = [

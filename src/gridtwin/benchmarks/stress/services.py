@@ -25,7 +25,7 @@ class Service:
                 stdout=report,
                 stderr=log,
                 # Ctrl-C must reach only the parent, which stops these in order.
-                start_new_session=True,
+                process_group=0,
             )
         self.pid = self._process.pid
 

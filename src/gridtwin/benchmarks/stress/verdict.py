@@ -38,6 +38,7 @@ class Step:
     snapshots: int
     lost: int
     lost_frames: int
+    late: float
     latency_ms: Percentiles
     waited: float
     unwaited_latency_ms: Percentiles
@@ -87,6 +88,7 @@ def judge(
         snapshots=ledger.estimates,
         lost=lost,
         lost_frames=lost_frames,
+        late=ledger.frames.late / max(ledger.frames_sent, 1),
         latency_ms=times["all"],
         waited=1 - len(ledger.times_ms["unwaited"]) / measured if measured else math.nan,
         unwaited_latency_ms=times["unwaited"],
