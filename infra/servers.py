@@ -21,6 +21,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 POM = ROOT / "infra" / "kafka" / "pom.xml"
 START_TIMEOUT_S = 180
+_ports_given: set[int] = set()
 
 
 class ServerError(Exception):
@@ -32,9 +33,14 @@ class MissingToolError(ServerError):
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+    """Never the same twice: until a server has bound a port, the system may offer it again."""
+    while True:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = int(probe.getsockname()[1])
+        if port not in _ports_given:
+            _ports_given.add(port)
+            return port
 
 
 def tool(name: str, package: str) -> str:
