@@ -1,5 +1,7 @@
 """`gridtwin stress`, as compose runs it. No test depends on how fast the machine is."""
 
+import os
+import sys
 from contextlib import closing
 
 import pytest
@@ -41,3 +43,18 @@ def test_a_service_that_refuses_its_settings_ends_the_run_with_its_message(bed):
     assert stress.process.wait(150) == 2
     assert "guidde" in stress.log and "Traceback" not in stress.log
     assert left_behind(bed) == []
+
+
+@pytest.mark.skipif(
+    sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores to pin"
+)
+def test_a_pinned_worker_runs_on_its_core_alone(bed, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import os\nfrom gridtwin.model.wls import WlsEstimator\n"
+        "class Telling(WlsEstimator):\n    def estimate(self, snapshot):\n"
+        "        raise SystemExit(f'On cores {os.sched_getaffinity(0)}')\n"
+    )
+    flags = "--rate=10", "--duration=2", "--estimator=mine:Telling", "--pin"
+    stress = bed.start("stress", *flags, PYTHONPATH=str(tmp_path))
+    assert stress.process.wait(150) == 1
+    assert f"On cores {{{min(os.sched_getaffinity(0))}}}" in stress.log

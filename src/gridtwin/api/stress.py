@@ -17,6 +17,7 @@ from pydantic import SecretStr
 
 from gridtwin.api.settings import PREFIX, Settings, setting_names, variable
 from gridtwin.benchmarks.stress import ladder
+from gridtwin.benchmarks.stress.pinning import share_cores
 from gridtwin.benchmarks.stress.step import INPUTS, Load, run_step
 from gridtwin.benchmarks.stress.usage import Sample, local_server
 from gridtwin.benchmarks.stress.verdict import Step, hopeless, judge
@@ -43,6 +44,8 @@ class Plan:
     workers: int = 1
     search: bool = True
     """Else only the settings' rate is tried, and for the whole duration whatever happens."""
+    pin: bool = False
+    """Give each worker a core that the generator and the writer keep off."""
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,7 @@ def _step(
     settings: Settings, fleet: Fleet, plan: Plan, stop: threading.Event
 ) -> tuple[Step, list[Sample]]:
     """A rate is part of a fleet's fingerprint, so each step has its own services and topics."""
+    cores = share_cores(plan.workers) if plan.pin else None
     warm_up_s = min(WARM_UP_S, plan.duration_s)
     own = _own_settings(settings, fleet.rate_hz, warm_up_s + plan.duration_s)
     with _own_database(own, stop) as database, _own_topics(own) as partitions:
@@ -131,6 +135,7 @@ def _step(
             partitions,
             _environment(own),
             plan.workers,
+            cores,
             warm_up_s,
             plan.duration_s,
             _local_servers(own),

@@ -53,6 +53,7 @@ def command(
     duration: Annotated[float, typer.Option(min=2, help="Seconds to measure each rate.")] = 20,
     limit_ms: Annotated[float, typer.Option(min=1, help="The highest p99 that holds.")] = 250,
     workers: Annotated[int, typer.Option(min=1, help="How many `process` workers to run.")] = 1,
+    pin: Annotated[bool, typer.Option("--pin", help="Give each worker a core of its own.")] = False,
     wait_ms: Annotated[
         float | None, typer.Option(help="How long to wait for a missing PMU.", show_default="50")
     ] = None,
@@ -88,7 +89,7 @@ def command(
             "influx.url": influx,
         },
     )
-    result = stress(settings, Plan(duration, limit_ms, workers, rate is None), plot, stop)
+    result = stress(settings, Plan(duration, limit_ms, workers, rate is None, pin), plot, stop)
     _print(result)
     if json:
         print_json(result.as_dict())

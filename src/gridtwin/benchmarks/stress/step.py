@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence, Set
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory
 import psutil
 
 from gridtwin.benchmarks.stress.ledger import Ledger
+from gridtwin.benchmarks.stress.pinning import pinned
 from gridtwin.benchmarks.stress.services import Service
 from gridtwin.benchmarks.stress.usage import Sample, take_sample
 from gridtwin.grid.fleet import Fleet
@@ -39,6 +40,8 @@ class Load:
     environment: Mapping[str, str]
     """The services' settings, as variables."""
     workers: int
+    cores: Sequence[Set[int]] | None
+    """Those of each worker, then those of the other services."""
     warm_up_s: float
     duration_s: float
     servers: Mapping[str, psutil.Process]
@@ -60,12 +63,14 @@ def run_step(
     with ExitStack() as cleanup:
         folder = Path(cleanup.enter_context(TemporaryDirectory()))
 
-        def start(name: str) -> Service:
-            service = Service(name, name.split()[0], load.environment, folder)
+        def start(name: str, place: int = -1) -> Service:
+            with pinned(load.cores[place] if load.cores else None):
+                service = Service(name, name.split()[0], load.environment, folder)
             return cleanup.enter_context(closing(service))
 
         numbered = (f"process {number + 1}" for number in range(load.workers))
-        workers = [start(name) for name in (numbered if load.workers > 1 else ["process"])]
+        names = numbered if load.workers > 1 else ["process"]
+        workers = [start(name, place) for place, name in enumerate(names)]
         writer = start("write")
         backlogs = cleanup.enter_context(closing(Backlogs(load.kafka, load.partitions, stop)))
         reader = cleanup.enter_context(closing(PartitionReader(load.kafka, stop)))
