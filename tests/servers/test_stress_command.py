@@ -50,11 +50,12 @@ def test_a_service_that_refuses_its_settings_ends_the_run_with_its_message(bed):
 )
 def test_a_pinned_worker_runs_on_its_core_alone(bed, tmp_path):
     (tmp_path / "mine.py").write_text(
-        "import os\nfrom gridtwin.model.wls import WlsEstimator\n"
+        "import os, pathlib\nfrom gridtwin.model.wls import WlsEstimator\n"
         "class Telling(WlsEstimator):\n    def estimate(self, snapshot):\n"
-        "        raise SystemExit(f'On cores {os.sched_getaffinity(0)}')\n"
+        "        cores = str(os.sched_getaffinity(0))\n"
+        "        pathlib.Path(__file__).with_name('cores').write_text(cores)\n"
+        "        return super().estimate(snapshot)\n"
     )
     flags = "--rate=10", "--duration=2", "--estimator=mine:Telling", "--pin"
-    stress = bed.start("stress", *flags, PYTHONPATH=str(tmp_path))
-    assert stress.process.wait(150) == 1
-    assert f"On cores {{{min(os.sched_getaffinity(0))}}}" in stress.log
+    assert bed.start("stress", *flags, PYTHONPATH=str(tmp_path)).finish()["lost"] == 0
+    assert (tmp_path / "cores").read_text() == str({min(os.sched_getaffinity(0))})
