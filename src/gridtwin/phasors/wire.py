@@ -161,18 +161,12 @@ class Unpacker:
             raise RecordError(Reason.MALFORMED, f"The record has {extra} bytes after its end.")
 
     def _count(self) -> int:
-        start = self._position
-        self._position = end = start + 4
-        if end > self._size:
-            raise self._cut_off()
-        return int.from_bytes(self._data[start:end], "little")
+        count: int = _COUNT.unpack_from(self._data, self._take(_COUNT.size))[0]
+        return count
 
     def _take(self, size: int) -> int:
         start = self._position
         self._position = end = start + size
         if end > self._size:
-            raise self._cut_off()
+            raise RecordError(Reason.MALFORMED, f"The record is cut off at {self._size} bytes.")
         return start
-
-    def _cut_off(self) -> RecordError:
-        return RecordError(Reason.MALFORMED, f"The record is cut off at {self._size} bytes.")
