@@ -3,7 +3,7 @@
 Operating points cost a power flow each, and measuring one costs little, so the two are drawn apart.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Annotated
 
 import numpy as np
@@ -70,6 +70,8 @@ class Sample:
     truth: Truth
     bad: BoolArray
     """For each channel: it is present, and wrong by more than its noise."""
+    faulted_branches: IntArray = field(default_factory=no_rows, kw_only=True)
+    """Lines with a short circuit along them, whose true currents the case does not explain."""
 
 
 def draw_operating_points(
