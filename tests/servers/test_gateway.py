@@ -8,6 +8,7 @@ import threading
 
 import numpy as np
 import pandas as pd
+from release.surface import lost_keys
 from streams import wait_until
 
 from gridtwin.api.estimate import estimate_table
@@ -55,7 +56,7 @@ def test_the_gateway_gives_the_direct_estimates_and_resumes_after_a_cut(bed, tmp
         resumed = bed.slots_with_a_frame()[-1]
         wait_until(lambda: bed.slots_with_a_frame()[-1] > resumed + 60)
         report = gateway.stop()
-    device.stop()
+    assert not lost_keys("gateway", report) | lost_keys("produce --serve", device.stop())
     slots = bed.slots_with_a_frame()
     wait_until(lambda: sum(bool(one.estimate) for one in bed.results()) == len(slots))
     assert worker.stop()["frames"]["used"] == report["frames"]["sent"]

@@ -6,6 +6,7 @@ from contextlib import closing
 
 import pytest
 from kafka import KafkaAdminClient
+from release.surface import lost_keys
 
 from gridtwin.transport.broker import client_options
 
@@ -36,6 +37,7 @@ def test_a_slow_estimator_shows_in_its_stage_and_nothing_is_lost_or_left(bed, tm
     assert {"produce", "process 1", "process 2", "write"} <= step["processes"].keys()
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert left_behind(bed) == []
+    assert not lost_keys("stress", report)
 
 
 def test_a_service_that_refuses_its_settings_ends_the_run_with_its_message(bed):
