@@ -1,13 +1,14 @@
 """From MATPOWER's three tables, which every case reader fills, to a checked Network."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.errors import InputError
-from gridtwin.grid.network import Branches, Buses, BusKind, Generators, Network
+from gridtwin.grid.network import Branches, Buses, BusKind, Generators, Nameplate, Network
 
 COLUMNS = {
     "bus": ("BUS_I", "BUS_TYPE", "PD", "QD", "GS", "BS", "BUS_AREA", "VM", "VA", "BASE_KV"),
@@ -33,6 +34,8 @@ class CaseTables:
     position: FloatArray | None = None
     internal: BoolArray | None = None
     aliases: Mapping[int | str, int] = field(default_factory=dict)
+    nameplates: Sequence[Nameplate] = ()
+    """Without them, the generators of each bus are numbered from 1."""
 
 
 def build_network(case: CaseTables, name: str) -> Network:
@@ -89,9 +92,17 @@ def build_network(case: CaseTables, name: str) -> Network:
             max_active_pu=gen["PMAX"] / case.base_mva,
             setpoint_vm_pu=gen["VG"],
             in_service=(gen["GEN_STATUS"] > 0) & (kind[gen_bus] != BusKind.ISOLATED),
+            nameplates=tuple(case.nameplates or _numbered(gen_bus, gen["MBASE"])),
         ),
         aliases=case.aliases,
     )
+
+
+def _numbered(gen_bus: IntArray, base_mva: FloatArray) -> Iterator[Nameplate]:
+    seen: Counter[int] = Counter()
+    for bus, base in zip(gen_bus.tolist(), base_mva.tolist(), strict=True):
+        seen[bus] += 1
+        yield Nameplate(str(seen[bus]), base)
 
 
 def _complex(real: FloatArray | float, imaginary: FloatArray) -> ComplexArray:

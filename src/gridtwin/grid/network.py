@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -77,6 +78,17 @@ class Branches:
         return admittance
 
 
+@dataclass(frozen=True)
+class Nameplate:
+    """What a .dyr file takes from the case about a generator."""
+
+    identifier: str
+    """Tells the generators of one bus apart."""
+    base_mva: float
+    source_pu: complex | None = None
+    """The impedance behind which a classical machine sits, on its own base."""
+
+
 @dataclass(frozen=True, eq=False)
 class Generators:
     bus: IntArray
@@ -84,6 +96,8 @@ class Generators:
     max_active_pu: FloatArray
     setpoint_vm_pu: FloatArray
     in_service: BoolArray
+    nameplates: tuple[Nameplate, ...] = ()
+    """One for each generator, or none."""
 
     def __len__(self) -> int:
         return len(self.bus)
@@ -98,6 +112,8 @@ class Network:
     generators: Generators
     aliases: Mapping[int | str, int] = field(default_factory=dict)
     """Rows of the buses that closed switches merged away, by number and by name."""
+    dyr: Path | None = None
+    """The machines' data, for a built-in grid that comes with them."""
 
     def closed(self, open_branches: IntArray | None = None) -> BoolArray:
         """Which branches conduct: those in service in the case, less `open_branches`."""

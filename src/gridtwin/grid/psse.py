@@ -1,4 +1,4 @@
-"""PSS/E RAW 33, parsed by powerio, which also brings every transformer to the system base."""
+"""PSS/E RAW 32 and 33, parsed by powerio, which also brings transformers to the system base."""
 
 import csv
 import io
@@ -14,7 +14,8 @@ import powerio
 
 from gridtwin.errors import InputError
 from gridtwin.grid.case_tables import CaseTables
-from gridtwin.grid.network import BusKind
+from gridtwin.grid.network import BusKind, Nameplate
+from gridtwin.grid.psse_records import record_fields
 
 log = logging.getLogger(__name__)
 Record = Mapping[str, Any]
@@ -25,6 +26,7 @@ _SECTIONS = (
     *("MULTI-SECTION LINE", "ZONE", "INTER-AREA TRANSFER", "OWNER", "FACTS CONTROL DEVICE"),
     *("SWITCHED SHUNT", "GNE DEVICE", "INDUCTION MACHINE"),
 )
+_SECTIONS_OF = {"32": _SECTIONS[:-1], "33": _SECTIONS}
 _LEFT_OUT = (
     *("VOLTAGE SOURCE CONVERTER", "MULTI-TERMINAL DC", "FACTS CONTROL DEVICE"),
     *("GNE DEVICE", "INDUCTION MACHINE"),
@@ -36,8 +38,8 @@ _LEAST_REACTANCE_PU = 1e-6
 
 def read_raw(text: str) -> CaseTables:
     try:
-        source = io.StringIO("\n".join(_labelled_lines(text)))
-        module = powerio.parse(source, format="psse", name="case.raw")
+        lines = list(_labelled_lines(text))
+        module = powerio.parse(io.StringIO("\n".join(lines)), format="psse", name="case.raw")
         case = json.loads(powerio.serialize(module).text or "")["value"]["data"]
     except (powerio.PowerIOError, csv.Error) as error:
         raise InputError(f"not a readable PSS/E RAW file: {error}") from error
@@ -67,33 +69,52 @@ def read_raw(text: str) -> CaseTables:
         tables.names,
         np.array(tables.end_shunts, np.complex128),
         internal=np.arange(len(tables.bus)) >= listed,
+        nameplates=_nameplates(lines, case["generators"]),
     )
+
+
+def _nameplates(lines: list[str], generators: list[Record]) -> list[Nameplate]:
+    """powerio keeps neither a generator's ID nor its source impedance."""
+    ends = [row for row, line in enumerate(lines) if row > 2 and line.startswith("0 / END OF")]
+    section = _SECTIONS.index("GENERATOR")
+    records = filter(any, map(record_fields, lines[ends[section - 1] + 1 : ends[section]]))
+    nameplates = []
+    for fields, generator in zip(records, generators, strict=False):
+        cells = {place: cell for place, cell in enumerate(fields) if cell}
+        try:
+            source_pu = complex(float(cells.get(9, 0)), float(cells.get(10, 1)))
+        except ValueError:
+            source_pu = None
+        nameplates.append(Nameplate(cells.get(1, "1").upper(), generator["mbase"], source_pu))
+    return nameplates if len(nameplates) == len(generators) else []
 
 
 def _labelled_lines(text: str) -> Iterator[str]:
     """The file as powerio needs it: it finds sections by their comments, which are optional."""
     lines = text.replace("\xa0", " ").split("\n")
     heading = re.split(r"\s*,\s*|\s+", lines[0].partition("/")[0].strip())
-    if heading[2:3] != ["33"]:
+    revision = "".join(heading[2:3])
+    if revision not in _SECTIONS_OF:
         raise InputError(
-            f"the first line, {lines[0][:60]!r}, does not state PSS/E revision 33. "
+            f"the first line, {lines[0][:60]!r}, does not state PSS/E revision 32 or 33. "
             "Save the case as RAW version 33."
         )
+    sections = _SECTIONS_OF[revision]
     yield from lines[:3]
     section, unnamed = 0, True
     for line in lines[3:]:
         data = line.partition("/")[0].strip(" \t,")
         if data.upper() == "Q":
             break
-        if section == len(_SECTIONS) or not line.strip():
+        if section == len(sections) or not line.strip():
             yield ""
         elif data == "0":
-            _check_section(line, _SECTIONS[section])
-            following = "".join(f", BEGIN {name} DATA" for name in _SECTIONS[section + 1 :][:1])
-            yield f"0 / END OF {_SECTIONS[section]} DATA{following}"
+            _check_section(line, sections[section], revision)
+            following = "".join(f", BEGIN {name} DATA" for name in sections[section + 1 :][:1])
+            yield f"0 / END OF {sections[section]} DATA{following}"
             section, unnamed = section + 1, True
         else:
-            name = _SECTIONS[section]
+            name = sections[section]
             if name in _LEFT_OUT and (unnamed or line.lstrip().startswith(("'", '"'))):
                 log.warning("Leaving out the %s %s.", name.lower(), " ".join(line.split())[:40])
             # A DC line goes on over further lines; an induction machine has one, with no name.
@@ -106,13 +127,14 @@ def _labelled_lines(text: str) -> Iterator[str]:
     yield "Q"
 
 
-def _check_section(terminator: str, name: str) -> None:
+def _check_section(terminator: str, name: str, revision: str) -> None:
     """One terminator too few would have every later record read as other equipment."""
     stated = re.search(r"END OF (.*?) DATA", terminator.upper())
     if stated and stated[1] in _SECTIONS and stated[1] != name:
         raise InputError(
-            f"the {stated[1].lower()} data end where RAW 33 has the end of the {name.lower()} "
-            "data. Each section, even an empty one, must end with a line that holds 0."
+            f"the {stated[1].lower()} data end where RAW {revision} has the end of the "
+            f"{name.lower()} data. Each section, even an empty one, must end with a line that "
+            "holds 0."
         )
 
 
