@@ -8,6 +8,7 @@ from grids import channel
 
 from gridtwin.errors import InputError
 from gridtwin.grid.cases import load_grid
+from gridtwin.simulation.plants.choice import make_plant
 from gridtwin.simulation.power_flow import Loading, PowerFlow
 from gridtwin.simulation.scenario import Scenario, load_scenario, parse_event
 from gridtwin.simulation.simulator import Simulator
@@ -58,9 +59,13 @@ def test_between_key_frames_empty_buses_inject_nothing_and_phasors_are_exact(iee
 
 
 def test_angles_turn_as_the_frequency_says_and_loads_move_smoothly_and_widely(ieee30):
+    flow, scenario = PowerFlow(ieee30.network), Scenario(load={"period_s": 60})
+    plant = make_plant(flow, scenario, np.random.default_rng(0).spawn(1)[0])
+    offset_hz = np.array([plant.advance(slot / 10).frequency_hz[0] - 60 for slot in range(600)])
     steps = run(replace(ieee30, rate_hz=10), 600, load={"period_s": 60})
     slack = np.array([step.truth.voltage_pu[0] for step in steps])
-    offset_hz = np.array([step.snapshot.frequency_hz - 60 for step in steps])
+    reported_hz = [step.snapshot.frequency_hz - 60 for step in steps]
+    assert 2e-4 < np.std(reported_hz - offset_hz) < 5e-4  # The median of ten with σ = 1 mHz.
     turned_hz = np.angle(slack[1:] / slack[:-1]) / (2 * np.pi) * 10
     assert turned_hz == pytest.approx((offset_hz[1:] + offset_hz[:-1]) / 2, abs=1e-5)
     assert np.ptp(offset_hz) > 0.01

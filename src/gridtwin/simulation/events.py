@@ -3,11 +3,11 @@
 An event that names no bus happens somewhere chosen by the seed, so that it suits any grid.
 """
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from gridtwin.grid.documents import Section
+from gridtwin.grid.documents import Section, Share
 
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 
@@ -101,6 +101,59 @@ class ScaleNoise(Timed):
     scale: Annotated[float, Field(ge=0, le=1e4)]
 
 
+class ShortCircuit(LineEvent):
+    """A three-phase fault to ground: at `bus`, or along the line from there to `to_bus`."""
+
+    kind: Literal["short_circuit"] = "short_circuit"
+    for_s: Seconds = 0.1
+    """Until it is cleared."""
+    position: Share | None = None
+    """How far along the line, from `bus`. Half way without it."""
+    resistance_pu: Annotated[float, Field(ge=0, le=1e6)] = 0.0
+    reactance_pu: Annotated[float, Field(ge=0, le=1e6)] = 0.01
+    trip: bool = False
+    """Whether the line opens to clear it."""
+    reclose_s: Seconds | None = None
+    """How long the line then stays open; without this, until it is reclosed."""
+
+    @property
+    def on_line(self) -> bool:
+        return self.to_bus is not None or self.position is not None or self.trip
+
+    @model_validator(mode="after")
+    def _recloses_what_trips(self) -> Self:
+        if self.reclose_s is not None and not self.trip:
+            raise ValueError("reclose_s needs trip = true")
+        return self
+
+
+class ForcedOscillation(Timed):
+    """A sine on the turbine power of the generators at a bus. It replaces an earlier one there."""
+
+    kind: Literal["forced_oscillation"] = "forced_oscillation"
+    bus: int | None = None
+    frequency_hz: Annotated[float, Field(gt=0, le=5)] = 0.8
+    amplitude: Share = 0.05
+    """As a share of their rating."""
+
+
+class Split(Timed):
+    """Opens every branch between `buses` and the rest, or around an area that holds `bus`."""
+
+    kind: Literal["split"] = "split"
+    bus: int | None = None
+    buses: Annotated[list[int], Field(min_length=1)] | None = None
+
+
+class Rejoin(Timed):
+    """Ends every split."""
+
+    kind: Literal["rejoin"] = "rejoin"
+
+
+DynamicEvent = ShortCircuit | ForcedOscillation | Split | Rejoin
+"""Those that only a grid with machines can go through."""
+
 Event = Annotated[
     Silence
     | Restore
@@ -112,6 +165,7 @@ Event = Annotated[
     | RecloseLine
     | LoadStep
     | TripGenerator
-    | ScaleNoise,
+    | ScaleNoise
+    | DynamicEvent,
     Field(discriminator="kind"),
 ]

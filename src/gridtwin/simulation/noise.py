@@ -37,7 +37,13 @@ def measure(
     open_branches: IntArray | None = None,
 ) -> ComplexArray:
     """What the PMUs read, given errors in units of σ. Both arrays may have leading batch axes."""
-    exact = fleet.measure(voltage_pu, open_branches)
+    return with_errors(fleet, fleet.measure(voltage_pu, open_branches), voltage_pu, errors)
+
+
+def with_errors(
+    fleet: Fleet, exact: ComplexArray, voltage_pu: ComplexArray, errors: ComplexArray
+) -> ComplexArray:
+    """What the PMUs read of these true phasors, one for each channel."""
     channels = fleet.channels
     magnitude = np.abs(exact)
     if np.count_nonzero(magnitude) < magnitude.size:

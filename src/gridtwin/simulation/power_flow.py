@@ -97,7 +97,8 @@ class PowerFlow:
             f"The power flow of grid {network.name} has no solution at {level:.0%} of its load."
         )
 
-    def _injections(self, loading: Loading, running: BoolArray) -> tuple[ComplexArray, float]:
+    def dispatch(self, loading: Loading, running: BoolArray) -> tuple[FloatArray, float]:
+        """Each generator's active power before the slack settles the losses, and the load level."""
         buses, generators, island = self.network.buses, self.network.generators, self._island
         load = buses.load_pu * loading.load
         size, where = island.max() + 1, island[generators.bus]
@@ -110,9 +111,14 @@ class PowerFlow:
         shares = self._flow.dispatch_pu * loading.dispatch * running
         offered = np.bincount(where, shares, size)
         active = shares * np.divide(wanted, offered, out=np.ones(size), where=offered > 0)[where]
-        power = -load
+        return active, float(level[np.argmax(usual)])
+
+    def _injections(self, loading: Loading, running: BoolArray) -> tuple[ComplexArray, float]:
+        generators = self.network.generators
+        active, level = self.dispatch(loading, running)
+        power = -(self.network.buses.load_pu * loading.load)
         np.add.at(power, generators.bus, active + 1j * generators.power_pu.imag * running)
-        return power, float(level[np.argmax(usual)])
+        return power, level
 
     def _newton(
         self,

@@ -2,9 +2,15 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, JsonValue
+from pydantic import (
+    Field,
+    JsonValue,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
 from gridtwin.errors import InputError
 from gridtwin.grid.documents import Positive, Section, Share, read_toml, to_toml, validate
@@ -14,6 +20,25 @@ from gridtwin.simulation.noise import OUTLIER_SIGMAS
 SHIPPED = Path(__file__).with_name("scenarios")
 
 Milliseconds = Annotated[float, Field(ge=0, le=60_000)]
+
+
+class Plant(Section):
+    """What stands in for the grid."""
+
+    kind: Literal["steady", "dynamic"] = "steady"
+    key_frame_s: Annotated[float, Field(ge=1e-3, le=3600)] = 2.0
+    """Between two power flows of the steady plant."""
+    dyr: Path | None = None
+    """The dynamic plant's machines, in place of the grid's own or typical ones."""
+    ambient: Annotated[float, Field(ge=0, le=0.2)] = 0.005
+    """The standard deviation of each load's quick random movement, in the dynamic plant."""
+
+    @model_validator(mode="after")
+    def _keys_fit_the_kind(self) -> Self:
+        for key, kind in (("key_frame_s", "steady"), ("dyr", "dynamic"), ("ambient", "dynamic")):
+            if self.kind != kind and getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(f'{key} needs kind = "{kind}"')
+        return self
 
 
 class Load(Section):
@@ -64,6 +89,8 @@ class Links(Section):
     """Frames that travel alone and up to `straggler_ms` later, and so out of order."""
     straggler_ms: Milliseconds = 150.0
     duplicates: Share = 0.0
+    wait_ms: Annotated[float, Field(gt=0, le=60_000)] | None = None
+    """The aligner's wait, for the simulator's own snapshots. Without it they await every frame."""
 
 
 class CustomFault(Section):
@@ -75,6 +102,7 @@ class CustomFault(Section):
 class Scenario(Section):
     version: Literal[1] = 1
     seed: Annotated[int, Field(ge=0)] = 0
+    plant: Plant = Plant()
     load: Load = Load()
     frequency: Frequency = Frequency()
     noise: Noise = Noise()
@@ -86,6 +114,21 @@ class Scenario(Section):
     def to_toml(self) -> str:
         return to_toml(self.model_dump(mode="json", exclude_none=True))
 
+    def beside(self, document: Path) -> Self:
+        """The same scenario, with the files that it names found from the document's folder."""
+        folder, profile, dyr = document.parent.resolve(), self.load.profile, self.plant.dyr
+        load = self.load.model_copy(update={"profile": profile and folder / profile})
+        plant = self.plant.model_copy(update={"dyr": dyr and folder / dyr})
+        return self.model_copy(update={"load": load, "plant": plant})
+
+    @model_serializer(mode="wrap")
+    def _without_the_usual_plant(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """A gridtwin that knows only that plant refuses the table."""
+        values: dict[str, Any] = dump(self)
+        if self.plant == Plant():
+            values.pop("plant", None)
+        return values
+
 
 def load_scenario(scenario: str | Path) -> Scenario:
     """Load a shipped scenario by its name, or a file."""
@@ -95,11 +138,7 @@ def load_scenario(scenario: str | Path) -> Scenario:
         raise InputError(
             f"Scenario {str(scenario)!r} is neither a file nor one of {', '.join(shipped)}."
         )
-    loaded = validate(Scenario, read_toml(path), path)
-    if loaded.load.profile is None:
-        return loaded
-    load = loaded.load.model_copy(update={"profile": path.parent.resolve() / loaded.load.profile})
-    return loaded.model_copy(update={"load": load})
+    return validate(Scenario, read_toml(path), path).beside(path)
 
 
 class _OneEvent(Section):

@@ -5,21 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, IntArray, no_rows
+from gridtwin.arrays import BoolArray, ComplexArray, IntArray
 from gridtwin.errors import InputError
 from gridtwin.grid.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
-from gridtwin.phasors.frames import MISSING, Frames, Snapshot
+from gridtwin.phasors.frames import Frames
 from gridtwin.plugins import load_class
 from gridtwin.simulation import events
 from gridtwin.simulation.fault import Fault
 from gridtwin.simulation.links import Delivery, deliver
-from gridtwin.simulation.noise import draw_noise, draw_outliers, measure
+from gridtwin.simulation.noise import draw_noise, draw_outliers, with_errors
+from gridtwin.simulation.plants.choice import make_plant
+from gridtwin.simulation.plants.plant import GridState
 from gridtwin.simulation.power_flow import PowerFlow
+from gridtwin.simulation.reception import Reception
 from gridtwin.simulation.samples import Sample, visibly_wrong
 from gridtwin.simulation.scenario import CustomFault, Scenario
 from gridtwin.simulation.timeline import Timeline
-from gridtwin.simulation.trajectory import Trajectory
 
 FREQUENCY_SIGMA_HZ = 0.001
 OUTLIER_DIRECTION = (1 + 1j) / math.sqrt(2)
@@ -47,13 +49,12 @@ class Simulator:
         self._start_slot, self._step = start_slot, 0
         grid_rng, self._rng, *custom = np.random.default_rng(seed).spawn(2 + len(scenario.custom))
         flow = PowerFlow(fleet.network)
-        self._trajectory = Trajectory(flow, scenario, grid_rng)
-        self._timeline = Timeline(fleet, flow, self._trajectory, seed)
-        for event in scenario.events:
-            self._timeline.schedule(event)
+        self._plant = make_plant(flow, scenario, grid_rng)
+        self._timeline = Timeline(fleet, flow, self._plant, self._scenario)
         self._custom = [
             _load_fault(*pair, fleet) for pair in zip(scenario.custom, custom, strict=True)
         ]
+        self._reception = Reception(fleet, scenario.links.wait_ms)
         self._in_burst = np.zeros(len(fleet.pmus), bool)
         self._last_phasors: ComplexArray | None = None
 
@@ -80,9 +81,9 @@ class Simulator:
         time_s = self._step / fleet.rate_hz
         self._timeline.advance(self._step)
         self._step += 1
-        voltage, frequency_hz = self._trajectory.at(time_s)
+        state = self._plant.advance(time_s)
         errors, bad = self._errors()
-        healthy = measure(fleet, voltage, errors, self._timeline.open_branches)
+        healthy = with_errors(fleet, self._exact(state), state.voltage_pu, errors)
         phasors, slot_shift = self._distorted(time_s, healthy)
         if phasors is not healthy:
             bad |= visibly_wrong(fleet, phasors, healthy)
@@ -91,20 +92,23 @@ class Simulator:
         due = slot % fleet.pmus.stride == 0
         sending = due & ~self._silent()
         breaker_open = self._breakers()
-        frequencies = self._rng.normal(frequency_hz, FREQUENCY_SIGMA_HZ, len(due))
+        frequencies = self._rng.normal(0, FREQUENCY_SIGMA_HZ, len(due))
+        frequencies += state.frequency_hz[fleet.pmus.bus]
         frames = Frames(slot, np.arange(len(due)), phasors, frequencies, breaker_open)
         deliveries = deliver(fleet, self._scenario.links, frames, sending, slot_shift, self._rng)
 
-        heard = sending & (slot_shift == 0)
-        seen = np.where(heard[fleet.channels.pmu], phasors, MISSING)
-        reported = (
-            np.unique(fleet.channels.branch[breaker_open])
-            if len(self._timeline.open_branches)
-            else no_rows()
-        )
-        snapshot = Snapshot(slot, seen, reported, (due & ~heard).nonzero()[0], frequency_hz)
-        truth = Truth(slot, voltage, self._timeline.open_branches)
-        return Step(snapshot, truth, bad & np.isfinite(seen), deliveries)
+        snapshot = self._reception.snapshot(slot, due, deliveries)
+        truth = Truth(slot, state.voltage_pu, self._timeline.open_branches)
+        bad &= np.isfinite(snapshot.phasors)
+        return Step(snapshot, truth, bad, deliveries, faulted_branches=state.faulted_branches)
+
+    def _exact(self, state: GridState) -> ComplexArray:
+        channels, from_bus = self.fleet.channels, self.fleet.network.branches.from_bus
+        exact = self.fleet.measure(state.voltage_pu, self._timeline.open_branches)
+        for branch, currents in zip(state.faulted_branches, state.fault_currents_pu, strict=True):
+            rows = np.flatnonzero(channels.branch == branch)
+            exact[rows] += np.where(channels.bus[rows] == from_bus[branch], *currents)
+        return exact
 
     def _errors(self) -> tuple[ComplexArray, BoolArray]:
         noise, faults, count = self._scenario.noise, self._scenario.faults, len(self.fleet.channels)
@@ -169,8 +173,11 @@ class Simulator:
     def _breakers(self) -> BoolArray:
         breaker_open = np.zeros(len(self.fleet.channels), bool)
         for effect in self._timeline.effects:
-            if isinstance(effect.event, events.TripLine) and effect.event.reported:
-                breaker_open |= self.fleet.channels.branch == effect.rows[0]
+            event = effect.event
+            if isinstance(event, events.Split) or (
+                isinstance(event, events.TripLine) and event.reported
+            ):
+                breaker_open |= np.isin(self.fleet.channels.branch, effect.rows)
         return breaker_open
 
 

@@ -5,14 +5,20 @@ import numpy as np
 from gridtwin.arrays import IntArray, no_rows
 from gridtwin.errors import InputError
 from gridtwin.grid.fleet import VOLTAGE, Fleet
+from gridtwin.grid.network import BusKind
+from gridtwin.simulation.areas import area_around
 from gridtwin.simulation.events import (
     Event,
+    ForcedOscillation,
     LineEvent,
     LoadStep,
     Outlier,
     PmuEvent,
+    Rejoin,
     Restore,
     ScaleNoise,
+    ShortCircuit,
+    Split,
     TripGenerator,
     TripLine,
 )
@@ -25,15 +31,19 @@ def rows_of(event: Event, fleet: Fleet) -> IntArray:
     An event that names no bus acts on all of its kind.
     """
     network = fleet.network
-    if isinstance(event, ScaleNoise):
+    if isinstance(event, ScaleNoise | Rejoin):
         return no_rows()
-    if isinstance(event, LineEvent):
+    if isinstance(event, Split):
+        return _cut(event, fleet)
+    if isinstance(event, LineEvent) and (not isinstance(event, ShortCircuit) or event.on_line):
         return _branches(event, fleet)
     everywhere = np.arange(len(network.buses))
     buses = everywhere if event.bus is None else np.array([network.bus_row(event.bus)])
     if isinstance(event, LoadStep):
         thing, rows = "load", buses[network.buses.load_pu[buses] != 0]
-    elif isinstance(event, TripGenerator):
+    elif isinstance(event, ShortCircuit):
+        thing, rows = "connection", buses[network.buses.kind[buses] != BusKind.ISOLATED]
+    elif isinstance(event, TripGenerator | ForcedOscillation):
         there = np.isin(network.generators.bus, buses) & network.generators.in_service
         thing, rows = "generator in service", np.flatnonzero(there)
     elif isinstance(event, Outlier):
@@ -54,7 +64,10 @@ def rows_of(event: Event, fleet: Fleet) -> IntArray:
 def aimed(event: Event, fleet: Fleet, flow: PowerFlow, rng: np.random.Generator) -> Event:
     """The event with a place drawn for it, if it needs one and names none."""
     network = fleet.network
-    if isinstance(event, TripLine) and event.bus is None:
+    if isinstance(event, Split):
+        return _with_area(event, flow, rng)
+    on_line = isinstance(event, TripLine) or (isinstance(event, ShortCircuit) and event.on_line)
+    if on_line and isinstance(event, LineEvent) and event.bus is None:
         measured = np.unique(fleet.channels.branch[~fleet.is_voltage])
         for branch in rng.permutation(measured[network.branches.in_service[measured]]):
             if not flow.splits(np.array([branch])):
@@ -67,12 +80,48 @@ def aimed(event: Event, fleet: Fleet, flow: PowerFlow, rng: np.random.Generator)
         buses = np.setdiff1d(network.generators.bus[rows_of(event, fleet)], flow.slacks)
         if not len(buses):
             raise UnsolvableError("The grid has no generator but the slack.")
+    elif isinstance(event, ForcedOscillation) and event.bus is None:
+        rows = rows_of(event, fleet)
+        # A condenser has no turbine.
+        driven = rows[network.generators.power_pu.real[rows] > 0]
+        buses = network.generators.bus[driven if len(driven) else rows]
+    elif isinstance(event, ShortCircuit) and event.bus is None:
+        buses = rows_of(event, fleet)
+        if network.buses.internal is not None:
+            buses = buses[~network.buses.internal[buses]]
     elif isinstance(event, PmuEvent) and event.bus is None and not isinstance(event, Restore):
         owners = fleet.channels.bus if isinstance(event, Outlier) else fleet.pmus.bus
         buses = owners[rows_of(event, fleet)]
     else:
         return event
     return event.model_copy(update={"bus": int(network.buses.number[rng.choice(buses)])})
+
+
+def _with_area(event: Split, flow: PowerFlow, rng: np.random.Generator) -> Split:
+    if event.buses is not None:
+        return event
+    network, generators = flow.network, flow.network.generators
+    if event.bus is None:
+        bus = int(rng.choice(generators.bus[generators.in_service]))
+    else:
+        bus = network.bus_row(event.bus)
+    numbers = network.buses.number
+    area = numbers[area_around(bus, flow)].tolist()
+    return event.model_copy(update={"bus": int(numbers[bus]), "buses": area})
+
+
+def _cut(event: Split, fleet: Fleet) -> IntArray:
+    """The branches that leave the area; none while it is still to be chosen."""
+    network, branches = fleet.network, fleet.network.branches
+    if event.bus is not None:
+        network.bus_row(event.bus)
+    if event.buses is None:
+        return no_rows()
+    area = [network.bus_row(number) for number in event.buses]
+    leaving = np.isin(branches.from_bus, area) != np.isin(branches.to_bus, area)
+    if not (rows := np.flatnonzero(leaving & branches.in_service)).size:
+        raise InputError("No branch joins the buses of the split to the rest. Name fewer of them.")
+    return rows
 
 
 def _branches(event: LineEvent | Outlier, fleet: Fleet) -> IntArray:

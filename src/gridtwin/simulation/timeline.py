@@ -2,57 +2,56 @@
 
 import heapq
 import logging
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from gridtwin.arrays import IntArray, no_rows
+from gridtwin.arrays import no_rows
+from gridtwin.errors import InputError
 from gridtwin.grid.fleet import Fleet
+from gridtwin.simulation.effects import Effect, conditions_of
 from gridtwin.simulation.events import (
+    DynamicEvent,
     Event,
-    LoadStep,
     Outlier,
     PmuEvent,
     RecloseLine,
+    Rejoin,
     Restore,
-    TripGenerator,
+    ShortCircuit,
+    Split,
     TripLine,
 )
-from gridtwin.simulation.power_flow import Loading, PowerFlow, UnsolvableError
+from gridtwin.simulation.plants.plant import Plant
+from gridtwin.simulation.power_flow import PowerFlow, UnsolvableError
+from gridtwin.simulation.scenario import Scenario
 from gridtwin.simulation.targets import aimed, rows_of
-from gridtwin.simulation.trajectory import Trajectory
 
 RETRY_S = 10
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
-class Effect:
-    event: Event
-    rows: IntArray
-    """See `rows_of`."""
-    last_step: float
-
-
 class Timeline:
     """Steps count slots from the start of the run."""
 
-    def __init__(self, fleet: Fleet, flow: PowerFlow, trajectory: Trajectory, seed: int) -> None:
-        self._fleet, self._flow, self._trajectory, self._seed = fleet, flow, trajectory, seed
+    def __init__(self, fleet: Fleet, flow: PowerFlow, plant: Plant, scenario: Scenario) -> None:
+        """Raises InputError if an event needs something that the grid, fleet or plant lacks."""
+        self._fleet, self._flow, self._plant, self._seed = fleet, flow, plant, scenario.seed
+        self._steady = scenario.plant.kind == "steady"
         self._due: list[tuple[int, int, int]] = []
         self.events: list[Event] = []
         self.effects: list[Effect] = []
         self.open_branches = no_rows()
-
-    def schedule(self, event: Event) -> None:
-        """Raises InputError if the event names something that the grid or fleet lacks."""
-        rows_of(event, self._fleet)
-        self.events.append(event)
-        self._plan(len(self.events) - 1, 0)
+        for event in scenario.events:
+            self._check_plant(event)
+            rows_of(event, fleet)
+            self.events.append(event)
+            self._plan(len(self.events) - 1, 0)
 
     def start_now(self, event: Event, step: int) -> Event:
         """Start an event and record it. Raises InputError and alters nothing if it can't start."""
+        self._check_plant(event)
         event = event.model_copy(update={"at_s": step / self._fleet.rate_hz})
         event = self._start(event, len(self.events), step)
         self.events.append(event)
@@ -61,14 +60,18 @@ class Timeline:
 
     def advance(self, step: int) -> None:
         if any(effect.last_step < step for effect in self.effects):
+            lasting = [effect for effect in self.effects if effect.last_step >= step]
+            for effect in self.effects:
+                if effect.last_step < step and (trip := _clearing(effect.event)):
+                    lasting = self._with(trip, step, lasting)
             try:
-                self._adopt([effect for effect in self.effects if effect.last_step >= step], step)
+                self._adopt(lasting, step)
             except UnsolvableError as error:
                 log.warning("An event cannot end yet. %s", error)
                 self.effects = [
                     self._prolonged(effect, step)
                     for effect in self.effects
-                    if effect.last_step >= step or _on_grid(effect)
+                    if effect.last_step >= step or effect.on_grid
                 ]
         while self._due and self._due[0][0] <= step:
             _, index, repeat = heapq.heappop(self._due)
@@ -78,10 +81,17 @@ class Timeline:
                 log.warning("The scenario's %s is passed over. %s", self.events[index].kind, error)
             self._plan(index, repeat + 1)
 
+    def _check_plant(self, event: Event) -> None:
+        if self._steady and isinstance(event, DynamicEvent):
+            raise InputError(
+                f"{event.kind} needs the dynamic plant. Run the scenario swing, or write "
+                'kind = "dynamic" under [plant] in your own.'
+            )
+
     def _prolonged(self, effect: Effect, step: int) -> Effect:
         if effect.last_step >= step:
             return effect
-        return Effect(effect.event, effect.rows, step + RETRY_S * self._fleet.rate_hz)
+        return replace(effect, last_step=step + RETRY_S * self._fleet.rate_hz)
 
     def _plan(self, index: int, repeat: int) -> None:
         event, rate_hz = self.events[index], self._fleet.rate_hz
@@ -94,13 +104,18 @@ class Timeline:
     def _start(self, event: Event, index: int, step: int) -> Event:
         rng = np.random.default_rng([self._seed, index, step])
         event = aimed(event, self._fleet, self._flow, rng)
+        self._adopt(self._with(event, step, self.effects), step)
+        return event
+
+    def _with(self, event: Event, step: int, effects: list[Effect]) -> list[Effect]:
+        """What is in force once the event has started."""
         lasts: float = 1 if isinstance(event, Outlier) else np.inf
         if event.for_s is not None:
             lasts = max(round(event.for_s * self._fleet.rate_hz), 1)
-        new = Effect(event, rows_of(event, self._fleet), step + lasts - 1)
-        effects = [effect for effect in self.effects if not self._ends(new, effect)]
-        self._adopt(effects if isinstance(event, Restore | RecloseLine) else [*effects, new], step)
-        return event
+        rows = rows_of(event, self._fleet)
+        new = Effect(event, rows, step / self._fleet.rate_hz, step + lasts - 1)
+        kept = [effect for effect in effects if not self._ends(new, effect)]
+        return kept if isinstance(event, Restore | RecloseLine | Rejoin) else [*kept, new]
 
     def _ends(self, new: Effect, old: Effect) -> bool:
         if isinstance(new.event, Restore):
@@ -110,28 +125,32 @@ class Timeline:
             return isinstance(old.event, PmuEvent) and bool(np.isin(pmus, new.rows).all())
         if isinstance(new.event, RecloseLine):
             return isinstance(old.event, TripLine) and old.rows[0] in new.rows
+        if isinstance(new.event, Rejoin):
+            return isinstance(old.event, Split)
+        if isinstance(new.event, ShortCircuit):
+            # Each one lasts until its own clearing. A branch has room for one.
+            on_lines = (
+                isinstance(old.event, ShortCircuit) and old.event.on_line and new.event.on_line
+            )
+            return on_lines and old.rows[0] == new.rows[0]
         return new.event.kind == old.event.kind and np.array_equal(new.rows, old.rows)
 
     def _adopt(self, effects: list[Effect], step: int) -> None:
-        if list(filter(_on_grid, effects)) != list(filter(_on_grid, self.effects)):
-            load = np.ones(len(self._fleet.network.buses))
-            for effect in effects:
-                if isinstance(effect.event, LoadStep):
-                    load[effect.rows] *= effect.event.factor
-            change = Loading(
-                load=load,
-                open_branches=_rows_of_kind(effects, TripLine),
-                stopped_generators=_rows_of_kind(effects, TripGenerator),
-            )
-            self._trajectory.change(step / self._fleet.rate_hz, change)
-            self.open_branches = change.open_branches
+        if [one for one in effects if one.on_grid] != [one for one in self.effects if one.on_grid]:
+            conditions = conditions_of(effects, self._fleet.network)
+            self._plant.apply(step / self._fleet.rate_hz, conditions)
+            self.open_branches = conditions.open_branches
         self.effects = effects
 
 
-def _on_grid(effect: Effect) -> bool:
-    return isinstance(effect.event, TripLine | TripGenerator | LoadStep)
-
-
-def _rows_of_kind(effects: list[Effect], kind: type) -> IntArray:
-    rows = [effect.rows for effect in effects if isinstance(effect.event, kind)]
-    return np.unique(np.concatenate([no_rows(), *rows]))
+def _clearing(event: Event) -> TripLine | None:
+    """The trip with which an event ends, if it is a short circuit that has one."""
+    if not (isinstance(event, ShortCircuit) and event.trip):
+        return None
+    return TripLine(
+        bus=event.bus,
+        to_bus=event.to_bus,
+        circuit=event.circuit,
+        at_s=min(event.at_s + event.for_s, 1e9),
+        for_s=event.reclose_s,
+    )

@@ -1,0 +1,1 @@
+"""What stands in for the grid: a sequence of steady states, or machines that swing."""

@@ -1,0 +1,87 @@
+"""The grid as its machines see it: linear, with each load an admittance.
+
+    (Y + loads + faults + machines) V = Σ E / z,  for machines of voltage E behind impedance z
+
+One sparse solve gives every voltage exactly, however deep a fault and whatever the islands.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from gridtwin.arrays import BoolArray, ComplexArray, IntArray
+from gridtwin.grid.dc_flow import islands
+from gridtwin.grid.network import Network
+from gridtwin.simulation.plants.plant import Conditions, LineFault
+
+LEAST_FAULT_PU = 1e-6
+"""A fault of no impedance has this reactance, which leaves the bus's voltage an angle."""
+
+
+class Circuit:
+    """For one state of the switches. `load` must be called before `solve`."""
+
+    def __init__(
+        self,
+        network: Network,
+        conditions: Conditions,
+        machine_bus: IntArray,
+        machine_pu: ComplexArray,
+    ) -> None:
+        """`machine_pu` is each machine's admittance, and 0 for one that is stopped."""
+        size, branches = len(network.buses), network.branches
+        self.closed = network.closed(conditions.open_branches)
+        self.island = islands(network, self.closed)
+        self.live: BoolArray = np.isin(self.island, self.island[machine_bus[machine_pu != 0]])
+        self._sources = sparse.csr_array(
+            (machine_pu, (machine_bus, np.arange(len(machine_bus)))), (size, len(machine_bus))
+        )
+        faults = [fault for fault in conditions.line_faults if self.closed[fault.branch]]
+        self.faulted_branches = faulted = np.array([fault.branch for fault in faults], np.int64)
+        self._fault_ends = np.stack([branches.from_bus[faulted], branches.to_bus[faulted]], 1)
+        self._fault_ports = np.reshape([_two_port(network, one) for one in faults], (-1, 2, 2))
+
+        shunt = self._sources @ np.ones(len(machine_bus))
+        for fault in conditions.bus_faults:
+            shunt[fault.bus] += 1 / _at_least(fault.impedance_pu)
+        ends = np.repeat(self._fault_ends, 2, axis=1).ravel(), np.tile(self._fault_ends, 2).ravel()
+        matrix = network.admittance(conditions.open_branches) + sparse.diags_array(shunt)
+        matrix += sparse.coo_array((self._fault_ports.ravel(), ends), (size, size))
+        # Buses that no machine feeds get the equation V = 0.
+        matrix = sparse.diags_array(self.live * 1.0) @ matrix
+        self._unloaded = np.where(self.live, matrix.diagonal(), 1)
+        matrix += sparse.diags_array(1 - matrix.diagonal())
+        self._matrix = matrix.tocsc()
+        columns = np.repeat(np.arange(size), np.diff(self._matrix.indptr))
+        self._diagonal = np.flatnonzero(self._matrix.indices == columns)
+
+    def load(self, admittance_pu: ComplexArray) -> None:
+        self._matrix.data[self._diagonal] = self._unloaded + admittance_pu * self.live
+        self._factors = splu(self._matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+
+    def solve(self, internal_pu: ComplexArray) -> ComplexArray:
+        """Every bus's voltage, from the machines' own."""
+        voltage: ComplexArray = self._factors.solve(self._sources @ internal_pu)
+        return voltage
+
+    def fault_currents(self, voltage_pu: ComplexArray) -> ComplexArray:
+        currents: ComplexArray = np.einsum(
+            "bij,bj->bi", self._fault_ports, voltage_pu[self._fault_ends]
+        )
+        return currents
+
+
+def _two_port(network: Network, fault: LineFault) -> ComplexArray:
+    """What a fault at p adds to its branch, of series impedance z, whose shunts stay at the ends.
+
+    Unfaulted, the point has the voltage (1 − p) V_from + p V_to, behind p (1 − p) z. The ends
+    supply the fault's current in the same shares.
+    """
+    branches, p = network.branches, fault.position
+    shares = np.array([(1 - p) / branches.ratio[fault.branch], p])
+    behind = p * (1 - p) / branches.series_pu[fault.branch]
+    return np.outer(shares.conj(), shares) / _at_least(fault.impedance_pu + behind)
+
+
+def _at_least(impedance_pu: complex) -> complex:
+    return impedance_pu if abs(impedance_pu) > LEAST_FAULT_PU else 1j * LEAST_FAULT_PU
