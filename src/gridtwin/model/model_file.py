@@ -44,13 +44,14 @@ def read_header(path: Path) -> dict[str, Any]:
 def read_model_file(
     path: Path, estimator: str, version: int
 ) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    """Read a model of this version or an earlier one."""
     header = read_header(path)
     if header["estimator"] != estimator:
         raise InputError(f"{path} is a {header['estimator']} model, not a {estimator} model.")
-    if header["version"] != version:
+    if header["version"] not in range(1, version + 1):
         raise InputError(
             f"Model {path} has format version {header['version']}, and this gridtwin reads "
-            f"version {version}. Upgrade gridtwin, or train the model again."
+            f"up to version {version}. Upgrade gridtwin, or train the model again."
         )
     with safe_open(path, "numpy") as file:
         names = file.keys()

@@ -4,13 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, FloatArray
+from gridtwin.arrays import BoolArray
 from gridtwin.grid.fleet import Fleet
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
 from gridtwin.model.factor_graph import FactorGraph
 from gridtwin.model.readings import read
 from gridtwin.phasors.estimates import State
 from gridtwin.phasors.frames import MISSING, Snapshot
+
+MAX_RETURNS = 2
+"""How often a dropped factor may be taken back, so that no two can trade places for ever."""
 
 
 class RobustEstimator(Estimator):
@@ -24,28 +27,39 @@ class RobustEstimator(Estimator):
         self._graph = FactorGraph(fleet)
 
     def estimate(self, snapshot: Snapshot) -> State:
-        return self._drop_until_fit(snapshot, self._graph.handicap)
+        return self._drop_until_fit(snapshot, doubt_phasors=True)
 
     def estimate_knowing(self, snapshot: Snapshot, bad: BoolArray) -> State:
         """The oracle of evaluations: told which channels are bad, it doubts only the priors."""
-        blame = self._graph.handicap.copy()
-        blame[: len(bad)] = 0
         known = replace(snapshot, phasors=np.where(bad, MISSING, snapshot.phasors))
-        return self._drop_until_fit(known, blame)
+        return self._drop_until_fit(known, doubt_phasors=False)
 
-    def _drop_until_fit(self, snapshot: Snapshot, blame: FloatArray) -> State:
+    def _drop_until_fit(self, snapshot: Snapshot, doubt_phasors: bool) -> State:
         graph, readings = self._graph, read(self.fleet, snapshot)
         problem = graph.pose(readings, snapshot.open_branches)
         if problem is None:
             return no_state(self.fleet, np.flatnonzero(readings.used))
-        believed = problem.present.copy()
+        if doubt_phasors:
+            problem, believed, fit = graph.begin(problem)
+        else:
+            believed, fit = problem.present.copy(), graph.solve(problem.present * 1.0)
+        returns = np.zeros(len(believed), np.int64)
+        revised = False
         while True:
-            fit = graph.solve(believed.astype(np.float64))
-            suspicion = np.where(believed, fit.chi_square * blame, 0)
-            worst = suspicion.argmax()
-            if not suspicion[worst] > graph.threshold:
+            misfit = fit.chi_square > graph.threshold
+            misfit[: len(readings.used)] &= doubt_phasors
+            returning = problem.present & ~believed & ~misfit & (returns < MAX_RETURNS)
+            if (believed & misfit).any():
+                if revised:
+                    blame = graph.blame(problem, fit)
+                    believed[np.where(believed & misfit, blame, 0).argmax()] = False
+            elif returning.any():
+                believed |= returning
+                returns += returning
+            else:
                 return graph.state(problem, believed, fit)
-            believed[worst] = False
+            problem, revised = graph.revise(problem, graph.system.voltage_pu), True
             if opened := graph.open_suspects(problem, believed):
                 problem, relieved = opened
                 believed = (believed | relieved) & problem.present
+            fit = graph.solve(believed.astype(np.float64))

@@ -15,6 +15,7 @@ from gridtwin.grid.fleet import Fleet
 from gridtwin.grid.network import Network
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.frames import MISSING, Snapshot
+from gridtwin.simulation.disturbances import OperatingPoint, disturbed
 from gridtwin.simulation.noise import OUTLIER_SIGMAS, draw_noise, draw_outliers, measure
 from gridtwin.simulation.power_flow import Loading, PowerFlow, UnsolvableError
 
@@ -38,6 +39,14 @@ class Operation(Section):
     """The chance that one generator has tripped, or one load stepped by a factor from 0 to 4."""
     impedance_error: Share = 0.0
     """Of each branch's real impedance around the case's."""
+    swing_deg: Annotated[float, Field(ge=0, le=180)] = 0.0
+    """The most by which a rotor has swung away from its steady angle."""
+    short_circuit: Share = 0.0
+    """The chance of a short circuit, at a bus or along a line."""
+    split: Share = 0.0
+    """The chance that the grid has split in two, with no breaker reporting it."""
+    scale: tuple[Positive, Positive] = (1.0, 1.0)
+    """The range of a factor on every voltage, and so on every current."""
 
 
 class Corruption(Section):
@@ -54,14 +63,6 @@ class Corruption(Section):
     """The spread of a small error in every channel's ratio, which is not labelled bad."""
     tails: Annotated[float, Field(gt=2)] | None = None
     """Degrees of freedom of Student's t, for noise with heavy tails."""
-
-
-@dataclass(frozen=True, eq=False)
-class OperatingPoint:
-    network: Network
-    """As it really is, which may differ from the case."""
-    voltage_pu: ComplexArray
-    open_branches: IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,8 @@ def draw_operating_points(
         if operation.upset and rng.random() < operation.upset:
             loading = _upset(network, loading, rng)
         try:
-            points.append(OperatingPoint(flow.network, flow.solve(loading), loading.open_branches))
+            point = OperatingPoint(flow.network, flow.solve(loading), loading.open_branches)
+            points.append(_disturb(point, operation, rng))
             failures = 0
         except UnsolvableError:
             failures += 1
@@ -130,7 +132,15 @@ def draw_sample(
     lost = rng.random(pmus) < corruption.lost
     phasors[lost[channels.pmu]] = MISSING
     snapshot = Snapshot(slot, phasors, missing_pmus=np.flatnonzero(lost))
-    return Sample(snapshot, Truth(slot, voltage, point.open_branches), bad & ~lost[channels.pmu])
+    truth = Truth(slot, voltage, point.open_branches)
+    return Sample(snapshot, truth, bad & ~lost[channels.pmu], faulted_branches=point.faulted)
+
+
+def with_breakers(fleet: Fleet, sample: Sample) -> Sample:
+    """The sample with each open branch reported, if a PMU that is not lost measures it."""
+    measured = fleet.channels.branch[np.isfinite(sample.snapshot.phasors)]
+    reported = np.intersect1d(sample.truth.open_branches, measured)
+    return replace(sample, snapshot=replace(sample.snapshot, open_branches=reported))
 
 
 def visibly_wrong(fleet: Fleet, phasors: ComplexArray, healthy: ComplexArray) -> BoolArray:
@@ -147,6 +157,18 @@ def visibly_wrong(fleet: Fleet, phasors: ComplexArray, healthy: ComplexArray) ->
 
 def _around_one(rng: np.random.Generator, spread: float, count: int) -> FloatArray:
     return rng.uniform(1 - spread, 1 + spread, count)
+
+
+def _disturb(
+    point: OperatingPoint, operation: Operation, rng: np.random.Generator
+) -> OperatingPoint:
+    """What is not asked for draws no number, so that a recipe without it keeps its points."""
+    if operation.swing_deg or operation.short_circuit or operation.split:
+        short_circuit, split = rng.random(2) < (operation.short_circuit, operation.split)
+        point = disturbed(point, np.radians(operation.swing_deg), short_circuit, split, rng)
+    if operation.scale != (1, 1):
+        point = replace(point, voltage_pu=point.voltage_pu * rng.uniform(*operation.scale))
+    return point
 
 
 def _upset(network: Network, loading: Loading, rng: np.random.Generator) -> Loading:

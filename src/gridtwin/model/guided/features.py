@@ -8,13 +8,16 @@ from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, I
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.compiled import compiled
 from gridtwin.model.factor_graph import FactorGraph, Problem
+from gridtwin.model.priors import PriorKind
 
-FEATURES = 20
+FEATURES = 30
 MISS = 1
 """The row that holds log(1 + miss) / LOG_SCALE."""
 LOG_SCALE = 5.0
 _CHANGING_LOGS = 7
 _TRUST, _RATIO, _BELIEVED, _PROGRESS, _CASE_FIT, _SIZE, _KIND = 7, 8, 9, 10, 11, 12, 16
+_SETPOINT, _ACCUSED, _CONTRADICTED, _VOUCHED, _UNREST, _SCATTER, _DISCORD = range(20, 27)
+_DISPATCH_FIT, _SAG, _OVERSTEP = range(27, 30)
 _CASE_FIT_SAMPLE = 512
 
 
@@ -27,29 +30,48 @@ class Features:
         self._values = np.zeros((FEATURES, len(graph.own_bus)), np.float32)
         self._values[_KIND, :channels] = fleet.is_voltage
         self._values[_KIND + 1, :channels] = ~fleet.is_voltage
-        self._values[_KIND + 2, channels:] = priors.empty
-        self._values[_KIND + 3, channels:] = priors.generating
-        loads = channels + np.flatnonzero(~priors.empty & ~priors.generating)
-        self._loads = loads[:: len(loads) // _CASE_FIT_SAMPLE + 1]
+        self._values[_KIND + 2, channels:] = priors.kind == PriorKind.EMPTY
+        self._values[_KIND + 3, channels:] = priors.kind == PriorKind.GENERATION
+        self._values[_SETPOINT, channels:] = priors.kind == PriorKind.SETPOINT
+        self._samples = {}
+        for row, kind in ((_CASE_FIT, PriorKind.LOAD), (_DISPATCH_FIT, PriorKind.GENERATION)):
+            factors = channels + np.flatnonzero(priors.kind == kind)
+            self._samples[row] = factors[:: len(factors) // _CASE_FIT_SAMPLE + 1]
 
     def start(self, problem: Problem) -> None:
-        """Take what holds for a whole snapshot: how each target compares with the first guess."""
+        """Take what holds for a whole snapshot: the phasors' testimony, and the first guess."""
         graph, factors, guess = self._graph, problem.factors, problem.guess
-        expected = (graph.profile.flow.magnitude_pu, guess.level * graph.profile.channel_flow_pu)
+        flow_pu = guess.level * guess.voltage_level * graph.profile.channel_flow_pu
+        expected = (guess.voltage_level * graph.profile.flow.magnitude_pu, flow_pu)
         measured = (factors.target, factors.variance_along, graph.own_bus, graph.fleet.is_voltage)
         _compare(measured, expected, guess.direction, self._values[_SIZE:_KIND])
         _compress(self._values[_SIZE:_KIND])
+        testimony, phasors = guess.testimony, self._values[:, : len(problem.readings.used)]
+        phasors[_ACCUSED], phasors[_CONTRADICTED] = testimony.accused, testimony.contradicted
+        self._values[_CONTRADICTED, phasors.shape[1] :] = testimony.shorted[graph.priors.buses]
+        phasors[_VOUCHED] = 1e5 / testimony.bound
+        _compress(phasors[_VOUCHED])
+        unrest = guess.voltage_scatter / 0.005 + abs(guess.voltage_level - 1) / 0.03
+        self._values[_UNREST] = math.log1p(min(unrest, 100)) / 3
+        self._values[_SCATTER] = math.log1p(min(guess.scatter, 1) / 0.05) / 3
+        self._values[_DISCORD] = math.sqrt(testimony.discord)
 
-    def update(self, fit: Fit, trust: FloatArray, believed: BoolArray, rounds: int) -> Float32Array:
+    def update(
+        self, problem: Problem, fit: Fit, trust: FloatArray, believed: BoolArray, rounds: int
+    ) -> Float32Array:
         """The features after a solve, when the network has already spoken `rounds` times."""
         _fill(self._graph.edges, self._size, *fit, trust, believed, self._values)
         _compress(self._values[:_CHANGING_LOGS])
         self._values[_PROGRESS] = rounds / 2 - 1
-        # How closely the loads follow the case tells how much a prior's objection is worth.
-        checked = _checked(self._loads, fit.chi_square, fit.leverage)
-        checked.sort()
-        typical = checked[len(checked) // 2] if len(checked) > 2 else 1.0
-        self._values[_CASE_FIT] = math.log(min(max(typical, 0.02), 10)) / 2
+        bound = problem.guess.testimony.bound
+        _surround(self._graph.own_bus, problem.sag, fit.miss, bound, self._values[_SAG:])
+        _compress(self._values[_SAG:])
+        # How closely the grid follows the case tells how much a prior's objection is worth.
+        for row, factors in self._samples.items():
+            checked = _checked(factors, fit.chi_square, fit.leverage)
+            checked.sort()
+            typical = checked[len(checked) // 2] if len(checked) > 2 else 1.0
+            self._values[row] = math.log(min(max(typical, 0.02), 10)) / 2
         return self._values
 
 
@@ -87,9 +109,19 @@ def _compare(
 
 
 @compiled
-def _checked(loads: IntArray, chi_square: FloatArray, leverage: FloatArray) -> FloatArray:
-    values, count = np.empty(len(loads)), 0
-    for factor in loads:
+def _surround(
+    own_bus: IntArray, sag: FloatArray, miss: FloatArray, bound: FloatArray, values: Float32Array
+) -> None:
+    """The sag at each factor, and by how much a phasor's miss exceeds what other phasors allow."""
+    for factor, bus in enumerate(own_bus):
+        values[0, factor] = min(200 * sag[bus], 1e3)
+        values[1, factor] = min(miss[factor] / bound[factor], 1e6) if factor < len(bound) else 0
+
+
+@compiled
+def _checked(factors: IntArray, chi_square: FloatArray, leverage: FloatArray) -> FloatArray:
+    values, count = np.empty(len(factors)), 0
+    for factor in factors:
         values[count] = chi_square[factor]
         count += leverage[factor] < 0.5
     return values[:count]

@@ -31,30 +31,31 @@ def decide(
 
     Returns the final belief and its fit. Without features, the rounds follow a plain rule.
     """
-    belief = _plain_belief(problem.present)
-    fit = graph.solve(belief.trust)
+    problem, believed, fit = graph.begin(problem)
+    belief = _plain_belief(believed)
     before: tuple[ComplexArray, FloatArray] | None = None
     for done in range(ROUNDS):
-        present, suspicion = problem.present, fit.chi_square * graph.handicap
+        present, suspicion = problem.present, fit.chi_square
         # A prior that the network has weighed may stay at odds with the phasors.
         judged = len(problem.readings.used) if done else len(present)
         all_fit = _all_fit(belief.believed, suspicion, judged, graph.threshold)
         # Done once what is believed fits, and the last round moved no bus by as much as its σ.
-        if all_fit and before is None:
+        if all_fit and before is None and np.array_equal(belief.believed, present):
             break
         now = graph.system.voltage_pu, graph.system.sigma_pu
         if all_fit and before and _stood_still(*before, *now):
             break
-        before = now
+        if features and not done:
+            features.start(problem)
+        before, problem = now, graph.revise(problem, now[0])
         if features is None:
             # Drop each factor that fits worst in its neighbourhood, and readmit what now fits.
             fitting = present & (suspicion <= graph.threshold)
-            outdone = suspicion < rivals(graph, suspicion * belief.believed)
+            blame = graph.blame(problem, fit)
+            outdone = blame < rivals(graph, blame * belief.believed)
             belief = _plain_belief(fitting | (belief.believed & outdone))
         else:
-            if not done:
-                features.start(problem)
-            values = features.update(fit, belief.trust, belief.believed, done)
+            values = features.update(problem, fit, belief.trust, belief.believed, done)
             belief = judged_belief((yield values, present), values, present)
         # After the first solve a gross error still makes its innocent neighbours look wrong.
         if done and (opened := graph.open_suspects(problem, belief.believed)):

@@ -11,7 +11,9 @@ from gridtwin.errors import InputError
 from gridtwin.model.guided.features import FEATURES
 from gridtwin.model.model_file import read_model_file, write_model_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+FEATURES_OF_VERSION = {1: 20, 2: FEATURES}
+"""Each version reads the features of the one before, and more."""
 SHIPPED = Path(__file__).with_name("guided.safetensors")
 WIDTH = 16
 
@@ -32,17 +34,19 @@ def save_model(model: GuidedModel, path: Path) -> None:
 
 def load_model(path: Path) -> GuidedModel:
     header, arrays = read_model_file(path, "guided", FORMAT_VERSION)
-    layers = header.get("layers")
+    layers, features = header.get("layers"), FEATURES_OF_VERSION[header["version"]]
     shapes = {name: values.shape for name, values in arrays.items()}
     # The compiled loops do not check their indices.
-    if not (isinstance(layers, int) and shapes == _shapes(layers)):
+    if not (isinstance(layers, int) and shapes == _shapes(layers, features)):
         raise InputError(f"Model {path} is damaged: it does not fit the network. Train it again.")
     parameters = {name: values.astype(np.float32) for name, values in arrays.items()}
+    unread = ((0, 0), (0, FEATURES - features))
+    parameters["embed.weight"] = np.pad(parameters["embed.weight"], unread)
     return GuidedModel(parameters, layers, header.get("recipe", {}))
 
 
-def _shapes(layers: int) -> dict[str, tuple[int, ...]]:
-    linear = {"embed": (WIDTH, FEATURES), "head": (3, WIDTH)}
+def _shapes(layers: int, features: int) -> dict[str, tuple[int, ...]]:
+    linear = {"embed": (WIDTH, features), "head": (3, WIDTH)}
     for layer in range(layers):
         linear[f"layers.{layer}.gather"] = (WIDTH, 2 * WIDTH)
         linear[f"layers.{layer}.spread"] = (2 * WIDTH, 2 * WIDTH)

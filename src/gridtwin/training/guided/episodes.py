@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch_geometric.data import HeteroData
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.fleet import fleet_at
 from gridtwin.grid.network import Network
@@ -14,7 +14,8 @@ from gridtwin.model.factor_graph import FactorGraph, Problem
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.network import to_pyg
 from gridtwin.model.readings import read
-from gridtwin.simulation.samples import OperatingPoint, draw_operating_points, draw_sample
+from gridtwin.simulation.disturbances import OperatingPoint
+from gridtwin.simulation.samples import draw_operating_points, draw_sample, with_breakers
 from gridtwin.training.guided.recipe import GuidedRecipe
 
 WRONG_SQUARED_ERROR = 30.0
@@ -31,15 +32,35 @@ class Stage:
     points: list[OperatingPoint]
 
 
-@dataclass(frozen=True, eq=False)
 class Episode:
-    stage: Stage
-    problem: Problem
-    truth_pu: ComplexArray
-    wrong: BoolArray
-    """For each judged factor. A prior is wrong where a real event has overtaken the case."""
-    tolerated_pu2: FloatArray
-    """For each bus, a squared error that the right beliefs would leave too."""
+    """One snapshot on its way through the rounds, as `decide` takes it."""
+
+    def __init__(self, stage: Stage, problem: Problem, truth_pu: ComplexArray) -> None:
+        self.stage, self.truth_pu, graph = stage, truth_pu, stage.graph
+        graph.revise(problem, truth_pu)
+        graph.solve((problem.present & ~self.wrong()).astype(np.float64))
+        self.tolerated_pu2: FloatArray = graph.system.sigma_pu**2
+        """For each bus, a squared error that the right beliefs would leave too."""
+        self.tolerated_pu2 += np.median(self.tolerated_pu2)
+        graph.system.set_factors(problem.factors)
+        self.problem, self._believed, self._fit = graph.begin(problem)
+        self._trust = self._believed.astype(np.float64)
+        stage.features.start(self.problem)
+
+    def question(self, done: int) -> Float32Array:
+        """The features of the last solve, a row for each factor. The priors then follow it."""
+        graph = self.stage.graph
+        self.problem = graph.revise(self.problem, graph.system.voltage_pu)
+        return self.stage.features.update(self.problem, self._fit, self._trust, self._believed, done).T
+
+    def answer(self, believed: BoolArray, trust: FloatArray) -> None:
+        self._believed, self._trust, self._fit = believed, trust, self.stage.graph.solve(trust)
+
+    def wrong(self) -> BoolArray:
+        """For each judged factor. A prior is wrong where a real event has overtaken the case."""
+        graph = self.stage.graph
+        errors = graph.system.squared_errors(self.truth_pu)[: len(graph.own_bus)]
+        return errors > WRONG_SQUARED_ERROR
 
 
 def make_stages(recipe: GuidedRecipe, grid: str, rng: np.random.Generator) -> list[Stage]:
@@ -69,14 +90,12 @@ def draw_episodes(
         graph, point = stage.graph, stage.points[rng.integers(len(stage.points))]
         corruption = recipe.corruption[rng.integers(len(recipe.corruption))]
         sample = draw_sample(graph.fleet, point, corruption, rng)
+        if rng.random() < recipe.breakers:
+            sample = with_breakers(graph.fleet, sample)
         problem = graph.pose(read(graph.fleet, sample.snapshot), sample.snapshot.open_branches)
         if problem is None:
             continue
-        truth = sample.truth.voltage_pu
-        wrong = graph.system.squared_errors(truth)[: len(problem.present)] > WRONG_SQUARED_ERROR
-        graph.solve((problem.present & ~wrong).astype(np.float64))
-        tolerated = graph.system.sigma_pu**2
-        episodes.append(Episode(stage, problem, truth, wrong, tolerated + tolerated.mean()))
+        episodes.append(Episode(stage, problem, sample.truth.voltage_pu))
         if len(episodes) == recipe.batch:
             break
     return episodes

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from gridtwin.grid.documents import Count, Positive, Section
+from gridtwin.grid.documents import Count, Positive, Section, Share
 from gridtwin.simulation.samples import Corruption, Operation
 
 
@@ -21,6 +21,8 @@ class GuidedRecipe(Section):
     operation: Annotated[tuple[Operation, ...], Field(min_length=1)]
     corruption: Annotated[tuple[Corruption, ...], Field(min_length=1)]
     """Each snapshot draws one table of each kind."""
+    breakers: Share = 0.0
+    """The chance that the PMUs on an open line report it."""
     layers: Count = 2
     steps: Count = 5000
     batch: Count = 12

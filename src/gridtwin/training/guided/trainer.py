@@ -87,24 +87,17 @@ class Trainer:
     def _play(self, episodes: list[Episode]) -> tuple[float, float]:
         data = Batch.from_data_list([episode.stage.data for episode in episodes]).to(self._device)
         present = self._joined([episode.problem.present for episode in episodes])
-        wrong = self._joined([episode.wrong for episode in episodes])
-        cuts = np.cumsum([len(episode.wrong) for episode in episodes])[:-1]
-        beliefs = [episode.problem.present for episode in episodes]
-        trusts = [believed.astype(np.float64) for believed in beliefs]
-        fits = [e.stage.graph.solve(trust) for e, trust in zip(episodes, trusts, strict=True)]
-        for episode in episodes:
-            episode.stage.features.start(episode.problem)
+        cuts = np.cumsum([len(episode.problem.present) for episode in episodes])[:-1]
         for done in range(ROUNDS):
-            seen = zip(episodes, fits, trusts, beliefs, strict=True)
-            features = self._joined(
-                [e.stage.features.update(f, t, b, done).T for e, f, t, b in seen]
-            )
+            features = self._joined([episode.question(done) for episode in episodes])
+            wrong = self._joined([episode.wrong() for episode in episodes])
             log_odds, caution, alarm = self._network(features, present, data).unbind(dim=1)
             doubt = log_odds + caution + alarm.sigmoid() * LOG_SCALE * features[:, MISS]
             trust = present * torch.sigmoid(-doubt.clamp(max=40))
             trusts = np.split(trust.detach().cpu().numpy().astype(np.float64), cuts)
             beliefs = np.split(((log_odds < 0) & (present > 0)).cpu().numpy(), cuts)
-            fits = [e.stage.graph.solve(trust) for e, trust in zip(episodes, trusts, strict=True)]
+            for episode, *belief in zip(episodes, beliefs, trusts, strict=True):
+                episode.answer(*belief)
             lateness = (done + 1) / ROUNDS
             losses = [_state_loss(episode, lateness**2 / 2) for episode in episodes]
             errors, slopes = zip(*losses, strict=True)
@@ -138,4 +131,4 @@ def _state_loss(episode: Episode, exponent: float) -> tuple[float, FloatArray]:
     ratio = float(np.mean(np.abs(error) ** 2 / episode.tolerated_pu2))
     loss = (1 + ratio) ** exponent
     slope = 2 * error * loss / (episode.tolerated_pu2 * len(error) * (1 + ratio))
-    return loss - 1, system.trust_gradient(slope)[: len(episode.wrong)]
+    return loss - 1, system.trust_gradient(slope)[: len(episode.problem.present)]
