@@ -251,6 +251,68 @@ def test_a_stateful_estimators_snapshots_wait_for_earlier_ones(ieee30):
     assert partition.finish() == counts(used=19, late=10)
 
 
+def one_wrong_clock_alone(fleet, start, present, before):
+    """For 2 s only PMU 9 reports, an hour ahead. Then the others are back for 600 slots."""
+    others = [pmu for pmu in present if pmu != 9]
+    arrivals = [(n * PERIOD_MS, frames(fleet, start + n, present)) for n in range(before)]
+    for n in range(before, before + 720):
+        back = [frames(fleet, start + n, others)] if n >= before + 120 else []
+        arrivals.append((n * PERIOD_MS, frames(fleet, start + n + HOUR, [9]), *back))
+    return arrivals
+
+
+@pytest.mark.parametrize(
+    ("start", "present", "before"),
+    [
+        (SLOT, EVERY, 60),
+        (SLOT, EVERY, 0),
+        (SLOT, [0, 1, 2, 9], 60),
+        (1_520_000_000 * 60, EVERY, 60),
+    ],
+    ids=["live", "from the start", "a part of the fleet", "a replay"],
+)
+def test_a_wrong_clock_left_alone_does_not_take_a_stateful_estimator_ahead(
+    ieee30, start, present, before
+):
+    partition = Partition(ieee30, in_order=True)
+    through_publisher(partition, one_wrong_clock_alone(ieee30, start, present, before))
+    used = before * len(present) + 600 * (len(present) - 1)
+    assert partition.finish() == counts(used=used, rejected=720)
+    slots = [snapshot.slot - start for snapshot in partition.snapshots]
+    assert slots == [*range(before), *range(before + 120, before + 720)]
+    first = next(event for event in partition.events if isinstance(event, Rejected))
+    assert "PMU 27 is 3600.0 s ahead" in first.message
+
+
+def test_a_worker_that_takes_over_does_not_believe_the_lone_wrong_clock_either(ieee30):
+    start, first = 1_520_000_000 * 60, Partition(ieee30, in_order=True)
+    first.send(0, start)
+    second = Partition(ieee30)
+    history = [event.receipt for event in first.events]
+    second.aligner = Aligner(ieee30, AlignerSettings(), in_order=True, history=history)
+    through_publisher(second, one_wrong_clock_alone(ieee30, start + 1, EVERY, 0))
+    assert second.finish() == counts(used=600 * 9, rejected=720)
+
+
+@pytest.mark.parametrize("period_ms", [PERIOD_MS, 0.1], ids=["live", "flat out"])
+def test_a_stateful_estimator_goes_on_with_the_few_pmus_whose_time_is_right(ieee30, period_ms):
+    partition = Partition(ieee30, in_order=True)
+    sending = [EVERY if n < 100 else [9] for n in range(400)]
+    arrivals = [(n * period_ms, frames(ieee30, SLOT + n, pmus)) for n, pmus in enumerate(sending)]
+    through_publisher(partition, arrivals)
+    assert partition.finish() == counts(used=1000 + 300)
+
+
+@pytest.mark.parametrize("present", [EVERY, range(3)], ids=["all", "the few that there are"])
+def test_a_stateful_estimator_follows_a_recording_over_a_gap(ieee30, present):
+    partition = Partition(ieee30, in_order=True)
+    slots = [SLOT - 2 * HOUR + n + HOUR * (n >= 10) for n in range(20)]
+    through_publisher(
+        partition, [(100 * n, frames(ieee30, s, present)) for n, s in enumerate(slots)]
+    )
+    assert [snapshot.slot for snapshot in partition.snapshots] == slots
+
+
 def test_garbage_is_set_aside_and_the_stream_goes_on(ieee30):
     partition = Partition(ieee30)
     partition.read(b"garbage")

@@ -93,7 +93,9 @@ class Aligner:
         self._clock = LogClock(round(settings.publisher_timeout_s * NANOSECONDS), stamps)
         for past in history:
             if past.slot is not None and (used := past.used).any():
-                self._timeline(past.run).closed.add(past.slot, used, 0)
+                timeline = self._timeline(past.run)
+                timeline.closed.add(past.slot, used, 0)
+                timeline.frontier.advance(past.slot, past.first_arrival_ns, int(used.sum()))
 
     @property
     def safe_offset(self) -> int:
@@ -187,11 +189,25 @@ class Aligner:
         """Believe a slot's time if it is near to what most PMUs report."""
         early_s = draft.timeline.consensus.lead_s(draft.slot, now_ns) - self._period_s
         if -self._settings.max_behind_s <= early_s <= self._settings.max_ahead_s:
+            if self._leap_s(draft, now_ns):
+                return
             draft.doubted = None
+            self._advance(draft)
             if early_s > 0:
                 # One early PMU must not use up the wait of the others.
                 reached_ns = now_ns + round(early_s * NANOSECONDS)
                 draft.deadline_ns = max(draft.deadline_ns, reached_ns + self._settings.wait_ns)
+
+    def _leap_s(self, draft: Draft, now_ns: int) -> float:
+        """How far too few PMUs would take a stateful estimator ahead; 0 if that is harmless."""
+        if not self._in_order:
+            return 0
+        leap_s = draft.timeline.frontier.leap_s(draft.slot, now_ns, int(draft.used.sum()))
+        return leap_s if leap_s - self._period_s > self._settings.max_ahead_s else 0
+
+    def _advance(self, draft: Draft) -> None:
+        if self._in_order:
+            draft.timeline.frontier.advance(draft.slot, draft.first_ns, int(draft.used.sum()))
 
     def _count_straggler(self, offset: int, record: FramesRecord, timeline: Timeline) -> None:
         pmus = record.frames.pmus
@@ -244,6 +260,7 @@ class Aligner:
             return
         snapshot = draft.snapshot(self._clock.stamps)
         draft.timeline.closed.add(draft.slot, draft.used, draft.deadline_ns)
+        self._advance(draft)
         draft.timeline.attendance.present(draft.used)
         if snapshot.missing_pmus.size:
             draft.timeline.attendance.absent(snapshot.missing_pmus, draft.first_ns)
@@ -251,7 +268,8 @@ class Aligner:
 
     def _discard(self, draft: Draft, records: list[tuple[int, bytes, IntArray]]) -> None:
         """Reject a slot's frames. The slot stays free for the PMUs that will reach it in time."""
-        lead_s = draft.timeline.consensus.lead_s(draft.slot, draft.first_ns)
+        leap_s = self._leap_s(draft, draft.first_ns)
+        lead_s = leap_s or draft.timeline.consensus.lead_s(draft.slot, draft.first_ns)
         for offset, data, pmus in records:
             self._set_aside(offset, data, self._clock_error(pmus, lead_s))
         tally = self._tally_for(self.next_offset)
@@ -320,7 +338,7 @@ class Aligner:
         timeline = self._timelines.pop(run, None) or Timeline(
             self._fleet,
             slots_remembered(self._fleet, self._partitions),
-            round(self._settings.silence_s * NANOSECONDS),
+            self._settings,
             self._in_order,
         )
         self._timelines[run] = timeline

@@ -1,4 +1,4 @@
-"""The two senses of time on a partition: how far its log has come, and what the PMUs call now."""
+"""The senses of time on a partition: how far its log has come, and what the PMUs call now."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -113,3 +113,30 @@ class Consensus:
 
     def _offset_s(self, slot: int, stamp_ns: int) -> float:
         return slot / self._rate_hz - stamp_ns / NANOSECONDS
+
+
+class Frontier:
+    """The latest slot believed, where snapshots close in order and so none can be taken back.
+
+    A consensus is of those who speak, and one wrong clock is a consensus while the rest are silent.
+    To leap past the frontier therefore takes over half of the most PMUs that a snapshot has had.
+    """
+
+    def __init__(self, pmus: int, rate_hz: int, first_leeway_s: float) -> None:
+        self._pmus = pmus
+        self._rate_hz = rate_hz
+        self._first_leeway_s = first_leeway_s
+        self._slot = self._stamp_ns = self._most_pmus = 0
+
+    def advance(self, slot: int, stamp_ns: int, pmus: int) -> None:
+        self._most_pmus = max(self._most_pmus, pmus)
+        if slot > self._slot:
+            self._slot, self._stamp_ns = slot, stamp_ns
+
+    def leap_s(self, slot: int, stamp_ns: int, pmus: int) -> float:
+        """How much further a slot has moved on than the log has; 0 if enough PMUs report it."""
+        if 2 * pmus > (self._most_pmus or self._pmus):
+            return 0
+        leap_s = (slot - self._slot) / self._rate_hz - max(stamp_ns - self._stamp_ns, 0) / 1e9
+        # Before the first slot only the log's own time is known, and a host's clock is rough.
+        return leap_s if self._most_pmus or leap_s > self._first_leeway_s else 0

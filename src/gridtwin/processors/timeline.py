@@ -7,8 +7,10 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, IntArray
 from gridtwin.grid.fleet import Fleet
+from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.phasors.records import ANONYMOUS, FramesRecord, Sender
-from gridtwin.processors.clocks import Consensus
+from gridtwin.processors.clocks import Consensus, Frontier
+from gridtwin.processors.settings import AlignerSettings
 
 _MISSES_BEFORE_SILENT = 3
 
@@ -92,8 +94,11 @@ class Breakers:
 
 
 class Timeline:
-    def __init__(self, fleet: Fleet, memory: int, silence_ns: int, in_order: bool) -> None:
+    def __init__(
+        self, fleet: Fleet, memory: int, settings: AlignerSettings, in_order: bool
+    ) -> None:
         self.closed = ClosedSlots(fleet, memory, in_order)
-        self.attendance = Attendance(len(fleet.pmus), silence_ns)
+        self.attendance = Attendance(len(fleet.pmus), round(settings.silence_s * NANOSECONDS))
         self.breakers = Breakers(fleet)
         self.consensus = Consensus(len(fleet.pmus), fleet.rate_hz)
+        self.frontier = Frontier(len(fleet.pmus), fleet.rate_hz, settings.max_behind_s)
