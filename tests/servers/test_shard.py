@@ -26,7 +26,8 @@ def shard(bed):
     """It owns partition 0, which holds ten complete snapshots."""
     records = (FramesRecord(Sender("run", 1, at_ms(0)), frames(bed.fleet, slot)) for slot in SLOTS)
     bed.send(*((0, encode_record(record, bed.fleet)) for record in records))
-    kafka, pipeline = bed.settings.kafka, Pipeline(Panel(bed.fleet, ["wls"]), 4, time.time_ns)
+    kafka = bed.settings.kafka
+    pipeline = Pipeline(lambda: Panel(bed.fleet, ["wls"]), 4, time.time_ns)
     with closing(Outbox(kafka, NEVER)) as outbox, closing(PartitionReader(kafka, NEVER)) as reader:
         shard = Shard(bed.fleet, bed.settings.aligner, 4, pipeline, outbox, reader)
         shard.assign([0])
