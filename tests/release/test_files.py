@@ -80,7 +80,10 @@ def test_a_sqlite_store_exports_whole_and_stays_as_it_is(table, tmp_path):
     output = tmp_path / "table.csv"
     surface.run("export", "--store", store, "--run", RUN, "--table", table, "--output", output)
     then = pd.read_csv(SAMPLES / "exported" / f"{table}.csv")
-    pd.testing.assert_frame_equal(pd.read_csv(output)[then.columns], then, check_exact=True)
+    # Added columns come last, so that a script that counts columns goes on working.
+    pd.testing.assert_frame_equal(
+        pd.read_csv(output).iloc[:, : then.shape[1]], then, check_exact=True
+    )
     assert len(then) and store.read_bytes() == before
 
 

@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import pytest
 from servers.bed import PASSWORD, USER
+from stored import check_look_alikes_read_back, look_alikes
 from streams import result_at
 
 from gridtwin.errors import InputError
 from gridtwin.phasors.frames import slot_at
 from gridtwin.storage.influx import InfluxStore
 from gridtwin.storage.influx_client import UnavailableError
+from gridtwin.storage.influx_reader import InfluxReader
 from gridtwin.storage.settings import InfluxSettings, StorageSettings
 
 SLOT_OF_2018 = 1_520_000_000 * 60
@@ -52,6 +54,13 @@ def test_a_pmus_name_stays_text(bed):
     store.write([result_now(fleet, range(4))])
     stored = {row["pmu"] for row in store.client.query("SELECT * FROM pmu")}
     assert stored == {'a,b=c "d" é', "x pmu,run=run,pmu=y delay_ms=1", "ends⧵", "100%s"}
+
+
+def test_two_pmus_at_one_bus_and_25_open_branches_read_back(bed, tmp_path):
+    fleet, results = look_alikes(bed.fleet.network, tmp_path)
+    store = InfluxStore(fleet, bed.settings.influx, bed.settings.storage, time.time_ns)
+    store.write(results)
+    check_look_alikes_read_back(fleet, InfluxReader(store.client))
 
 
 def test_the_retention_follows_the_setting(ieee30, own_influx):

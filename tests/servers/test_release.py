@@ -20,10 +20,15 @@ from release.surface import (
     records,
 )
 from streams import wait_until
+from twins import Twin
 
 from gridtwin.api.export import export
+from gridtwin.dashboard.angles import Reference
+from gridtwin.dashboard.history import History
+from gridtwin.dashboard.views import moment_view
 from gridtwin.errors import GridtwinError
 from gridtwin.storage.influx import InfluxStore
+from gridtwin.storage.influx_reader import InfluxReader
 
 
 def estimates_of(results):
@@ -58,16 +63,26 @@ def exported(bed, table, folder):
     return pd.read_csv(folder / "table.csv")[then.columns], then
 
 
-def test_a_database_exports_whole_also_after_a_writer_has_opened_it(bed, tmp_path):
+def test_a_database_exports_and_shows_whole_also_after_a_writer_has_added_to_it(bed, tmp_path):
     name = bed.settings.influx.database
     for database, file in ((name, "influx.lines"), (f"{name}_archive", "influx_archive.lines")):
         bed.store.client.ensure_database(database, 0)
         bed.store.client.write(database, (SAMPLES / file).read_text("utf-8").splitlines())
     for_ever = bed.settings.storage.model_copy(update={"retention_hours": 0})
     with closing(InfluxStore(bed.fleet, bed.settings.influx, for_ever, time.time_ns)) as store:
-        store.write([])
+        # Today's points now lie beside the released ones, in the same measurements.
+        twin = Twin(bed.fleet, run="later")
+        twin.apply("outlier", bus=10)
+        store.write([twin.step()[1]])
     for table in TABLES:
         pd.testing.assert_frame_equal(*exported(bed, table, tmp_path), rtol=1e-6)
+
+    reader = InfluxReader(bed.store.client)
+    history = History(bed.fleet, Reference(bed.fleet), reader)
+    (run,) = (one for one in reader.runs() if one.name == RUN)
+    for number, then in enumerate(frozen("history")):
+        moment = history.moment(RUN, run.first_ns + number * 10**9 // 60 + 1000)
+        assert differences(plain(moment_view(bed.fleet, moment)), then, 1e-6) == []
 
 
 def test_the_services_make_the_same_of_the_same_records_and_keep_their_names(bed, tmp_path):

@@ -52,9 +52,8 @@ def export(
     for tag in tags.keys() - chosen.tags.keys():
         raise InputError(f"Table {table} is not kept by {tag}. Leave out --{tag}.")
     types = {int: pa.int64(), float: pa.float64(), str: pa.string()}
-    names = [name for name in (*chosen.tags, *chosen.fields) if name != "run"]
-    kinds = {**chosen.tags, **chosen.fields}
-    schema = pa.schema({"time": TIME, **{name: types[kinds[name]] for name in names}})
+    names = {name: types[kind] for name, kind in chosen.columns.items() if name != "run"}
+    schema = pa.schema({"time": TIME, **names})
     rows = 0
     with _open_store(settings) as store:
         run = _run(store.runs(), settings.run)

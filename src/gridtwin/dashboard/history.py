@@ -1,7 +1,6 @@
 """Moments and charts from a store. Of what was measured, it keeps only the distrusted phasors."""
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -15,6 +14,7 @@ from gridtwin.grid.fleet import Fleet
 from gridtwin.phasors.estimates import Check, Estimate, State, Status, Verdict
 from gridtwin.phasors.frames import MISSING, Snapshot, slot_at
 from gridtwin.storage import tables
+from gridtwin.storage.labels import Labels
 from gridtwin.storage.reading import Row, StoreReader
 
 _CHARTED = ("chi_square", "threshold", "distance_pu", "frequency_hz")
@@ -26,11 +26,9 @@ class History:
     def __init__(self, fleet: Fleet, reference: Reference, store: StoreReader) -> None:
         self.store = store
         self._fleet, self._reference = fleet, reference
-        network = fleet.network
-        self._numbers = network.buses.number.tolist()
+        self._labels = Labels(fleet)
+        self._numbers = fleet.network.buses.number.tolist()
         self._buses = {number: row for row, number in enumerate(self._numbers)}
-        self._branches = {network.branch_label(row): row for row in range(len(network.branches))}
-        self._channels = {fleet.channel_label(row): row for row in range(len(fleet.channels))}
 
     def moment(self, run: str, at_ns: int) -> Moment | None:
         """The last instant up to `at_ns` for which every bus was stored."""
@@ -48,20 +46,23 @@ class History:
         by_estimator: dict[str, list[Row]] = defaultdict(list, {check["estimator"]: []})
         for row in buses:
             by_estimator[row["estimator"]].append(row)
-        distrusted = [row for row in distrusted if row["channel"] in self._channels]
-        channels = np.array([self._channels[row["channel"]] for row in distrusted], np.int64)
-        suspects = self._branch_rows(check["suspect_branches"])
+        if check["fleet"] != self._fleet.fingerprint.hex():
+            self._labels.find_rows(check, distrusted, heard)
+        by_channel = {row["channel_row"]: row for row in distrusted}
+        channels = np.array(sorted(by_channel.keys() - {tables.NO_ROW}), np.int64)
+        suspects = _rows(check["suspect_branch_rows"])
         states = {
             name: self._state(run, rows, channels, suspects) for name, rows in by_estimator.items()
         }
         phasors = np.full(len(self._fleet.channels), MISSING)
-        phasors[channels] = _phasors(distrusted, "magnitude_pu", "angle_deg")
+        phasors[channels] = _phasors([by_channel[c] for c in channels], "magnitude_pu", "angle_deg")
         slot = slot_at(time_ns, self._fleet.rate_hz)
+        due = np.flatnonzero(slot % self._fleet.pmus.stride == 0)
         snapshot = Snapshot(
             slot,
             phasors,
-            self._branch_rows(check["open_branches"]),
-            self._missing(slot, heard),
+            _rows(check["open_branch_rows"]),
+            np.setdiff1d(due, [row["pmu_row"] for row in heard]),
             _number(check["frequency_hz"]),
         )
         estimate = Estimate(snapshot, states, _check(check), {})
@@ -117,15 +118,6 @@ class History:
             )
         return [self._buses[row["bus"]] for row in rows]
 
-    def _branch_rows(self, labels: str) -> IntArray:
-        named = re.split(", | and ", labels)
-        return np.array([self._branches[one] for one in named if one in self._branches], np.int64)
-
-    def _missing(self, slot: int, heard: list[Row]) -> IntArray:
-        pmus, names = self._fleet.pmus, {_plain(row["pmu"]) for row in heard}
-        unheard = np.array([_plain(name) not in names for name in pmus.name], bool)
-        return np.flatnonzero(unheard & (slot % pmus.stride == 0))
-
 
 def _bus_point(
     rows: dict[tuple[str, int], Row], main: str, here: int, reference: int, near_deg: float
@@ -145,9 +137,8 @@ def _bus_point(
     return point
 
 
-def _plain(name: str) -> str:
-    """Without the characters that InfluxDB cannot keep in a tag, or their stand-ins."""
-    return re.sub(r"[\s\\⧵]", "", name)
+def _rows(listed: str) -> IntArray:
+    return np.array(listed.split(), np.int64)
 
 
 def _check(row: Row) -> Check:

@@ -6,7 +6,7 @@ from operator import itemgetter
 from gridtwin.errors import InputError
 from gridtwin.storage.influx_client import InfluxClient
 from gridtwin.storage.reading import PAGE_ROWS, Row, Run, Tags
-from gridtwin.storage.tables import CHECK, PIPELINE, SCHEMA_VERSION, Table
+from gridtwin.storage.tables import CHECK, NO_ROW, PIPELINE, SCHEMA_VERSION, Table
 
 _ARCHIVE_FIRST = (True, False)
 
@@ -79,8 +79,8 @@ class InfluxReader:
 
 def _sure_field(table: Table) -> str:
     """One that every point has: only a float is ever left out, and never a table's only kind."""
-    exact = (name for name, kind in table.fields.items() if kind is not float)
-    return next(exact, next(iter(table.fields)))
+    fields = {name: kind for name, kind in table.fields.items() if name not in table.added}
+    return next((name for name, kind in fields.items() if kind is not float), next(iter(fields)))
 
 
 def _filter(run: str, start_ns: int, end_ns: int, tags: Tags) -> tuple[str, dict[str, str]]:
@@ -97,7 +97,7 @@ def _typed(table: Table, rows: list[Row]) -> list[Row]:
     return [
         {
             "time_ns": row["time"],
-            **{tag: kind(row[tag]) for tag, kind in table.tags.items()},
+            **{tag: kind(row.get(tag) or NO_ROW) for tag, kind in table.tags.items()},
             **{field: row.get(field) for field in table.fields},
         }
         for row in rows

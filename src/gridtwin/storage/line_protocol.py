@@ -14,6 +14,11 @@ _TEXT = str.maketrans({'"': r"\"", "\\": r"\\"} | _LINE_ENDS)
 _FORMATS = {int: "%di", float: "%.7g", str: '"%s"'}
 
 
+def as_stored(tag: str) -> str:
+    """A tag as InfluxDB gives it back."""
+    return tag.translate(_TAG).replace("\\", "")
+
+
 def render(table: Table, rows: list[tuple[Any, ...]]) -> list[str]:
     """One line a row. Each must have a field that is text, whole or finite."""
     if not rows:

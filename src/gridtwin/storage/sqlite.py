@@ -10,9 +10,11 @@ from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.phasors.results import Result
 from gridtwin.storage.settings import StorageSettings
-from gridtwin.storage.tables import SCHEMA_VERSION, TABLES, Table, Tabulator
+from gridtwin.storage.tables import NO_ROW, TABLES, Table, Tabulator
 
 FILE_NAME = "gridtwin.sqlite"
+FORMAT_1_0, FORMAT_1_1 = 1, 1001
+"""As the file's user_version. The first lacks the tables' added columns."""
 _APPLICATION_ID = 0x47545731
 _PRUNE_EVERY_NS = 10 * NANOSECONDS
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT"}
@@ -45,8 +47,10 @@ class SqliteStore:
         try:
             with self._database as database:
                 for table, rows in self.tabulator.rows(results, truths).items():
-                    marks = ", ".join("?" * (1 + len(table.tags) + len(table.fields)))
-                    database.executemany(f"REPLACE INTO {table.name} VALUES ({marks})", rows)
+                    names = ("time_ns", *table.tags, *table.fields)
+                    into = f"{table.name} ({', '.join(names)})"
+                    marks = ", ".join("?" * len(names))
+                    database.executemany(f"REPLACE INTO {into} VALUES ({marks})", rows)
                 database.executemany(
                     "REPLACE INTO run VALUES (?, ?, ?, ?, ?, ?)",
                     [(run, *facts, now_ns) for run in runs],
@@ -86,7 +90,8 @@ def _open(path: Path) -> sqlite3.Connection:
             database.execute("BEGIN IMMEDIATE")
             if database.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
                 _create(database)
-            check_store(database, path)
+            if format_of(database, path) == FORMAT_1_0:
+                _upgrade(database)
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = NORMAL")
     except BaseException:
@@ -97,7 +102,7 @@ def _open(path: Path) -> sqlite3.Connection:
 
 def _create(database: sqlite3.Connection) -> None:
     database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-    database.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
+    database.execute(f"PRAGMA user_version = {FORMAT_1_1}")
     database.execute(
         "CREATE TABLE run (run TEXT PRIMARY KEY, grid TEXT, fleet TEXT, rate_hz INTEGER, "
         "stride INTEGER, written_ns INTEGER)"
@@ -106,8 +111,31 @@ def _create(database: sqlite3.Connection) -> None:
         database.execute(_definition(table))
 
 
+def _upgrade(database: sqlite3.Connection) -> None:
+    for table in TABLES:
+        if table.tags.keys() & table.added:
+            # SQLite cannot change a table's key in place.
+            database.execute(f"ALTER TABLE {table.name} RENAME TO earlier")
+            database.execute(_definition(table))
+            columns = selection(table, FORMAT_1_0)
+            database.execute(f"INSERT INTO {table.name} SELECT time_ns, {columns} FROM earlier")
+            database.execute("DROP TABLE earlier")
+        else:
+            for name in table.added:
+                kind = _TYPES[table.fields[name]]
+                database.execute(f"ALTER TABLE {table.name} ADD COLUMN {name} {kind}")
+    database.execute(f"PRAGMA user_version = {FORMAT_1_1}")
+
+
+def selection(table: Table, version: int) -> str:
+    """A table's columns for a SELECT, with stand-ins for those that the store lacks."""
+    lacking = table.added if version == FORMAT_1_0 else ()
+    stand_ins = {name: f"{NO_ROW if name in table.tags else 'NULL'} AS {name}" for name in lacking}
+    return ", ".join(stand_ins.get(name, name) for name in table.columns)
+
+
 def _definition(table: Table) -> str:
-    columns = ", ".join(f"{n} {_TYPES[kind]}" for n, kind in {**table.tags, **table.fields}.items())
+    columns = ", ".join(f"{n} {_TYPES[kind]}" for n, kind in table.columns.items())
     run, *others = table.tags
     key = ", ".join([run, "time_ns", *others])
     return (
@@ -115,12 +143,13 @@ def _definition(table: Table) -> str:
     )
 
 
-def check_store(database: sqlite3.Connection, path: Path) -> None:
+def format_of(database: sqlite3.Connection, path: Path) -> int:
     if database.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
         raise InputError(f"{path} is another program's database. Choose another --store.")
     (version,) = database.execute("PRAGMA user_version").fetchone()
-    if version != SCHEMA_VERSION:
+    if version not in (FORMAT_1_0, FORMAT_1_1):
         raise InputError(
-            f"{path} has schema version {version}. This gridtwin reads version {SCHEMA_VERSION}: "
-            "choose another --store."
+            f"{path} has schema version {version}. This gridtwin reads {FORMAT_1_0} and "
+            f"{FORMAT_1_1}: choose another --store."
         )
+    return int(version)

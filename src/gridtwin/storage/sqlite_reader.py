@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gridtwin.errors import InputError
 from gridtwin.storage.reading import PAGE_ROWS, Row, Run, Tags
-from gridtwin.storage.sqlite import FILE_NAME, check_store
+from gridtwin.storage.sqlite import FILE_NAME, format_of, selection
 from gridtwin.storage.tables import CHECK, Table
 
 
@@ -23,7 +23,7 @@ class SqliteReader:
             f"(SELECT {end}(time_ns) FROM {CHECK.name} WHERE run = run.run)"
             for end in ("min", "max")
         )
-        with self._open() as database:
+        with self._open() as (database, _):
             rows = database.execute(
                 f"SELECT run, {first} AS first_ns, {last} FROM run WHERE first_ns IS NOT NULL "
                 "AND fleet = coalesce(?, fleet) ORDER BY written_ns DESC",
@@ -33,7 +33,7 @@ class SqliteReader:
 
     def latest_ns(self, table: Table, run: str, at_ns: int, tags: Tags) -> int | None:
         wanted, values = _filter(tags)
-        with self._open() as database:
+        with self._open() as (database, _):
             row = database.execute(
                 f"SELECT time_ns FROM {table.name} WHERE run = ? AND time_ns <= ?{wanted} "
                 "ORDER BY time_ns DESC LIMIT 1",
@@ -46,10 +46,10 @@ class SqliteReader:
     ) -> Iterator[list[Row]]:
         wanted, values = _filter(tags)
         order = ", ".join(["time_ns", *list(table.tags)[1:]])
-        with self._open() as database:
+        with self._open() as (database, version):
             cursor = database.execute(
-                f"SELECT * FROM {table.name} WHERE run = ? AND time_ns BETWEEN ? AND ?{wanted} "
-                f"ORDER BY {order}",
+                f"SELECT time_ns, {selection(table, version)} FROM {table.name} "
+                f"WHERE run = ? AND time_ns BETWEEN ? AND ?{wanted} ORDER BY {order}",
                 (run, start_ns, end_ns, *values),
             )
             while page := cursor.fetchmany(PAGE_ROWS):
@@ -59,8 +59,8 @@ class SqliteReader:
         self, table: Table, run: str, start_ns: int, end_ns: int, tags: Tags, step_ns: int
     ) -> list[Row]:
         wanted, values = _filter(tags)
-        columns = ", ".join([*table.tags, *table.fields])
-        with self._open() as database:
+        with self._open() as (database, version):
+            columns = selection(table, version)
             rows = database.execute(
                 "WITH RECURSIVE step(start) AS (SELECT ?2 - ?2 % ?4 UNION ALL "
                 "SELECT start + ?4 FROM step WHERE start + ?4 <= ?3) "
@@ -72,7 +72,8 @@ class SqliteReader:
             return _rows(table, rows.fetchall())
 
     @contextmanager
-    def _open(self) -> Iterator[sqlite3.Connection]:
+    def _open(self) -> Iterator[tuple[sqlite3.Connection, int]]:
+        """The database and its format."""
         if not self._path.is_file():
             raise InputError(
                 f"There is no store at {self._path}. Give the folder that a demo wrote as --store, "
@@ -81,8 +82,7 @@ class SqliteReader:
         try:
             address = f"{self._path.resolve().as_uri()}?mode=ro"
             with closing(sqlite3.connect(address, uri=True, timeout=30)) as database:
-                check_store(database, self._path)
-                yield database
+                yield database, format_of(database, self._path)
         except sqlite3.Error as error:
             raise InputError(f"{self._path} cannot be read as a store: {error}.") from None
 
@@ -93,5 +93,5 @@ def _filter(tags: Tags) -> tuple[str, list[str | int]]:
 
 
 def _rows(table: Table, rows: list[tuple[object, ...]]) -> list[Row]:
-    names = ("time_ns", *table.tags, *table.fields)
+    names = ("time_ns", *table.columns)
     return [dict(zip(names, row, strict=True)) for row in rows]

@@ -1,7 +1,8 @@
 """The tables that both stores keep, and the rows that results become. See docs/formats.md.
 
 A row is its time, its tags and its fields. Time and tags identify it and follow from the result
-alone, so writing a result twice changes nothing.
+alone, so writing a result twice changes nothing. Channels, branches and PMUs are read back by their
+rows in the fleet and the case. Their labels stand beside those for people, and need not differ.
 """
 
 import math
@@ -13,16 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from gridtwin.arrays import ComplexArray, IntArray, no_rows
+from gridtwin.arrays import ComplexArray, no_rows
 from gridtwin.grid.fleet import Fleet
 from gridtwin.phasors.estimates import Estimate, Status, Truth
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.phasors.results import Result
 
 SCHEMA_VERSION = 1
+"""Added columns leave it alone: queries that name their columns go on working."""
+NO_ROW = -1
+"""In an added tag, for what was stored before there was one."""
 BUS_POINTS_PER_SECOND = 4000
 """For each estimator, where no storage rate is set."""
-_NAMED = 20
 _STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
 
 
@@ -31,6 +34,14 @@ class Table:
     name: str
     tags: Mapping[str, type]
     fields: Mapping[str, type]
+    added: tuple[str, ...] = ()
+    """The columns that a store of format 1.0 lacks."""
+
+    @property
+    def columns(self) -> dict[str, type]:
+        """As people see them: the added ones last, so that no other has moved."""
+        kinds = {**self.tags, **self.fields}
+        return {name: kinds[name] for name in sorted(kinds, key=self.added.__contains__)}
 
 
 CHECK = Table(
@@ -49,12 +60,17 @@ CHECK = Table(
         "distrusted": int,
         "open_branches": str,
         "suspect_branches": str,
+        "fleet": str,
+        "open_branch_rows": str,
+        "suspect_branch_rows": str,
     },
+    added=("fleet", "open_branch_rows", "suspect_branch_rows"),
 )
 DISTRUSTED = Table(
     "distrusted",
-    {"run": str, "channel": str},
+    {"run": str, "channel": str, "channel_row": int},
     {"pmu": str, "magnitude_pu": float, "angle_deg": float},
+    added=("channel_row",),
 )
 BUS = Table(
     "bus",
@@ -62,7 +78,9 @@ BUS = Table(
     {"vm_pu": float, "va_deg": float, "sigma_pu": float, "status": str},
 )
 TRUTH = Table("truth", {"run": str, "bus": int}, {"vm_pu": float, "va_deg": float})
-PMU = Table("pmu", {"run": str, "pmu": str}, {"delay_ms": float})
+PMU = Table(
+    "pmu", {"run": str, "pmu": str}, {"delay_ms": float, "pmu_row": int}, added=("pmu_row",)
+)
 STAGE = Table("stage", {"run": str, "stage": str}, {"spent_ms": float})
 PIPELINE = Table(
     "pipeline",
@@ -140,6 +158,7 @@ class Tabulator:
         fleet, snapshot, check = self._fleet, estimate.snapshot, estimate.check
         key = (slot_time_ns(snapshot.slot, fleet.rate_hz), result.receipt.run)
         distrusted = estimate.main.distrusted
+        branches = snapshot.open_branches.tolist(), estimate.main.suspect_branches.tolist()
         rows[CHECK].append(
             (
                 *key,
@@ -153,15 +172,16 @@ class Tabulator:
                 int(np.count_nonzero(result.receipt.used)),
                 len(snapshot.missing_pmus),
                 len(distrusted),
-                self._branch_list(snapshot.open_branches),
-                self._branch_list(estimate.main.suspect_branches),
+                *(", ".join(map(fleet.network.branch_label, some)) for some in branches),
+                fleet.fingerprint.hex(),
+                *(" ".join(map(str, some)) for some in branches),
             )
         )
         if distrusted.size:
             polar = _polar(snapshot.phasors[distrusted])
             for channel, *value in zip(distrusted.tolist(), *polar, strict=True):
                 pmu = fleet.pmus.name[fleet.channels.pmu[channel]]
-                rows[DISTRUSTED].append((*key, fleet.channel_label(channel), pmu, *value))
+                rows[DISTRUSTED].append((*key, fleet.channel_label(channel), channel, pmu, *value))
 
     def _add_detail(self, rows: Rows, result: Result, estimate: Estimate) -> None:
         receipt = result.receipt
@@ -173,13 +193,8 @@ class Tabulator:
             rows[BUS].extend(zip(*map(repeat, (*key, name)), self._buses, *values, strict=False))
         delay_ms = receipt.arrival_ms + (receipt.first_arrival_ns - time_ns) / 1e6
         for pmu in receipt.used.nonzero()[0].tolist():
-            rows[PMU].append((*key, self._fleet.pmus.name[pmu], float(delay_ms[pmu])))
+            rows[PMU].append((*key, self._fleet.pmus.name[pmu], float(delay_ms[pmu]), pmu))
         rows[STAGE].extend((*key, stage, spent) for stage, spent in estimate.stage_ms.items())
-
-    def _branch_list(self, branches: IntArray) -> str:
-        labels = [self._fleet.network.branch_label(row) for row in branches[:_NAMED].tolist()]
-        more = f" and {len(branches) - _NAMED} more" if len(branches) > _NAMED else ""
-        return ", ".join(labels) + more
 
 
 def _polar(phasors: ComplexArray) -> tuple[list[float], list[float]]:
