@@ -8,6 +8,7 @@ from gridtwin.arrays import IntArray
 from gridtwin.grid.fleet import Fleet
 from gridtwin.grid.network import BusKind
 from gridtwin.model.factor_graph import FactorGraph
+from gridtwin.model.grading import graded_state
 from gridtwin.model.observability import Observability
 from gridtwin.model.readings import read
 from gridtwin.phasors.frames import Snapshot
@@ -52,4 +53,4 @@ def _uncheckable(fleet: Fleet) -> IntArray:
     if problem is None:
         return np.arange(len(fleet.channels))
     fit = graph.solve(problem.present.astype(np.float64))
-    return graph.state(problem, problem.present, fit).critical
+    return graded_state(graph, problem, problem.present, fit).critical

@@ -1,15 +1,27 @@
-"""Lines that no PMU measures, and that look open.
+"""Lines that are open although no breaker says so.
 
-The intact model shows such a line as two false injections, equal to the currents that it would
-carry. Left alone, the priors at its ends would outvote the sound phasors next to them.
+A measured one reads zero. An unmeasured one shows as two false injections, equal to the currents
+that the intact model has it carry; left alone, the priors at its ends would outvote the sound
+phasors next to them.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
 from gridtwin.grid.dc_flow import islands
-from gridtwin.grid.network import Network
+from gridtwin.grid.fleet import Fleet
+from gridtwin.model.algebra.least_squares import Fit
+from gridtwin.model.compiled import compiled
+from gridtwin.model.factor_graph import FactorGraph, Problem
+from gridtwin.model.readings import Readings
 
+ZERO_SIGMAS = 4
+"""A current below this many σ reads zero."""
+MAX_DISCORD = 0.02
+"""With more bad phasors than this, a few would always look like open lines."""
 LEAST_SHARE = 0.65
 """Of a line's current, that must be missing at its end."""
 FITTING_SIGMAS = 3.0
@@ -18,61 +30,147 @@ LONE_CHI_SQUARE = 6.0
 LONE_RANGE_PU = (0.8, 1.2)
 
 
-def explaining_lines(
-    network: Network,
-    open_branches: IntArray,
-    candidates: IntArray,
-    voltage_pu: ComplexArray,
-    expected: tuple[ComplexArray, FloatArray],
-) -> IntArray:
-    """The candidates whose opening mends Kirchhoff's law at both ends, largest current first.
+def open_measured(
+    graph: FactorGraph, problem: Problem, believed: BoolArray
+) -> tuple[Problem, BoolArray] | None:
+    """Take lines out of the model that should carry power, but read zero and are not believed.
 
-    `expected` is each bus's injected current and its variance.
+    Returns the new problem, and the priors at those lines' ends, which hold again.
     """
-    branches, size = network.branches, len(network.buses)
-    currents = network.branch_currents(voltage_pu, open_branches)
-    ends = np.stack([branches.from_bus, branches.to_bus], axis=1)
-    excess = network.buses.shunt_pu * voltage_pu - expected[0]
-    excess += np.bincount(ends.ravel(), currents.real.ravel(), size)
-    excess += np.bincount(ends.ravel(), currents.imag.ravel(), size) * 1j
-    lines = []
-    for line in candidates[np.argsort(-np.abs(currents[candidates, 0]))]:
-        current, there = currents[line], excess[ends[line]]
-        tolerated = FITTING_SIGMAS**2 * expected[1][ends[line]]
+    network, channels = graph.fleet.network, len(graph.loaded)
+    doubted = problem.present[:channels] & graph.loaded
+    suspects, _ = reading_open(graph.fleet, problem.readings, believed, doubted)
+    if not len(suspects):
+        return None
+    # A wrong guess must not cost a part of the grid its value.
+    island = islands(network, network.closed(np.union1d(problem.open_branches, suspects)))
+    heard = problem.guess.testimony.witnesses[:, 0]
+    anchored = np.unique(island[graph.fleet.channels.bus[heard[(heard >= 0) & believed[heard]]]])
+    if len(anchored) <= island.max() > graph.island.max():
+        return None
+    ends = [network.branches.from_bus[suspects], network.branches.to_bus[suspects]]
+    relieved = np.concatenate([np.zeros(channels, bool), np.isin(graph.priors.buses, ends)])
+    return graph.opened(problem, suspects), relieved
+
+
+def open_unmeasured(
+    graph: FactorGraph, problem: Problem, trust: FloatArray, fit: Fit
+) -> tuple[Problem, Fit]:
+    """Where the phasors agree and the priors do not, try unmeasured lines open.
+
+    A trial costs a factorisation, and another if it fails.
+    """
+    testimony = problem.guess.testimony
+    if testimony.discord > MAX_DISCORD:
+        return problem, fit
+    misfit = _at_buses(graph, fit.chi_square, 0.0) > graph.threshold
+    if not misfit.any():
+        return problem, fit
+    voltage = np.where(testimony.variance > 0, testimony.voltage_pu, graph.system.voltage_pu)
+    lines = _explaining_lines(graph, problem, misfit, voltage)
+    if not len(lines):
+        return problem, fit
+    trial = graph.revise(graph.opened(problem, lines), voltage)
+    fit = graph.solve(trust)
+    kept = _borne_out(graph, trial, lines, fit)
+    if len(kept) < len(lines):
+        trial = graph.opened(problem, kept)
+        trial = graph.revise(trial, voltage) if len(kept) else trial
+        fit = graph.solve(trust)
+    return trial._replace(inferred_open=kept), fit
+
+
+def reading_open(
+    fleet: Fleet, readings: Readings, believed: BoolArray, among: BoolArray
+) -> tuple[IntArray, IntArray]:
+    """Of the channels not believed, some are right to read zero, because their branch is open.
+
+    Returns those branches, and the other channels.
+    """
+    polar = readings.magnitude, readings.sigma_magnitude
+    return _blame(fleet.channels.branch, len(fleet.network.branches), *polar, believed, among)
+
+
+def _at_buses(graph: FactorGraph, values: NDArray[Any], elsewhere: float) -> NDArray[Any]:
+    """From a value for each factor, that of each bus's injection prior."""
+    first, buses = len(graph.fleet.channels), graph.priors.injected
+    at_buses = np.full(len(graph.island), elsewhere, values.dtype)
+    at_buses[buses] = values[first : first + len(buses)]
+    return at_buses
+
+
+def _explaining_lines(
+    graph: FactorGraph, problem: Problem, misfit: BoolArray, voltage_pu: ComplexArray
+) -> IntArray:
+    """Unmeasured lines whose opening mends Kirchhoff's law at both ends, largest current first."""
+    fleet, network = graph.fleet, graph.fleet.network
+    ends = np.stack([network.branches.from_bus, network.branches.to_bus], axis=1)
+    candidates = graph.closed & misfit[ends].any(axis=1)
+    candidates[fleet.channels.branch[problem.readings.used & ~fleet.is_voltage]] = False
+    if not candidates.any():
+        return no_rows()
+    guess = problem.guess._replace(direction=np.exp(1j * np.angle(voltage_pu)))
+    factors = graph.priors.after(problem.measured, guess, problem.sag)
+    variance = _at_buses(graph, factors.variance_along + factors.variance_across, np.inf)
+    # A voltage that no phasor gives has been bent to fit, so its bus can bear no witness.
+    tolerated = np.where(guess.testimony.variance > 0, FITTING_SIGMAS**2 * variance, np.inf)
+    currents = network.branch_currents(voltage_pu, problem.open_branches)
+    excess = network.buses.shunt_pu * voltage_pu - _at_buses(graph, factors.target, 0.0)
+    np.add.at(excess, ends, currents)
+    rows, lines = np.flatnonzero(candidates), []
+    for line in rows[np.argsort(-np.abs(currents[rows, 0]))]:
+        current, there, limit = currents[line], excess[ends[line]], tolerated[ends[line]]
         missing = (there * current.conj()).real > LEAST_SHARE * np.abs(current) ** 2
-        fitting = np.abs(there - current) ** 2 < tolerated
-        if (missing | fitting).all() and (missing & (np.abs(there) ** 2 > tolerated)).any():
+        fitting = np.abs(there - current) ** 2 < limit
+        if (missing | fitting).all() and (missing & (np.abs(there) ** 2 > limit)).any():
             excess[ends[line]] -= current
             lines.append(line)
     return np.array(lines, np.int64)
 
 
-def borne_out(
-    network: Network,
-    opened: tuple[IntArray, IntArray],
-    chi_square: FloatArray,
-    threshold: float,
-    measured: tuple[IntArray, FloatArray],
-) -> IntArray:
-    """The lines that a solve with them open confirms, given each bus's injection's chi-square.
+def _borne_out(graph: FactorGraph, trial: Problem, lines: IntArray, fit: Fit) -> IntArray:
+    """The lines whose ends fit in the trial.
 
-    `opened` is all open branches and those on trial, and `measured` the buses and magnitudes of
-    the voltage phasors. Cutting off one of those would excuse any error in it, so such an island
-    must be able to live on its own, and fit closely.
+    Cutting off a single voltage phasor would excuse any error in it. So such an island must be
+    able to live on its own, and fit closely.
     """
-    open_branches, lines = opened
-    branches, generators = network.branches, network.generators
+    fleet, island, count = graph.fleet, graph.island, graph.island.max() + 1
+    branches, generators = fleet.network.branches, fleet.network.generators
+    voltages = trial.readings.used & fleet.is_voltage
+    where, magnitude = island[fleet.channels.bus[voltages]], trial.readings.magnitude[voltages]
+    meters = np.bincount(where, minlength=count)
     ends = np.stack([branches.from_bus[lines], branches.to_bus[lines]])
-    worst = chi_square[ends].max(axis=0)
-    island = islands(network, network.closed(open_branches))
-    count = island.max() + 1
-    buses, magnitude_pu = measured
-    lone = np.bincount(island[buses], minlength=count) < 2
-    alive = np.bincount(island[generators.bus], generators.in_service, count) > 0
+    worst = (_at_buses(graph, fit.chi_square, 0.0) * (meters > 0)[island])[ends].max(axis=0)
     low, high = LONE_RANGE_PU
-    alive &= np.bincount(island[buses], (low < magnitude_pu) & (magnitude_pu < high), count) > 0
-    ties: BoolArray = island[ends[0]] != island[ends[1]]
+    alive = np.bincount(where, (low < magnitude) & (magnitude < high), count) > 0
+    alive &= np.bincount(island[generators.bus], generators.in_service, count) > 0
+    ties = island[ends[0]] != island[ends[1]]
     alive[island[ends[:, ties & (worst > LONE_CHI_SQUARE)]]] = False
-    excusing = ties & (lone & ~alive)[island[ends]].any(axis=0)
-    confirmed: IntArray = lines[(worst <= threshold) & ~excusing]
+    excusing = ties & ((meters == 1) & ~alive)[island[ends]].any(axis=0)
+    confirmed: IntArray = lines[(worst <= graph.threshold) & ~excusing]
     return confirmed
+
+
+@compiled
+def _blame(
+    branch: IntArray,
+    branches: int,
+    magnitude: FloatArray,
+    sigma: FloatArray,
+    believed: BoolArray,
+    among: BoolArray,
+) -> tuple[IntArray, IntArray]:
+    # Voltage channels name branch -1: a spare last entry.
+    suspect, doubted = np.zeros(branches + 1, np.bool_), np.zeros(len(among), np.bool_)
+    for channel in range(len(among)):
+        if among[channel] and not believed[channel]:
+            doubted[channel] = True
+            suspect[branch[channel]] |= magnitude[channel] < ZERO_SIGMAS * sigma[channel]
+    suspect[-1] = False
+    for channel in range(len(among)):
+        if suspect[branch[channel]] and believed[channel]:
+            suspect[branch[channel]] = magnitude[channel] < ZERO_SIGMAS * sigma[channel]
+    for channel in range(len(among)):
+        if suspect[branch[channel]] and magnitude[channel] < ZERO_SIGMAS * sigma[channel]:
+            doubted[channel] = False
+    return suspect.nonzero()[0], doubted.nonzero()[0]

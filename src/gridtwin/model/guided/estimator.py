@@ -6,12 +6,14 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import expit
 
 from gridtwin.arrays import Float32Array
 from gridtwin.grid.fleet import Fleet
 from gridtwin.model.device import choose_device
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
 from gridtwin.model.factor_graph import FactorGraph
+from gridtwin.model.grading import at_stake, graded_state
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.kernel import CompiledJudge
 from gridtwin.model.guided.rounds import Belief, Question, decide
@@ -70,9 +72,12 @@ class GuidedEstimator(Estimator):
             if problem is None:
                 states[index] = no_state(self.fleet, np.flatnonzero(readings.used))
                 continue
-            belief, fit = yield from decide(graph, features, problem)
+            problem, belief, fit = yield from decide(graph, features, problem)
+            risk = None
+            if belief.log_odds is not None:
+                risk = at_stake(fit) * expit(-np.abs(belief.log_odds))
             scale = _sigma_scale(belief, len(readings.used))
-            states[index] = graph.state(problem, belief.believed, fit, scale)
+            states[index] = graded_state(graph, problem, belief.believed, fit, risk, scale)
 
 
 class PlainRoundsEstimator(GuidedEstimator):

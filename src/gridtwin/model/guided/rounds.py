@@ -10,6 +10,7 @@ from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.compiled import compiled
 from gridtwin.model.factor_graph import FactorGraph, Problem
 from gridtwin.model.guided.features import LOG_SCALE, MISS, Features, rivals
+from gridtwin.model.outages import open_measured, open_unmeasured
 
 ROUNDS = 5
 """Each ends in a factorisation, and one comes before the first."""
@@ -22,17 +23,18 @@ class Belief(NamedTuple):
     believed: BoolArray
     trust: FloatArray
     """What scales each weight in the solve. It can lie between yes and no."""
+    log_odds: Float32Array | None = None
+    """That each factor is wrong, if the network has spoken."""
 
 
 def decide(
     graph: FactorGraph, features: Features | None, problem: Problem
-) -> Generator[Question, Float32Array, tuple[Belief, Fit]]:
+) -> Generator[Question, Float32Array, tuple[Problem, Belief, Fit]]:
     """Yields each question for the network, so that the questions of a batch can be put together.
 
-    Returns the final belief and its fit. Without features, the rounds follow a plain rule.
+    Returns the final problem, belief and fit. Without features, the rounds follow a plain rule.
     """
-    problem, believed, fit = graph.begin(problem)
-    belief = _plain_belief(believed)
+    problem, belief, fit = first_solve(graph, problem)
     before: tuple[ComplexArray, FloatArray] | None = None
     for done in range(ROUNDS):
         present, suspicion = problem.present, fit.chi_square
@@ -58,12 +60,19 @@ def decide(
             values = features.update(problem, fit, belief.trust, belief.believed, done)
             belief = judged_belief((yield values, present), values, present)
         # After the first solve a gross error still makes its innocent neighbours look wrong.
-        if done and (opened := graph.open_suspects(problem, belief.believed)):
+        if done and (opened := open_measured(graph, problem, belief.believed)):
             problem, relieved = opened
             trust = np.where(relieved, 1.0, belief.trust) * problem.present
-            belief = Belief((belief.believed | relieved) & problem.present, trust)
+            believed = (belief.believed | relieved) & problem.present
+            belief = belief._replace(believed=believed, trust=trust)
         fit = graph.solve(belief.trust)
-    return belief, fit
+    return problem, belief, fit
+
+
+def first_solve(graph: FactorGraph, problem: Problem) -> tuple[Problem, Belief, Fit]:
+    belief = _plain_belief(graph.uncontradicted(problem))
+    problem, fit = open_unmeasured(graph, problem, belief.trust, graph.solve(belief.trust))
+    return problem, belief, fit
 
 
 def judged_belief(verdicts: Float32Array, features: Float32Array, present: BoolArray) -> Belief:
@@ -73,7 +82,7 @@ def judged_belief(verdicts: Float32Array, features: Float32Array, present: BoolA
     """
     # The exponentials are left to numpy, which takes eight at a time.
     doubt = _log_doubt(verdicts, features[MISS], np.exp(np.minimum(-verdicts[2], 40)))
-    return Belief(*_weigh(verdicts[0], np.exp(doubt, out=doubt), present))
+    return Belief(*_weigh(verdicts[0], np.exp(doubt, out=doubt), present), verdicts[0])
 
 
 def _plain_belief(believed: BoolArray) -> Belief:

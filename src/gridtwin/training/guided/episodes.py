@@ -13,6 +13,7 @@ from gridtwin.grid.placement import place_pmus
 from gridtwin.model.factor_graph import FactorGraph, Problem
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.network import to_pyg
+from gridtwin.model.guided.rounds import first_solve
 from gridtwin.model.readings import read
 from gridtwin.simulation.disturbances import OperatingPoint
 from gridtwin.simulation.samples import draw_operating_points, draw_sample, with_breakers
@@ -43,8 +44,7 @@ class Episode:
         """For each bus, a squared error that the right beliefs would leave too."""
         self.tolerated_pu2 += np.median(self.tolerated_pu2)
         graph.system.set_factors(problem.factors)
-        self.problem, self._believed, self._fit = graph.begin(problem)
-        self._trust = self._believed.astype(np.float64)
+        self.problem, (self._believed, self._trust, _), self._fit = first_solve(graph, problem)
         stage.features.start(self.problem)
 
     def question(self, done: int) -> Float32Array:
