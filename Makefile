@@ -49,7 +49,8 @@ lock: $(BIN)/uv
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
 		pyproject.toml --all-extras --output-file requirements-dev.lock $(ARGS)
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		pyproject.toml --constraint requirements-dev.lock --output-file requirements.lock
+		pyproject.toml --extra dynamics --constraint requirements-dev.lock \
+		--output-file requirements.lock
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
@@ -59,9 +60,9 @@ $(BIN)/uv:
 
 .venv/installed: requirements.lock pyproject.toml | $(BIN)/uv
 	@echo "Installing gridtwin into .venv. The first time, that takes a few minutes."
-	$(INSTALL) --constraint requirements.lock --editable .
+	$(INSTALL) --constraint requirements.lock --editable '.[dynamics]'
 	@touch $@
 
 .venv/installed-dev: requirements-dev.lock pyproject.toml | .venv/installed
-	$(INSTALL) --constraint requirements-dev.lock --editable '.[dev,bench]'
+	$(INSTALL) --constraint requirements-dev.lock --editable '.[dev,bench,dynamics]'
 	@touch $@

@@ -12,5 +12,7 @@ RUN uv pip install --system --no-cache --compile-bytecode --no-deps .
 
 RUN useradd --create-home --uid 10001 gridtwin
 USER 10001
+# Or else every new container would generate the dynamic plant's code.
+RUN python -m gridtwin.simulation.plants.andes_code
 WORKDIR /files
 CMD ["gridtwin", "produce"]

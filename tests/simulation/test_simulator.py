@@ -60,7 +60,7 @@ def test_between_key_frames_empty_buses_inject_nothing_and_phasors_are_exact(iee
 
 def test_angles_turn_as_the_frequency_says_and_loads_move_smoothly_and_widely(ieee30):
     flow, scenario = PowerFlow(ieee30.network), Scenario(load={"period_s": 60})
-    plant = make_plant(flow, scenario, np.random.default_rng(0).spawn(1)[0])
+    plant = make_plant(flow, scenario, 10, np.random.default_rng(0).spawn(1)[0])
     offset_hz = np.array([plant.advance(slot / 10).frequency_hz[0] - 60 for slot in range(600)])
     steps = run(replace(ieee30, rate_hz=10), 600, load={"period_s": 60})
     slack = np.array([step.truth.voltage_pu[0] for step in steps])

@@ -1,12 +1,14 @@
 """The page's side of breaking the grid: asking a simulator, and saying what it did."""
 
 import asyncio
+import functools
 import secrets
+import tomllib
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from gridtwin.dashboard.inflow import Inflow
-from gridtwin.transport.control import EventTable, Report, Request
+from gridtwin.transport.control import RESTART, EventTable, Report, Request
 
 ANSWER_S = 15.0
 _REACHABLE_S = 5.0
@@ -60,7 +62,9 @@ class Controls:
         if monitor is None or not monitor.moments:
             return
         time_ns = monitor.moments[-1].time_ns
-        if report.refusal is None:
+        if report.answers is None and event.get("kind") == RESTART:
+            monitor.journal.note("refused", f"Simulator: {event.get('reason')!s:.300}", time_ns)
+        elif report.refusal is None:
             monitor.journal.note("operator", f"Operator: {in_words(event)}", time_ns)
         else:
             monitor.journal.note("refused", f"Refused: {report.refusal:.300}", time_ns)
@@ -98,6 +102,17 @@ def in_words(event: EventTable) -> str:
             return f"generators at bus {bus} tripped"
         case {"kind": "noise", "scale": float(scale)}:
             return f"noise ×{scale:g}"
+        case {"kind": "short_circuit"}:
+            return f"short circuit at bus {bus}" if to_bus is None else f"short circuit on {line}"
+        case {"kind": "forced_oscillation", "amplitude": 0}:
+            return f"oscillation at bus {bus} ended"
+        case {"kind": "forced_oscillation", "frequency_hz": float(frequency_hz)}:
+            return f"generators at bus {bus} oscillate at {frequency_hz:g} Hz"
+        case {"kind": "split", "buses": [*buses]}:
+            others = f" and {len(buses) - 1} more" if len(buses) > 1 else ""
+            return f"bus {bus if bus in buses else buses[0]}{others} split off"
+        case {"kind": "rejoin"}:
+            return "islands rejoined"
     return str(keys.get("kind"))
 
 
@@ -111,9 +126,23 @@ def undoing(event: EventTable) -> EventTable | None:
             return {"kind": "load_step", **place, "factor": 1.0}
         case "noise":
             return {"kind": "noise", "scale": 1.0}
-        case "trip_generator":
+        case "forced_oscillation":
+            return {"kind": "forced_oscillation", **place, "amplitude": 0.0}
+        case "split":
+            return {"kind": "rejoin"}
+        case "trip_generator" | "short_circuit":
             return None
     return {"kind": "restore", "bus": event.get("bus")}
+
+
+@functools.lru_cache(_RUNS_KEPT)
+def swings(scenario: str) -> bool:
+    """Whether the run is on the dynamic plant, which has events of its own."""
+    try:
+        plant = tomllib.loads(scenario).get("plant")
+    except tomllib.TOMLDecodeError:
+        return False
+    return isinstance(plant, dict) and plant.get("kind") == "dynamic"
 
 
 def changes_in_force(report: Report) -> list[dict[str, object]]:
@@ -121,5 +150,5 @@ def changes_in_force(report: Report) -> list[dict[str, object]]:
     return [
         {"text": in_words(event), "undo": undoing(event)}
         for event in report.in_force
-        if event.get("factor", event.get("scale")) != 1
+        if event.get("factor", event.get("scale")) != 1 and event.get("amplitude") != 0
     ]

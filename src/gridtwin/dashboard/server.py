@@ -19,7 +19,7 @@ from aiohttp.typedefs import Handler
 from pydantic import TypeAdapter, ValidationError
 
 from gridtwin.dashboard import guard, metrics, views
-from gridtwin.dashboard.controls import Controls, changes_in_force
+from gridtwin.dashboard.controls import Controls, changes_in_force, swings
 from gridtwin.dashboard.history import History
 from gridtwin.dashboard.inflow import Inflow
 from gridtwin.dashboard.moments import Moment, Point, columns, point_of
@@ -200,6 +200,7 @@ class Server:
             return None
         return {
             "enabled": self._settings.controls and self._controls.reachable(run),
+            "swings": swings(report.scenario),
             "needs_token": self._settings.token is not None,
             "in_force": changes_in_force(report),
         }

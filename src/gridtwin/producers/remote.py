@@ -6,7 +6,7 @@ from collections.abc import Callable
 from gridtwin.errors import InputError
 from gridtwin.simulation.scenario import parse_event
 from gridtwin.simulation.simulator import Simulator
-from gridtwin.transport.control import EventTable, Report, Request
+from gridtwin.transport.control import RESTART, EventTable, Report, Request
 
 MAX_EVENTS = 1000
 """Of one run. Every report carries them all."""
@@ -22,10 +22,15 @@ class Remote:
         self._requests: deque[Request] = deque(maxlen=_WAITING)
         self._due_s = 0.0
         self._applied = 0
+        self._news: EventTable | None = None
 
     def submit(self, request: Request) -> None:
         if request.run == self._run:
             self._requests.append(request)
+
+    def mention(self, trouble: str) -> None:
+        """On the simulating thread: let the next report that is due say that the grid was lost."""
+        self._news = {"kind": RESTART, "reason": trouble}
 
     def serve(self, simulator: Simulator, time_s: float) -> None:
         """Between two steps, take the next request or else report if that is due.
@@ -43,7 +48,8 @@ class Remote:
             self._tell(report.model_copy(update=answer))
         elif time_s >= self._due_s:
             self._due_s = time_s + _REPORT_EVERY_S
-            self._tell(self._report(simulator))
+            news, self._news = self._news, None
+            self._tell(self._report(simulator).model_copy(update={"event": news}))
 
     def _apply(self, simulator: Simulator, table: EventTable) -> EventTable:
         if self._applied >= MAX_EVENTS:

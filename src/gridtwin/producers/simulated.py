@@ -125,7 +125,11 @@ class SimulatedFleet:
     def _simulate(self, slots: int) -> list[Step]:
         if self.remote:
             self.remote.serve(self._simulator, self._clock_ns() / NANOSECONDS)
-        return [self._simulator.step() for _ in range(slots)]
+        steps = [self._simulator.step() for _ in range(slots)]
+        for step in steps:
+            if step.trouble and self.remote:
+                self.remote.mention(step.trouble)
+        return steps
 
     def _wait_until(self, due_ns: int) -> None:
         now_ns = self._clock_ns()

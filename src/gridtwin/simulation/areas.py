@@ -10,19 +10,31 @@ from gridtwin.simulation.power_flow import Loading, PowerFlow, UnsolvableError
 
 WANTED_IMBALANCE = 0.1
 """Of the smaller part's power: enough to part the frequencies, and within its governors' reach."""
-_SIZES_TRIED = 60
+_SIZES_TRIED = 40
 _COST_OF_A_BRANCH = 0.005
 
 
-def area_around(bus: int, flow: PowerFlow) -> IntArray:
-    """The rows of the buses electrically nearest to this one, as many as nearly feed themselves."""
+def best_area(centres: IntArray, flow: PowerFlow) -> tuple[int, IntArray]:
+    """One of these buses, and the rows of as many around it as nearly feed themselves."""
+    areas = {centre: _area_around(centre, flow) for centre in centres.tolist()}
+    centre = min(areas, key=lambda one: areas[one][0])
+    cost, area = areas[centre]
+    if cost == np.inf:
+        raise UnsolvableError(
+            f"No area around bus {flow.network.buses.number[centre]} leaves generation and load "
+            "on both sides of a split."
+        )
+    return centre, np.flatnonzero(area)
+
+
+def _area_around(bus: int, flow: PowerFlow) -> tuple[float, BoolArray]:
     network, branches, generators = flow.network, flow.network.branches, flow.network.generators
     size, closed = len(network.buses), network.closed()
     ends = branches.from_bus[closed], branches.to_bus[closed]
     length = sparse.csr_array((np.abs(branches.series_pu[closed]), ends), (size, size))
     # Parallel circuits have been added up as admittances.
     length.data = 1 / length.data
-    distance = dijkstra(length, directed=False, indices=bus)
+    distance = dijkstra(length, directed=False, indices=[bus], min_only=True)
     reached = np.isfinite(distance)
     nearest = np.argsort(distance, kind="stable")[: reached.sum()]
     load = network.buses.load_pu.real * reached
@@ -48,9 +60,4 @@ def area_around(bus: int, flow: PowerFlow) -> IntArray:
 
     counts = np.unique(np.linspace(1, len(nearest), _SIZES_TRIED, endpoint=False).astype(int))
     best = min(map(enclosed, counts[counts < len(nearest)]), key=cost, default=reached)
-    if cost(best) == np.inf:
-        raise UnsolvableError(
-            f"No area around bus {network.buses.number[bus]} leaves generation and load on both "
-            "sides. Name the buses to cut off."
-        )
-    return np.flatnonzero(best)
+    return cost(best), best

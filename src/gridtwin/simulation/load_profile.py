@@ -18,6 +18,9 @@ from gridtwin.grid.sheet import Sheet, column_key, parse_number
 from gridtwin.grid.text import open_bytes, open_text
 
 EXPECTED = "A load profile has the column time_s, and level or one column for each of some buses."
+NEAR = 0.002
+"""As a share of the case's load."""
+NEAR_OF_RANGE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,16 @@ class LoadProfile:
         before, after = self.factors[math.floor(place)], self.factors[math.ceil(place)]
         factors: FloatArray = before + (after - before) * (place % 1)
         return factors[self.column_of_bus]
+
+    def is_followed(self, interval_s: float) -> bool:
+        """Whether straight lines between samples this far apart pass near every row."""
+        place = self.time_s / interval_s
+        samples_s = np.union1d(np.floor(place), np.ceil(place)) * interval_s
+        for column in self.factors.T[np.unique(self.column_of_bus)]:
+            drawn = np.interp(self.time_s, samples_s, np.interp(samples_s, self.time_s, column))
+            if np.abs(drawn - column).max() > min(NEAR, NEAR_OF_RANGE * np.ptp(column)) + 1e-9:
+                return False
+        return True
 
 
 def read_load_profile(path: Path, network: Network) -> LoadProfile:

@@ -33,6 +33,8 @@ class Step(Sample):
     """A slot's labelled snapshot, and its frames on their way to the publisher."""
 
     deliveries: list[Delivery]
+    trouble: str | None = None
+    """Why the dynamic plant had to start again in this slot, if it had to."""
 
 
 class Simulator:
@@ -49,7 +51,7 @@ class Simulator:
         self._start_slot, self._step = start_slot, 0
         grid_rng, self._rng, *custom = np.random.default_rng(seed).spawn(2 + len(scenario.custom))
         flow = PowerFlow(fleet.network)
-        self._plant = make_plant(flow, scenario, grid_rng)
+        self._plant = make_plant(flow, scenario, fleet.rate_hz, grid_rng)
         self._timeline = Timeline(fleet, flow, self._plant, self._scenario)
         self._custom = [
             _load_fault(*pair, fleet) for pair in zip(scenario.custom, custom, strict=True)
@@ -100,7 +102,9 @@ class Simulator:
         snapshot = self._reception.snapshot(slot, due, deliveries)
         truth = Truth(slot, state.voltage_pu, self._timeline.open_branches)
         bad &= np.isfinite(snapshot.phasors)
-        return Step(snapshot, truth, bad, deliveries, faulted_branches=state.faulted_branches)
+        return Step(
+            snapshot, truth, bad, deliveries, state.trouble, faulted_branches=state.faulted_branches
+        )
 
     def _exact(self, state: GridState) -> ComplexArray:
         channels, from_bus = self.fleet.channels, self.fleet.network.branches.from_bus

@@ -6,7 +6,7 @@ from gridtwin.arrays import IntArray, no_rows
 from gridtwin.errors import InputError
 from gridtwin.grid.fleet import VOLTAGE, Fleet
 from gridtwin.grid.network import BusKind
-from gridtwin.simulation.areas import area_around
+from gridtwin.simulation.areas import best_area
 from gridtwin.simulation.events import (
     Event,
     ForcedOscillation,
@@ -23,6 +23,8 @@ from gridtwin.simulation.events import (
     TripLine,
 )
 from gridtwin.simulation.power_flow import PowerFlow, UnsolvableError
+
+_AREAS_TRIED = 4
 
 
 def rows_of(event: Event, fleet: Fleet) -> IntArray:
@@ -102,12 +104,12 @@ def _with_area(event: Split, flow: PowerFlow, rng: np.random.Generator) -> Split
         return event
     network, generators = flow.network, flow.network.generators
     if event.bus is None:
-        bus = int(rng.choice(generators.bus[generators.in_service]))
+        centres = rng.permutation(np.unique(generators.bus[generators.in_service]))[:_AREAS_TRIED]
     else:
-        bus = network.bus_row(event.bus)
+        centres = np.array([network.bus_row(event.bus)])
+    centre, area = best_area(centres, flow)
     numbers = network.buses.number
-    area = numbers[area_around(bus, flow)].tolist()
-    return event.model_copy(update={"bus": int(numbers[bus]), "buses": area})
+    return event.model_copy(update={"bus": int(numbers[centre]), "buses": numbers[area].tolist()})
 
 
 def _cut(event: Split, fleet: Fleet) -> IntArray:

@@ -9,6 +9,8 @@ from gridtwin.phasors.wire import VERSION, Reason, RecordError, check_version
 
 EventTable = dict[str, JsonValue]
 """The keys of an event, as in a scenario file."""
+RESTART = "restart"
+"""The kind of a reported event that nobody asked for: the dynamic plant has lost its grid."""
 
 
 class Request(Section):

@@ -28,6 +28,10 @@ export class ControlPanel {
       "load-here": () => ({ kind: "load_step", ...here(), factor: byId("factor").valueAsNumber }),
       "load-all": () => ({ kind: "load_step", factor: byId("factor").valueAsNumber }),
       "set-noise": () => ({ kind: "noise", scale: byId("noise").valueAsNumber }),
+      "short-bus": () => ({ kind: "short_circuit", ...here() }),
+      "short-line": () => ({ kind: "short_circuit", ...line(), trip: true }),
+      oscillate: () => ({ kind: "forced_oscillation", ...here() }),
+      split: () => ({ kind: "split", ...here() }),
     };
     for (const [id, event] of Object.entries(events)) byId(id).onclick = () => this.#send(event());
   }
@@ -39,8 +43,9 @@ export class ControlPanel {
     this.bus = bus;
     fillOptions(byId("line"), lines.map((row) => [row, branchName(grid, row)]));
     for (const id of PMU_BUTTONS) byId(id).disabled = !grid.hasPmu[bus];
-    for (const id of ["trip", "reclose"]) byId(id).disabled = !lines.length;
+    for (const id of ["trip", "reclose", "short-line", "split"]) byId(id).disabled = !lines.length;
     byId("load-here").disabled = !grid.buses.loaded[bus];
+    byId("oscillate").disabled = !grid.buses.generating[bus];
   }
 
   /** `controls` is null unless a simulator has reported on the run. */
@@ -53,6 +58,7 @@ export class ControlPanel {
     const where = `at bus ${grid.buses.number[bus]}${grid.hasPmu[bus] ? "" : ", which has no PMU"}`;
     setText(byId("controls-note"), usable ? where : live ? "switched off or out of reach" : "only while live");
     byId("levers").disabled = !usable;
+    for (const element of document.querySelectorAll(".swing")) element.hidden = !controls.swings;
     byId("save").href = scenarioAddress(run);
     for (const element of document.querySelectorAll(".token")) element.hidden = !controls.needs_token;
     byId("in-force").hidden = !live;

@@ -33,25 +33,24 @@ class Circuit:
         self.closed = network.closed(conditions.open_branches)
         self.island = islands(network, self.closed)
         self.live: BoolArray = np.isin(self.island, self.island[machine_bus[machine_pu != 0]])
-        self._sources = sparse.csr_array(
-            (machine_pu, (machine_bus, np.arange(len(machine_bus)))), (size, len(machine_bus))
-        )
+        self._machine_bus, self._machine_pu = machine_bus, machine_pu
         faults = [fault for fault in conditions.line_faults if self.closed[fault.branch]]
         self.faulted_branches = faulted = np.array([fault.branch for fault in faults], np.int64)
         self._fault_ends = np.stack([branches.from_bus[faulted], branches.to_bus[faulted]], 1)
         self._fault_ports = np.reshape([_two_port(network, one) for one in faults], (-1, 2, 2))
 
-        shunt = self._sources @ np.ones(len(machine_bus))
+        shunt = self._at_buses(machine_pu)
         for fault in conditions.bus_faults:
             shunt[fault.bus] += 1 / _at_least(fault.impedance_pu)
         ends = np.repeat(self._fault_ends, 2, axis=1).ravel(), np.tile(self._fault_ends, 2).ravel()
-        matrix = network.admittance(conditions.open_branches) + sparse.diags_array(shunt)
-        matrix += sparse.coo_array((self._fault_ports.ravel(), ends), (size, size))
+        faulty = sparse.csr_array((self._fault_ports.ravel(), ends), (size, size))
+        matrix = network.admittance(conditions.open_branches) + faulty
         # Buses that no machine feeds get the equation V = 0.
-        matrix = sparse.diags_array(self.live * 1.0) @ matrix
-        self._unloaded = np.where(self.live, matrix.diagonal(), 1)
-        matrix += sparse.diags_array(1 - matrix.diagonal())
+        self._unloaded = np.where(self.live, matrix.diagonal() + shunt, 1)
         self._matrix = matrix.tocsc()
+        self._matrix.data *= self.live[self._matrix.indices]
+        self._matrix.setdiag(np.ones(size, np.complex128))
+        self._matrix.sort_indices()
         columns = np.repeat(np.arange(size), np.diff(self._matrix.indptr))
         self._diagonal = np.flatnonzero(self._matrix.indices == columns)
 
@@ -61,14 +60,18 @@ class Circuit:
 
     def solve(self, internal_pu: ComplexArray) -> ComplexArray:
         """Every bus's voltage, from the machines' own."""
-        voltage: ComplexArray = self._factors.solve(self._sources @ internal_pu)
-        return voltage
+        return self._factors.solve(self._at_buses(self._machine_pu * internal_pu))
 
     def fault_currents(self, voltage_pu: ComplexArray) -> ComplexArray:
         currents: ComplexArray = np.einsum(
             "bij,bj->bi", self._fault_ports, voltage_pu[self._fault_ends]
         )
         return currents
+
+    def _at_buses(self, of_machines: ComplexArray) -> ComplexArray:
+        total = np.zeros(len(self.live), np.complex128)
+        np.add.at(total, self._machine_bus, of_machines)
+        return total
 
 
 def _two_port(network: Network, fault: LineFault) -> ComplexArray:
@@ -80,7 +83,8 @@ def _two_port(network: Network, fault: LineFault) -> ComplexArray:
     branches, p = network.branches, fault.position
     shares = np.array([(1 - p) / branches.ratio[fault.branch], p])
     behind = p * (1 - p) / branches.series_pu[fault.branch]
-    return np.outer(shares.conj(), shares) / _at_least(fault.impedance_pu + behind)
+    added: ComplexArray = np.outer(shares.conj(), shares) / _at_least(fault.impedance_pu + behind)
+    return added
 
 
 def _at_least(impedance_pu: complex) -> complex:

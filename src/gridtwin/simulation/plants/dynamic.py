@@ -22,6 +22,8 @@ from gridtwin.simulation.scenario import Scenario
 LONGEST_STEP_S = 1 / 50
 AMBIENT_S = 1.0
 """How long a load remembers its random movement."""
+DISPATCH_LAG_S = 3.0
+"""Of the turbines behind their schedule, so that they follow ramps but no swing of the load."""
 SECONDARY_GAIN = 0.5
 """Ratings a second for each per unit of frequency error: 40 s to settle, at a droop of 5%."""
 SECONDARY_RANGE = 0.5
@@ -58,6 +60,8 @@ class DynamicPlant:
         self._jitter = np.zeros(len(network.buses))
         self._deviation_hz = np.zeros(len(network.buses))
         self._secondary = 0.0
+        self._planned_pu = np.zeros(machines.count)
+        self._trouble: str | None = None
         self._slip_rad = np.zeros(machines.count)
         self._turn = np.ones(len(machines.port_bus), complex)
         """From each port's frame to the grid's. Synchronising a machine turns only this."""
@@ -67,11 +71,13 @@ class DynamicPlant:
         self._run_to(time_s)
         frequency_hz, angle_rad = self._schedule.wander(time_s)
         voltage, circuit = self._voltage * cmath.rect(1, angle_rad), self._circuit
+        trouble, self._trouble = self._trouble, None
         return GridState(
             voltage,
             np.where(circuit.live, frequency_hz + self._deviation_hz, np.nan),
             circuit.faulted_branches,
             circuit.fault_currents(voltage),
+            trouble,
         )
 
     def apply(self, time_s: float, conditions: Conditions) -> None:
@@ -97,7 +103,7 @@ class DynamicPlant:
         self._island = self._circuit.island[machines.bus]
         main = np.bincount(self._island, self._rating_pu * self._running).argmax()
         self._main: BoolArray = self._running & (self._island == main)
-        self._set_inputs(self._time_s)
+        self._set_inputs(self._time_s, 0.0)
 
     def _synchronise(self, before: Circuit, running: BoolArray) -> None:
         """Close onto an island or a machine in phase, as if the breaker had awaited the moment."""
@@ -133,6 +139,7 @@ class DynamicPlant:
         fresh = self._rng.normal(0, self._ambient * math.sqrt(1 - kept**2), len(self._jitter))
         self._jitter = kept * self._jitter + fresh
         self._time_s = end_s
+        self._set_inputs(end_s, end_s - start_s)
         try:
             self._integrate(start_s, end_s, _HALVINGS)
             self._supervise(end_s - start_s)
@@ -143,7 +150,6 @@ class DynamicPlant:
         return np.angle(self._voltage * before.conj())
 
     def _integrate(self, start_s: float, end_s: float, halvings: int) -> None:
-        self._set_inputs(end_s)
         try:
             self._rule.step(end_s, end_s - start_s, self._terminals)
         except UnsolvableError:
@@ -153,7 +159,7 @@ class DynamicPlant:
             self._integrate(start_s, middle_s, halvings - 1)
             self._integrate(middle_s, end_s, halvings - 1)
 
-    def _set_inputs(self, time_s: float) -> None:
+    def _set_inputs(self, time_s: float, step_s: float) -> None:
         """The loads, and the turbines that follow their schedule. Steps are left to governors."""
         loading = self._schedule.loading(time_s)
         factor = loading.load * self._conditions.load * (1 + self._jitter)
@@ -164,7 +170,8 @@ class DynamicPlant:
             wave = math.sin(math.tau * forcing.frequency_hz * (time_s - forcing.since_s))
             share += forcing.amplitude * wave * np.isin(self._generator, forcing.generators)
         planned = (dispatch - self._first_dispatch)[self._generator]
-        self._machines.drive(planned + share * self._rating_pu)
+        self._planned_pu += (planned - self._planned_pu) * step_s / DISPATCH_LAG_S
+        self._machines.drive(self._planned_pu + share * self._rating_pu)
 
     def _supervise(self, step_s: float) -> None:
         """Bring the largest island's frequency back. Raises UnsolvableError if the grid is lost."""
@@ -187,14 +194,12 @@ class DynamicPlant:
                 raise UnsolvableError(f"The {self._units[share.argmax()].label} {trouble}.")
 
     def _restart(self, reason: str) -> None:
+        self._trouble = (
+            f"{reason} The machines start again from their first state, under the events in force."
+        )
         if self._time_s - self._warned_s >= _WARN_EVERY_S:
             self._warned_s = self._time_s
-            log.warning(
-                "At %.2f s the grid cannot be simulated further. %s The machines start again from "
-                "their first state, under the events in force.",
-                self._time_s,
-                reason,
-            )
+            log.warning("The grid is lost %.2f s into the run. %s", self._time_s, self._trouble)
         self._rule.restart()
         self._secondary = 0.0
         self._slip_rad[:], self._turn[:] = 0, 1

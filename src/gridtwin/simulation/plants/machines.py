@@ -22,6 +22,7 @@ from scipy import sparse
 from gridtwin.arrays import ComplexArray, FloatArray, IntArray
 from gridtwin.errors import InputError
 from gridtwin.grid.network import Network
+from gridtwin.simulation.plants.andes_code import generated_code
 from gridtwin.simulation.plants.models import MODELS
 from gridtwin.simulation.plants.units import Unit, some
 
@@ -195,7 +196,9 @@ def _system(
     network: Network, units: Sequence[Unit], port_pu: ComplexArray, dyr: str, nominal_hz: float
 ) -> Any:
     config = {"mva": network.base_mva, "freq": nominal_hz}
-    system = andes.System(config=config, default_config=True, no_output=True)
+    system = andes.System(
+        config=config, default_config=True, no_output=True, pycode_path=str(generated_code())
+    )
     for port, voltage in enumerate(port_pu, 1):
         system.add("Bus", idx=port, v0=abs(voltage), a0=np.angle(voltage))
     for port, unit in enumerate(units, 1):

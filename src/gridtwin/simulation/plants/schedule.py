@@ -13,6 +13,7 @@ from gridtwin.simulation.scenario import Scenario
 WANDER_PERIODS_S = (11.0, 37.0, 97.0)
 WAVE_PERIODS = (0.3, 1.5)
 """Of single loads and generators, as multiples of the scenario's period."""
+SAMPLES_A_PERIOD = 5
 
 
 class _Waves:
@@ -50,6 +51,18 @@ class Schedule:
             load=level * steps * (1 + load.spread * self._loads.at(time_s)),
             dispatch=1 + load.redispatch * self._shares.at(time_s),
         )
+
+    def too_fast_for(self, interval_s: float) -> str | None:
+        """What samples this far apart would misrepresent, if anything."""
+        load = self._load
+        if self._profile is not None and not self._profile.is_followed(interval_s):
+            return f"The load profile {load.profile}"
+        waves = bool(load.spread or load.redispatch)
+        shortest_s = load.period_s * (WAVE_PERIODS[0] if waves else 1)
+        moving = waves or (load.swing and self._profile is None)
+        if moving and shortest_s < SAMPLES_A_PERIOD * interval_s:
+            return f"A load with period_s = {load.period_s:g}"
+        return None
 
     def wander(self, time_s: float) -> tuple[float, float]:
         """The frequency, and the angle by which it has turned every voltage."""

@@ -43,6 +43,7 @@ class Trapezoid:
         self._rates = np.zeros_like(self.state)
         self._trend = np.zeros_like(self.state)
 
+    @np.errstate(all="ignore")
     def step(self, time_s: float, step_s: float, terminals: Terminals) -> None:
         """Go on to `time_s`. A step of 0 settles what jumps when the network is switched.
 

@@ -78,7 +78,7 @@ def _shared_power(
     network, generators = flow.network, flow.network.generators
     bus, size = generators.bus, len(network.buses)
     dispatch, _ = flow.dispatch(loading, generators.in_service)
-    rest: ComplexArray = voltage_pu * np.conj(network.admittance() @ voltage_pu)
+    rest = voltage_pu * np.asarray(network.admittance() @ voltage_pu).conj()
     rest += network.buses.load_pu * loading.load - np.bincount(bus, dispatch, size)
     weight = rating_pu * generators.in_service
     share = weight / np.maximum(np.bincount(bus, weight, size)[bus], 1e-12)
@@ -110,6 +110,9 @@ class _Matching:
         self._notes: dict[str, list[str]] = defaultdict(list)
         records: dict[int, dict[Role, Record]] = defaultdict(dict)
         for record in read_dyr(path):
+            if record.model == "TOGGLE" and path == network.dyr:
+                # The line trip of ANDES's own example, which is no part of the grid.
+                continue
             if (row := self._generator_of(record)) is not None:
                 role = MODELS[record.model].role
                 if earlier := records[row].get(role):
