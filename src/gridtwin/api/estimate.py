@@ -36,6 +36,8 @@ class TableSummary:
     """Instants whose phasors fail the chi-square test; 1% do so by chance."""
     unobservable: int
     """Rows of the output without a value."""
+    disputed: int = 0
+    """Instants whose phasors do not fail the test, and yet some bus is far from `wls`."""
 
 
 def estimate_table(
@@ -59,7 +61,7 @@ def estimate_table(
     if output.exists() and any(output.samefile(file) for file in files):
         raise InputError(f"{output} is an input too, and would be overwritten. Name another file.")
     options = EstimatorOptions(device, None if model is None else Path(model))
-    instants = failed = unobservable = 0
+    instants = failed = unobservable = disputed = 0
     if are_raw(files):
         raise InputError(
             f"{files[0]} holds C37.118 frames, not a table. Run it with `gridtwin demo --source`."
@@ -78,8 +80,9 @@ def estimate_table(
                 writer.write(state_columns(network, np.array([i.time_ns for i in batch]), states))
                 instants += len(batch)
                 failed += sum(one.check.verdict == Verdict.FAILED for one in estimates)
+                disputed += sum(len(one.disputed) > 0 for one in estimates)
                 unobservable += sum(int(np.sum(s.status == Status.UNOBSERVABLE)) for s in states)
-    return TableSummary(panel.names[0], instants, failed, unobservable)
+    return TableSummary(panel.names[0], instants, failed, unobservable, disputed)
 
 
 def table_wiring(

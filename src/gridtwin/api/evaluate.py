@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -11,8 +11,9 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from gridtwin.api.train import beside
-from gridtwin.benchmarks.comparison import Comparison
-from gridtwin.benchmarks.scoring import score_estimators
+from gridtwin.benchmarks.comparison import Comparison, Condition
+from gridtwin.benchmarks.scoring import Scoring
+from gridtwin.benchmarks.variants import Variant
 from gridtwin.errors import InputError
 from gridtwin.grid.documents import read_toml, to_toml, validate
 from gridtwin.grid.fleet import Fleet
@@ -20,6 +21,7 @@ from gridtwin.model.estimator import Estimator, EstimatorOptions
 from gridtwin.model.guided.estimator import PlainRoundsEstimator
 from gridtwin.model.guided.weights import SHIPPED
 from gridtwin.model.registry import default_estimators, load_estimators
+from gridtwin.simulation.samples import Sample
 from gridtwin.simulation.scenario import load_scenario
 from gridtwin.strict_json import strict_json
 
@@ -90,17 +92,18 @@ def _run(comparison: Comparison, device: str) -> Evaluation:
     rows = []
     for site, fleet in zip(comparison.site, fleets, strict=True):
         for condition in comparison.condition:
-            # Made anew, so that a stateful estimator does not remember another condition.
-            estimators = _estimators(comparison.estimators, fleet, options)
-            where = {"grid": fleet.network.name, "pmus": len(fleet.pmus)}
-            where |= {"condition": condition.label, "snapshots": site.snapshots}
-            log.info("Scoring %(snapshots)d snapshots of %(grid)s: %(condition)s", where)
-            samples = condition.samples(fleet, site.snapshots, comparison.seed)
-            with threadpool_limits(1):
-                scores = score_estimators(fleet, estimators, samples)
-            ratios = (f"{score.estimator} {score.oracle_ratio:,.2f}" for score in scores)
-            log.info("Error as a multiple of the oracle's: %s", ", ".join(ratios))
-            rows += [where | asdict(score) for score in scores]
+            log.info("Scoring %s with %d PMUs: %s", site.grid, len(fleet.pmus), condition.label)
+            samples: Iterable[Sample] = condition.samples(fleet, site.snapshots, comparison.seed)
+            if len(comparison.variant) > 1:
+                samples = list(samples)
+            for variant in comparison.variant or [Variant()]:
+                known = variant.as_known(fleet, comparison.seed)
+                # Made anew, so that a stateful estimator does not remember another condition.
+                scoring = Scoring(known, _estimators(comparison.estimators, known, options))
+                with threadpool_limits(1):
+                    for sample in variant.of(fleet, samples, comparison.seed):
+                        scoring.add(sample, condition.periods_of(fleet, sample))
+                rows += _rows(fleet, condition, variant, scoring)
     made_with = _made_with(fleets, comparison.model)
     for key, earlier in comparison.made_with.items():
         if made_with.get(key) != earlier:
@@ -109,6 +112,23 @@ def _run(comparison: Comparison, device: str) -> Evaluation:
             )
     manifest = comparison.model_dump(mode="json", exclude_none=True) | {"made_with": made_with}
     return Evaluation(rows, to_toml(manifest))
+
+
+def _rows(
+    fleet: Fleet, condition: Condition, variant: Variant, scoring: Scoring
+) -> Iterator[dict[str, Any]]:
+    for period in condition.periods or [""]:
+        if not (snapshots := scoring.snapshots(period)):
+            raise InputError(
+                f"No snapshot falls in period {period!r} of {condition.label!r}. "
+                "Give the site more snapshots or a higher rate."
+            )
+        where = {"grid": fleet.network.name, "pmus": len(fleet.pmus), "condition": condition.label}
+        where |= {"variant": variant.label, "period": period, "snapshots": snapshots}
+        scores = scoring.scores(period)
+        ratios = (f"{score.estimator} {score.oracle_ratio:,.2f}" for score in scores)
+        log.info("Error as a multiple of the oracle's: %s", ", ".join(ratios))
+        yield from (where | asdict(score) for score in scores)
 
 
 def _estimators(

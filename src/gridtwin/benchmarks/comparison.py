@@ -8,6 +8,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from gridtwin.benchmarks.variants import Variant
 from gridtwin.errors import InputError
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.documents import Count, Positive, Section
@@ -19,6 +20,7 @@ from gridtwin.simulation.samples import (
     Sample,
     draw_operating_points,
     draw_sample,
+    with_breakers,
 )
 from gridtwin.simulation.scenario import Scenario
 from gridtwin.simulation.simulator import Simulator
@@ -55,6 +57,10 @@ class Condition(Section):
 
     label: str
     scenario: Scenario | None = None
+    runs: Count = 1
+    """How often the scenario is run, each time with the next seed."""
+    periods: dict[str, tuple[float, float]] = Field(default_factory=dict)
+    """Spans of each run in seconds, by name, that are scored apart. The rest is not scored."""
     operation: Operation = Operation()
     corruption: Corruption = Corruption()
     points: Count = 40
@@ -66,22 +72,27 @@ class Condition(Section):
     def _one_source(self) -> Self:
         if self.scenario and (self.operation != Operation() or self.corruption != Corruption()):
             raise ValueError("Give a scenario, or operation and corruption, but not both")
+        if not self.scenario and (self.runs > 1 or self.periods):
+            raise ValueError("runs and periods need a scenario")
         return self
+
+    def periods_of(self, fleet: Fleet, sample: Sample) -> list[str]:
+        """The labels under which a sample is scored."""
+        time_s = sample.truth.slot / fleet.rate_hz
+        inside = [name for name, (start, end) in self.periods.items() if start <= time_s < end]
+        return inside if self.periods else [""]
 
     def samples(self, fleet: Fleet, count: int, seed: int) -> Iterator[Sample]:
         if self.scenario is not None:
-            simulator = Simulator(fleet, self.scenario, seed)
-            yield from (simulator.step() for _ in range(count))
+            for run in range(self.runs):
+                simulator = Simulator(fleet, self.scenario, seed + run)
+                yield from (simulator.step() for _ in range(count))
             return
         rng = np.random.default_rng(seed)
         points = draw_operating_points(fleet.network, min(self.points, count), self.operation, rng)
         for slot in range(count):
             sample = draw_sample(fleet, points[slot % len(points)], self.corruption, rng, slot)
-            if self.breakers:
-                measured = fleet.channels.branch[np.isfinite(sample.snapshot.phasors)]
-                reported = np.intersect1d(sample.truth.open_branches, measured)
-                sample = replace(sample, snapshot=replace(sample.snapshot, open_branches=reported))
-            yield sample
+            yield with_breakers(fleet, sample) if self.breakers else sample
 
 
 class Comparison(Section):
@@ -95,5 +106,7 @@ class Comparison(Section):
     model: Path | None = None
     site: Annotated[tuple[Site, ...], Field(min_length=1)]
     condition: Annotated[tuple[Condition, ...], Field(min_length=1)]
+    variant: tuple[Variant, ...] = ()
+    """Each condition's snapshots are scored once in each of these, or as they are."""
     made_with: dict[str, str] = Field(default_factory=dict)
     """Versions and fingerprints of a finished run. A repeat says where its own differ."""

@@ -5,9 +5,10 @@ the case's own power flow, both turned by whatever angle brings them closest to 
 """
 
 import time
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from gridtwin.arrays import ComplexArray, FloatArray
 from gridtwin.grid.fleet import Fleet
 from gridtwin.model.estimator import Estimator
 from gridtwin.model.robust import RobustEstimator
+from gridtwin.model.wls import WlsEstimator
 from gridtwin.phasors.estimates import State, Status
+from gridtwin.phasors.frames import MISSING
 from gridtwin.simulation.power_flow import Loading, PowerFlow, UnsolvableError
 from gridtwin.simulation.samples import Sample
 
@@ -45,6 +48,10 @@ class Score:
     covered_inferred: float
     ms: float
     """The median time for a snapshot."""
+    told_wls_ratio: float
+    """The RMS error as a multiple of that of `wls` told which phasors are bad, where both answer."""
+    blanked: float
+    """The share of the buses which that `wls` answers, and this estimator does not."""
 
 
 class _Tally:
@@ -54,16 +61,23 @@ class _Tally:
         self._buses = self._phasors = self._bad = self._distrusted = self._caught = 0
         self._stated = np.zeros(len(Status))
         self._covered = np.zeros(len(Status))
+        self._beside_told = np.zeros(4)
 
-    def add_voltages(self, voltage_pu: ComplexArray, truth_pu: ComplexArray) -> FloatArray:
+    def add_voltages(
+        self, voltage_pu: ComplexArray, truth_pu: ComplexArray, told_pu: ComplexArray
+    ) -> FloatArray:
         error: FloatArray = np.abs(voltage_pu - truth_pu)
         known = np.isfinite(error)
         self._errors.append((float(error[known] @ error[known]) / 2, int(known.sum())))
         self._buses += len(error)
+        told, answered = np.abs(told_pu - truth_pu), np.isfinite(told_pu)
+        both = known & answered
+        squares = error[both] @ error[both], told[both] @ told[both]
+        self._beside_told += (*squares, np.sum(answered & ~known), answered.sum())
         return error
 
-    def add(self, state: State, sample: Sample, seconds: float) -> None:
-        error = self.add_voltages(state.voltage_pu, sample.truth.voltage_pu)
+    def add(self, state: State, sample: Sample, told_pu: ComplexArray, seconds: float) -> None:
+        error = self.add_voltages(state.voltage_pu, sample.truth.voltage_pu, told_pu)
         self._seconds.append(seconds)
         self._phasors += int(np.isfinite(sample.snapshot.phasors).sum())
         self._bad += int(sample.bad.sum())
@@ -99,35 +113,63 @@ class _Tally:
             covered_observed=_share(self._covered[Status.OBSERVED], self._stated[Status.OBSERVED]),
             covered_inferred=_share(self._covered[Status.INFERRED], self._stated[Status.INFERRED]),
             ms=1e3 * float(np.median(self._seconds)) if self._seconds else np.nan,
+            told_wls_ratio=_share(*self._beside_told[:2]) ** 0.5,
+            blanked=_share(*self._beside_told[2:]),
         )
+
+
+class Scoring:
+    """Runs the estimators on each sample once, and keeps a score for each of its labels."""
+
+    def __init__(self, fleet: Fleet, estimators: Mapping[str, Estimator]) -> None:
+        self._fleet, self._estimators = fleet, estimators
+        self._oracle, self._wls = RobustEstimator(fleet), WlsEstimator(fleet)
+        self._tallies: dict[str, dict[str, _Tally]] = defaultdict(lambda: defaultdict(_Tally))
+        self._answers: dict[str, list[tuple[ComplexArray, ComplexArray]]] = defaultdict(list)
+        """By label: the true state of each sample, and the answer of `wls` when it is told."""
+
+    def add(self, sample: Sample, labels: Sequence[str] = ("",)) -> None:
+        snapshot, truth_pu = sample.snapshot, sample.truth.voltage_pu
+        # The currents of an open or a shorted line are no bad phasors, but fit no state either.
+        unmodelled = np.concatenate([sample.truth.open_branches, sample.faulted_branches])
+        misleading = sample.bad | ~self._fleet.connected(unmodelled)
+        sound = replace(snapshot, phasors=np.where(misleading, MISSING, snapshot.phasors))
+        told_pu = self._wls.estimate(sound).voltage_pu
+        for name, estimator in self._estimators.items():
+            started = time.perf_counter()
+            state = estimator.estimate(snapshot)
+            seconds = time.perf_counter() - started
+            for label in labels:
+                self._tallies[label][name].add(state, sample, told_pu, seconds)
+        oracle_pu = self._oracle.estimate_knowing(snapshot, misleading).voltage_pu
+        for label in labels:
+            self._tallies[label][ORACLE].add_voltages(oracle_pu, truth_pu, told_pu)
+            self._answers[label].append((truth_pu, told_pu))
+
+    def snapshots(self, label: str) -> int:
+        return len(self._answers[label])
+
+    def scores(self, label: str = "") -> list[Score]:
+        """The estimators' scores in their order, then the baselines'."""
+        tallies, answers = dict(self._tallies[label]), self._answers[label]
+        fixed = {"constant": np.mean([_turned_to(v, answers[0][0]) for v, _ in answers], axis=0)}
+        with suppress(UnsolvableError):
+            fixed["case"] = PowerFlow(self._fleet.network).solve(Loading())
+        for name, answer in fixed.items():
+            tallies[name] = _Tally()
+            for truth_pu, told_pu in answers:
+                tallies[name].add_voltages(_turned_to(answer, truth_pu), truth_pu, told_pu)
+        oracle_mse = tallies[ORACLE].resampled_mse()
+        return [tally.score(name, oracle_mse) for name, tally in tallies.items()]
 
 
 def score_estimators(
     fleet: Fleet, estimators: Mapping[str, Estimator], samples: Iterable[Sample]
 ) -> list[Score]:
-    """The estimators' scores in their order, then the baselines'."""
-    oracle = RobustEstimator(fleet)
-    tallies = {name: _Tally() for name in (*estimators, ORACLE)}
-    truths: list[ComplexArray] = []
+    scoring = Scoring(fleet, estimators)
     for sample in samples:
-        for name, estimator in estimators.items():
-            started = time.perf_counter()
-            state = estimator.estimate(sample.snapshot)
-            tallies[name].add(state, sample, time.perf_counter() - started)
-        # A current on an open line is no bad phasor, but it does not fit the case's model either.
-        misleading = sample.bad | ~fleet.connected(sample.truth.open_branches)
-        told = oracle.estimate_knowing(sample.snapshot, misleading)
-        tallies[ORACLE].add_voltages(told.voltage_pu, sample.truth.voltage_pu)
-        truths.append(sample.truth.voltage_pu)
-    fixed = {"constant": sum(_turned_to(truth, truths[0]) for truth in truths) / len(truths)}
-    with suppress(UnsolvableError):
-        fixed["case"] = PowerFlow(fleet.network).solve(Loading())
-    for name, answer in fixed.items():
-        tallies[name] = _Tally()
-        for truth in truths:
-            tallies[name].add_voltages(_turned_to(np.asarray(answer), truth), truth)
-    oracle_mse = tallies[ORACLE].resampled_mse()
-    return [tally.score(name, oracle_mse) for name, tally in tallies.items()]
+        scoring.add(sample)
+    return scoring.scores()
 
 
 def _turned_to(voltage_pu: ComplexArray, target_pu: ComplexArray) -> ComplexArray:

@@ -52,5 +52,10 @@ def command(
         f"{summary.failed_checks:,} failed the chi-square test, and "
         f"{summary.unobservable:,} rows are unobservable."
     )
+    if summary.disputed:
+        print(
+            f"In {summary.disputed:,} instants no phasor contradicts another, and yet "
+            f"{summary.estimator} is far from wls at some bus. Compare with --estimator wls."
+        )
     if json:
         print_json(asdict(summary))

@@ -20,6 +20,7 @@ COLUMNS = {
     "Estimator": ("estimator", ""),
     "MSE": ("mse", ".2e"),
     "× oracle": ("oracle_ratio", ",.2f"),
+    "RMS × told wls": ("told_wls_ratio", ",.2f"),
     "Answered": ("answered", ".1%"),
     "Precision": ("precision", ".1%"),
     "Recall": ("recall", ".1%"),
@@ -28,13 +29,18 @@ COLUMNS = {
 }
 
 
+def _heading(row: dict[str, Any]) -> str:
+    labels = ", ".join(filter(None, (row["condition"], row["variant"], row["period"])))
+    return f"{row['grid']}, {row['pmus']} PMUs, {labels}: {row['snapshots']} snapshots"
+
+
 def command(
     recipe: Annotated[
         Path | None, typer.Argument(help="A recipe or a manifest, in place of the other options.")
     ] = None,
     grid: Annotated[str | None, typer.Option(help=GRID_HELP)] = None,
     fleet: Annotated[str | None, typer.Option(help=FLEET_HELP)] = None,
-    scenario: Annotated[str | None, typer.Option(help="clean, default, storm or a file.")] = None,
+    scenario: Annotated[str | None, typer.Option(help="A shipped name or a file.")] = None,
     estimator: Annotated[list[str] | None, typer.Option(help=ESTIMATOR_HELP)] = None,
     snapshots: Annotated[int | None, typer.Option(min=1, help="600 by default.")] = None,
     rate: Annotated[int | None, typer.Option(min=1, help="Snapshots a simulated second.")] = None,
@@ -68,8 +74,7 @@ def command(
         else:
             evaluation, name = evaluate_recipe(recipe, device), recipe.name.split(".")[0]
         rows = evaluation.rows
-        heading = "{grid}, {pmus} PMUs, {condition}: {snapshots} snapshots"
-        for title, scores in itertools.groupby(rows, heading.format_map):
+        for title, scores in itertools.groupby(rows, _heading):
             print_table(title, COLUMNS, scores)
         evaluation.save(output, name)
         print(f"Repeat this run with: gridtwin evaluate {output / name}.manifest.toml")

@@ -97,6 +97,7 @@ def moment_view(fleet: Fleet, moment: Moment) -> View:
         "frequency_hz": snapshot.frequency_hz,
         "missing": snapshot.missing_pmus,
         "distrusted": main.distrusted,
+        "disputed": estimate.disputed,
         "open": snapshot.open_branches,
         "suspect": main.suspect_branches,
         "check": {

@@ -30,7 +30,7 @@ class Watch:
         self._fleet, self._health, self._journal = fleet, health, journal
         self._transformer = is_transformer(fleet.network)
         self._start_ns: int | None = None
-        self._snapshots = self._failed = 0
+        self._snapshots = self._failed = self._disputed = 0
         self._suspected = np.zeros(len(fleet.network.branches), np.int64)
         self._suspects: list[int] = []
         self._before = health.counts()
@@ -45,6 +45,7 @@ class Watch:
         self._snapshots += len(estimates)
         for estimate in estimates:
             self._failed += estimate.check.verdict == Verdict.FAILED
+            self._disputed += len(estimate.disputed) > 0
             if (suspects := estimate.main.suspect_branches).size:
                 self._suspected[suspects] += 1
         if now_ns - self._start_ns >= _WINDOW_NS and self._snapshots >= _WINDOW_SNAPSHOTS:
@@ -62,10 +63,13 @@ class Watch:
         failing: dict[Hashable, Entry] = {}
         if 2 * self._failed > self._snapshots:
             failing["check"] = Entry("check", "Chi-square test failing", start_ns)
+        if 2 * self._disputed > self._snapshots:
+            text = "Estimate far from WLS, although no phasor contradicts another"
+            failing["disputed"] = Entry("check", text, start_ns)
         self._journal.hold("check", failing, now_ns)
         self._suspects = np.flatnonzero(2 * self._suspected > self._snapshots).tolist()
         self._suspected[:] = 0
-        self._start_ns, self._snapshots, self._failed = now_ns, 0, 0
+        self._start_ns, self._snapshots, self._failed, self._disputed = now_ns, 0, 0, 0
 
     def _silent(self, now_ns: int) -> None:
         fleet, entries = self._fleet, dict[Hashable, Entry]()

@@ -88,7 +88,16 @@ def _hear(
     phasor: ComplexArray,
     polar: tuple[FloatArray, FloatArray, FloatArray],
 ) -> tuple[
-    ComplexArray, FloatArray, IntArray, FloatArray, BoolArray, BoolArray, BoolArray, float, bool, bool
+    ComplexArray,
+    FloatArray,
+    IntArray,
+    FloatArray,
+    BoolArray,
+    BoolArray,
+    BoolArray,
+    float,
+    bool,
+    bool,
 ]:
     near, far, twin, is_voltage, coefficients = wiring
     magnitude, sigma_magnitude, sigma_angle = polar

@@ -47,8 +47,7 @@ def coverage(fleet: Fleet) -> Coverage:
 def _uncheckable(fleet: Fleet) -> IntArray:
     # Leverage depends on the weights alone, so a rough state will do, and no solved one is needed.
     graph = FactorGraph(fleet)
-    voltage = np.exp(1j * (graph.profile.flow.shift_rad + graph.profile.flow.angle_rad))
-    snapshot = Snapshot(0, fleet.measure(voltage))
+    snapshot = Snapshot(0, fleet.measure(graph.profile.flow.voltage_pu()))
     problem = graph.pose(read(fleet, snapshot), snapshot.open_branches)
     if problem is None:
         return np.arange(len(fleet.channels))

@@ -2,6 +2,7 @@
 
 Mistakes hide one another, so they are undone as they are found: first voltages that are nowhere
 near 1 pu, then a mistake that all currents share, then whatever `robust` steadily distrusts.
+A low voltage that other phasors bear out is a sag, and no mistake.
 """
 
 import cmath
@@ -14,6 +15,8 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.grid.fleet import Fleet
+from gridtwin.model.agreement import Agreement
+from gridtwin.model.readings import read
 from gridtwin.model.robust import RobustEstimator
 from gridtwin.model.wls import WlsEstimator
 from gridtwin.phasors.frames import MISSING, Snapshot
@@ -47,6 +50,9 @@ _MISTAKES = {
 _TOLERANCE = 0.15
 """Of |log(ratio / mistake)|: 15% in magnitude, or 9°."""
 _ROUNDS = 6
+_USUAL_PU = (0.7, 1.3)
+_FITTING = 10
+"""A chi-square under this many times its degrees of freedom leaves no room for a gross mistake."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +82,9 @@ def diagnose(fleet: Fleet, snapshots: Sequence[Snapshot]) -> list[Finding]:
         # Medians of channels without data are NaN, as they should be.
         warnings.simplefilter("ignore", RuntimeWarning)
         magnitude = np.nanmedian(np.abs([one.phasors for one in snapshots]), axis=0)
-        factors = _voltage_scales(fleet, magnitude)
+        odd = _odd_voltages(fleet, snapshots, magnitude)
+        factors = np.ones(len(odd), np.complex128)
+        factors[odd] = [_nearest_mistake(complex(value)) for value in magnitude[odd]]
         factors *= _shared_by_currents(fleet, _undone(snapshots[:3], factors))
         robust = RobustEstimator(fleet)
         residuals = _residuals(robust, _undone(snapshots, factors))
@@ -87,7 +95,8 @@ def diagnose(fleet: Fleet, snapshots: Sequence[Snapshot]) -> list[Finding]:
             factors *= more
             residuals = _residuals(robust, _undone(snapshots, factors))
     findings = (
-        _finding(fleet, row, magnitude[row], factors[row], residuals) for row in range(len(factors))
+        _finding(fleet, row, magnitude[row], odd[row], factors[row], residuals)
+        for row in range(len(factors))
     )
     return [finding for finding in findings if finding]
 
@@ -102,11 +111,21 @@ def _nearest_mistake(ratio: complex) -> complex:
     return next(near, 1)
 
 
-def _voltage_scales(fleet: Fleet, magnitude: FloatArray) -> ComplexArray:
-    factors = np.ones(len(magnitude), np.complex128)
-    for row in np.flatnonzero(fleet.is_voltage & (np.abs(magnitude - 1) > 0.3)):
-        factors[row] = _nearest_mistake(complex(magnitude[row]))
-    return factors
+def _odd_voltages(fleet: Fleet, snapshots: Sequence[Snapshot], magnitude: FloatArray) -> BoolArray:
+    """Which channels are voltages too high for any grid, or low with nothing to bear them out."""
+    low, high = (
+        fleet.is_voltage & side for side in (magnitude < _USUAL_PU[0], magnitude > _USUAL_PU[1])
+    )
+    agreement, wls = Agreement(fleet), WlsEstimator(fleet)
+    heard = [agreement.hear(read(fleet, one)) for one in snapshots]
+    sagging = np.mean([np.isfinite(one.bound) & (not one.dead) for one in heard], axis=0) > 0.5
+    if 2 * low.sum() > fleet.is_voltage.sum():
+        # Voltages that share a mistake bear one another out, and only the currents can tell.
+        checks = [wls.solve(one)[1] for one in snapshots]
+        fitting = [check.chi_square < _FITTING * check.degrees_of_freedom for check in checks]
+        sagging[:] = np.mean(fitting) > 0.5 and sagging.any()
+    odd: BoolArray = high | (low & ~sagging)
+    return odd
 
 
 def _shared_by_currents(fleet: Fleet, snapshots: Sequence[Snapshot]) -> ComplexArray:
@@ -121,7 +140,7 @@ def _shared_by_currents(fleet: Fleet, snapshots: Sequence[Snapshot]) -> ComplexA
     best = min(misfits, key=lambda mistake: misfits[mistake])
     # Shrinking the currents to nothing also hides any one wrong current, so ask for a real fit.
     freedom = max(wls.solve(snapshots[0])[1].degrees_of_freedom, 1)
-    convincing = misfits[best] < min(misfits[1] / 10, 10 * freedom)
+    convincing = misfits[best] < min(misfits[1] / 10, _FITTING * freedom)
     return np.where(fleet.is_voltage | (not convincing), 1, best).astype(np.complex128)
 
 
@@ -172,7 +191,7 @@ def _mistakes_in(fleet: Fleet, residuals: _Residuals) -> ComplexArray:
 
 
 def _finding(
-    fleet: Fleet, row: int, magnitude: float, factor: complex, residuals: _Residuals
+    fleet: Fleet, row: int, magnitude: float, odd: bool, factor: complex, residuals: _Residuals
 ) -> Finding | None:
     ratio = complex(residuals.ratio[row] * factor)
     if math.isnan(magnitude) or (magnitude == 0 and fleet.is_voltage[row]):
@@ -183,7 +202,7 @@ def _finding(
         )
     if residuals.reads_open[row]:
         return Finding(row, "residual", ratio, "reads zero: is its branch open?")
-    if fleet.is_voltage[row] and abs(magnitude - 1) > 0.3:
+    if odd:
         text = f"reads {magnitude:.3g} pu: are its unit, its ratio and its bus right?"
         return Finding(row, "mapping", complex(magnitude), text)
     if residuals.sigmas[row] > STEADY_SIGMAS:

@@ -64,7 +64,9 @@ def _widen(
             extra = risk[voltage] * variance[voltage]
             if current != voltage:
                 admittance = coefficients[current, 1]
-                extra += risk[current] * variance[current] / (admittance * admittance.conjugate()).real
+                extra += (
+                    risk[current] * variance[current] / (admittance * admittance.conjugate()).real
+                )
             sigma[bus] = math.sqrt(sigma[bus] ** 2 + extra)
 
 

@@ -77,6 +77,12 @@ def open_unmeasured(
         trial = graph.opened(problem, kept)
         trial = graph.revise(trial, voltage) if len(kept) else trial
         fit = graph.solve(trust)
+    if len(kept) > 1:
+        # The grid is coming apart, perhaps at more lines. The priors cannot convict a phasor then.
+        bound = np.where(testimony.accused, np.inf, np.minimum(testimony.bound, 1))
+        trial = trial._replace(
+            guess=trial.guess._replace(testimony=testimony._replace(bound=bound))
+        )
     return trial._replace(inferred_open=kept), fit
 
 
@@ -112,8 +118,7 @@ def _explaining_lines(
     guess = problem.guess._replace(direction=np.exp(1j * np.angle(voltage_pu)))
     factors = graph.priors.after(problem.measured, guess, problem.sag)
     variance = _at_buses(graph, factors.variance_along + factors.variance_across, np.inf)
-    # A voltage that no phasor gives has been bent to fit, so its bus can bear no witness.
-    tolerated = np.where(guess.testimony.variance > 0, FITTING_SIGMAS**2 * variance, np.inf)
+    tolerated = FITTING_SIGMAS**2 * variance
     currents = network.branch_currents(voltage_pu, problem.open_branches)
     excess = network.buses.shunt_pu * voltage_pu - _at_buses(graph, factors.target, 0.0)
     np.add.at(excess, ends, currents)
@@ -140,13 +145,13 @@ def _borne_out(graph: FactorGraph, trial: Problem, lines: IntArray, fit: Fit) ->
     where, magnitude = island[fleet.channels.bus[voltages]], trial.readings.magnitude[voltages]
     meters = np.bincount(where, minlength=count)
     ends = np.stack([branches.from_bus[lines], branches.to_bus[lines]])
-    worst = (_at_buses(graph, fit.chi_square, 0.0) * (meters > 0)[island])[ends].max(axis=0)
+    worst = _at_buses(graph, fit.chi_square, 0.0)[ends].max(axis=0)
     low, high = LONE_RANGE_PU
     alive = np.bincount(where, (low < magnitude) & (magnitude < high), count) > 0
     alive &= np.bincount(island[generators.bus], generators.in_service, count) > 0
     ties = island[ends[0]] != island[ends[1]]
     alive[island[ends[:, ties & (worst > LONE_CHI_SQUARE)]]] = False
-    excusing = ties & ((meters == 1) & ~alive)[island[ends]].any(axis=0)
+    excusing = ties & ((meters < 2) & ~alive)[island[ends]].any(axis=0)
     confirmed: IntArray = lines[(worst <= graph.threshold) & ~excusing]
     return confirmed
 

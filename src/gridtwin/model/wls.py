@@ -7,6 +7,7 @@ from scipy.special import chdtri
 
 from gridtwin.arrays import BoolArray, ByteArray, ComplexArray, FloatArray, IntArray
 from gridtwin.grid.fleet import Fleet
+from gridtwin.model.agreement import DEAD_PU
 from gridtwin.model.algebra.least_squares import Factors, LeastSquares
 from gridtwin.model.compiled import compiled
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
@@ -50,10 +51,7 @@ class WlsEstimator(Estimator):
         voltage = self._system.voltage_pu
         status, alive = _blank(voltage, unobserved)
         # Readings that are all next to zero fit a state of zero, so they pass the test too.
-        if (
-            not (alive and check.verdict == Verdict.PASSED)
-            and self._profile.guess(readings).garbage
-        ):
+        if (not alive or check.verdict == Verdict.FAILED) and self._profile.guess(readings).garbage:
             return no_state(self.fleet, np.flatnonzero(readings.used)), check
         return State(voltage, status), check
 
@@ -102,11 +100,11 @@ def _select(
 
 @compiled
 def _blank(voltage_pu: ComplexArray, unobserved: BoolArray) -> tuple[ByteArray, bool]:
-    """Take their values from unobserved buses. Returns the statuses, and if the rest is alive."""
-    status, excess = np.zeros(len(unobserved), np.uint8), 0.0
+    """Take their values from unobserved buses. Returns the statuses, and if any bus is alive."""
+    status, alive = np.zeros(len(unobserved), np.uint8), False
     for bus, voltage in enumerate(voltage_pu):
         if unobserved[bus]:
             voltage_pu[bus], status[bus] = MISSING, Status.UNOBSERVABLE.value
         else:
-            excess += voltage.real**2 + voltage.imag**2 - 0.25
-    return status, excess > 0
+            alive |= voltage.real**2 + voltage.imag**2 > DEAD_PU**2
+    return status, alive

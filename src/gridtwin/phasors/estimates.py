@@ -9,6 +9,8 @@ import numpy as np
 from gridtwin.arrays import ByteArray, ComplexArray, FloatArray, IntArray, no_rows
 from gridtwin.phasors.frames import Snapshot
 
+DISPUTED_PU = 0.05
+
 
 class Status(IntEnum):
     """Where a bus's value comes from. Files and stores hold the names in lower case."""
@@ -72,6 +74,16 @@ class Estimate:
     @property
     def main(self) -> State:
         return next(iter(self.states.values()))
+
+    @property
+    def disputed(self) -> IntArray:
+        """Rows of the buses where the main estimate is far from `wls`, or blank where that is not,
+        although the phasors do not fail their own test. Only its assumptions speak for it there."""
+        if self.check.verdict == Verdict.FAILED:
+            return no_rows()
+        wls = self.states["wls"].voltage_pu
+        near = np.abs(self.main.voltage_pu - wls) <= DISPUTED_PU
+        return np.flatnonzero(np.isfinite(wls) & ~near)
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,6 +42,8 @@ class Summary:
         self.estimates = 0
         self.frames = FrameCounts()
         self.verdicts = dict.fromkeys(Verdict, 0)
+        self.disputed = 0
+        """Estimates with a bus in `Estimate.disputed`."""
         self.latency = Latencies()
         """From a snapshot's last frame to its estimate."""
         self.processing = Latencies()
@@ -54,6 +56,7 @@ class Summary:
         if result.estimate is not None:
             self.estimates += 1
             self.verdicts[result.estimate.check.verdict] += 1
+            self.disputed += bool(len(result.estimate.disputed))
             self.latency.add(result.latency_ms)
             self.processing.add((result.published_ns - result.closed_ns) / 1e6)
             self.latest = result
@@ -61,13 +64,15 @@ class Summary:
     def __str__(self) -> str:
         frames = ", ".join(f"{count:,} {fate}" for fate, count in self.frames.as_dict().items())
         latency = f"; latency {self.latency}" if self.estimates else ""
-        return f"{self.estimates:,} estimates; frames {frames}{latency}"
+        disputed = f", {self.disputed:,} far from a sound WLS" if self.disputed else ""
+        return f"{self.estimates:,} estimates{disputed}; frames {frames}{latency}"
 
     def as_dict(self) -> dict[str, object]:
         return {
             "estimates": self.estimates,
             "frames": self.frames.as_dict(),
             "checks": {verdict.name.lower(): count for verdict, count in self.verdicts.items()},
+            "disputed": self.disputed,
             "latency_ms": self.latency.as_dict(),
             "processing_ms": self.processing.as_dict(),
         }

@@ -25,7 +25,7 @@ export class TrustPanel {
 
   show(series, spanMs, moment) {
     const times = series.column("time_ms");
-    const { check = {}, estimators = [], error_pu: errors = {} } = moment ?? {};
+    const { check = {}, estimators = [], error_pu: errors = {}, disputed = [] } = moment ?? {};
     const [chiSquares, thresholds] = [series.column("chi_square"), series.column("threshold")];
     const judged = (failed) => chiSquares.map((value, at) => (value > thresholds[at] === failed ? value : null));
     this.chiSquare.show(times, spanMs, [
@@ -49,7 +49,12 @@ export class TrustPanel {
     const apart = estimators.length > 1 ? [line("distance_pu", check.distance_pu, FAINT)] : [];
     this.error.show(times, spanMs, [...apart, ...real.toReversed()]);
     setText(byId("error-title"), real.length ? "Real error, %" : "Distance, %");
-    const distance = (one) => ({ ...one, text: `${estimatorName(estimators[0])} to WLS ${one.figure}` });
+    const far = disputed.length ? `, far at ${disputed.length} ${disputed.length > 1 ? "buses" : "bus"}` : "";
+    const distance = (one) => ({
+      ...one,
+      text: `${estimatorName(estimators[0])} to WLS ${one.figure}${far}`,
+      className: far ? "silent" : "",
+    });
     fillCells(byId("distance-key"), "span", apart.map(distance));
     fillCells(byId("error-keys"), "span", real);
   }

@@ -51,7 +51,9 @@ class Episode:
         """The features of the last solve, a row for each factor. The priors then follow it."""
         graph = self.stage.graph
         self.problem = graph.revise(self.problem, graph.system.voltage_pu)
-        return self.stage.features.update(self.problem, self._fit, self._trust, self._believed, done).T
+        return self.stage.features.update(
+            self.problem, self._fit, self._trust, self._believed, done
+        ).T
 
     def answer(self, believed: BoolArray, trust: FloatArray) -> None:
         self._believed, self._trust, self._fit = believed, trust, self.stage.graph.solve(trust)
