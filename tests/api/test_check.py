@@ -126,3 +126,24 @@ def test_a_draft_suggests_buses_from_names_and_voltage_levels(ieee30):
         (12, "I2"),
     ]
     assert rows[1]["to_bus"] == "" and "4 Hancock 132 or 13" in rows[1]["note"]
+
+
+@pytest.mark.parametrize("scale", [0.4, 1 / ROOT3, 0.9])
+def test_a_sag_that_the_currents_bear_out_is_no_mistake(ieee30, measured, scale):
+    assert findings(ieee30, measured * scale, {}) == {}
+
+
+def test_voltages_that_are_low_alone_are_a_mistake(ieee30, measured):
+    factors = {label: 1 / ROOT3 for label in labels(ieee30) if "voltage" in label}
+    found = findings(ieee30, measured, factors)
+    assert set(found) == set(factors) and all("√3 too small" in one.text for one in found.values())
+
+
+def test_a_short_circuit_that_fills_the_recording_draws_no_finding(fleet_of):
+    fleet = fleet_of("ieee30", "all")
+    admittance, slack = fleet.network.admittance().toarray(), np.eye(30)[0]
+    admittance += np.diag(fleet.network.buses.load_pu.conj() - 10j * np.eye(30)[9])
+    admittance[0] = slack
+    voltage = np.linalg.solve(admittance, 1.06 * slack)
+    assert np.abs(voltage).min() < 0.4
+    assert diagnose(fleet, [Snapshot(0, fleet.measure(voltage))]) == []

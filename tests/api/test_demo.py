@@ -5,6 +5,7 @@ import subprocess
 import sys
 from contextlib import closing
 
+import campus
 import pytest
 from streams import SLOT, at_ms, frames, wait_until
 
@@ -102,3 +103,12 @@ def test_an_estimator_that_raises_ends_an_endless_run(ieee30, tmp_path):
     source = (Arrival(at_ms(17 * n), [frames(ieee30, SLOT + n)]) for n in range(10**9))
     with pytest.raises(ZeroDivisionError):
         demo_of(ieee30, tmp_path, source, f"{__name__}:Failing").run()
+
+
+def test_the_demo_follows_a_real_sag_with_no_blank_instant(gridtwin, reference_data, tmp_path):
+    own = ("--grid", campus.GRID, "--fleet", campus.FLEET, "--store", tmp_path)
+    done = gridtwin(*DEMO, *own, "--source", reference_data / "recordings")
+    report = json.loads(done.stdout.splitlines()[-1])
+    assert (report["estimates"], report["disputed"]) == (140, 0)
+    rows = "SELECT bus, vm_pu, status FROM bus WHERE estimator = 'guided' ORDER BY time"
+    campus.assert_follows_the_sag(query(tmp_path, rows), reference_data)

@@ -68,3 +68,31 @@ def test_a_recipe_with_two_sources_of_snapshots_is_refused(tmp_path):
     (tmp_path / "both.toml").write_text(text)
     with pytest.raises(InputError, match="not both"):
         evaluate_recipe(tmp_path / "both.toml")
+
+
+PERIODS = """
+estimators = ["wls"]
+site = [{ grid = "ieee14", rate_hz = 10, snapshots = 20 }]
+variant = [{ label = "half", scale = [0.5, 0.5] }, { label = "bad", outliers = 0.3 }, {}]
+[[condition]]
+label = "noise"
+runs = 2
+periods = { before = [0, 0.5], during = [1, END] }
+scenario.events = [{ kind = "noise", scale = 10, at_s = 1 }]
+"""
+
+
+def test_periods_and_variants_are_scored_apart(tmp_path):
+    (tmp_path / "recipe.toml").write_text(PERIODS.replace("END", "2"))
+    rows = evaluate_recipe(tmp_path / "recipe.toml").rows
+    wls = {(row["variant"], row["period"]): row for row in rows if row["estimator"] == "wls"}
+    assert [row["snapshots"] for row in wls.values()] == [10, 20] * 3
+    assert 50 < wls["", "during"]["mse"] / wls["", "before"]["mse"] < 200
+    assert wls["half", "before"]["mse"] == pytest.approx(wls["", "before"]["mse"] / 4, rel=0.1)
+    assert wls["", "before"]["told_wls_ratio"] == 1 < wls["bad", "before"]["told_wls_ratio"] / 10
+
+
+def test_a_period_without_a_snapshot_is_refused(tmp_path):
+    (tmp_path / "recipe.toml").write_text(PERIODS.replace("END", "1"))
+    with pytest.raises(InputError, match="No snapshot falls in period 'during'"):
+        evaluate_recipe(tmp_path / "recipe.toml")

@@ -102,8 +102,8 @@ def test_a_model_that_does_not_fit_is_refused_with_the_cause(tmp_path):
     save_model(replace(model, layers=model.layers + 1), path)
     with pytest.raises(InputError, match="does not fit the network"):
         load_model(path)
-    write_model_file(path, {"estimator": "guided", "version": 2}, model.parameters)
-    with pytest.raises(InputError, match="format version 2"):
+    write_model_file(path, {"estimator": "guided", "version": 3}, model.parameters)
+    with pytest.raises(InputError, match="format version 3"):
         load_model(path)
     path.write_bytes(SHIPPED.read_bytes()[:200])
     with pytest.raises(InputError, match="not a gridtwin model"):

@@ -49,7 +49,7 @@ class Score:
     ms: float
     """The median time for a snapshot."""
     told_wls_ratio: float
-    """The RMS error as a multiple of that of `wls` told which phasors are bad, where both answer."""
+    """The RMS error over that of `wls` told which phasors are bad, where both answer."""
     blanked: float
     """The share of the buses which that `wls` answers, and this estimator does not."""
 

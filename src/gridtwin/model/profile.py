@@ -91,7 +91,7 @@ class Profile:
         return Guess(level, scatter, *held, *voltages, testimony, garbage)  # type: ignore[call-arg]
 
     def revised(self, guess: Guess, voltage_pu: ComplexArray, closed: BoolArray) -> Guess:
-        """The guess after a solve. A bus has no say in its own, so an error cannot confirm itself."""
+        """The guess after a solve. No bus has a say in its own, so no error confirms itself."""
         branches = self._network.branches
         direction, ratio = _from_neighbours(
             (branches.from_bus, branches.to_bus, self._admittance_pu, closed),
