@@ -1,18 +1,11 @@
 """JSON that every parser reads. Python's own writes NaN, which JSON does not have."""
 
-import json
-import math
-from collections.abc import Mapping
+from operator import methodcaller
+
+from pydantic_core import to_json
 
 
 def strict_json(value: object) -> str:
-    """One line, with null for each number that is not finite."""
-    return json.dumps(_finite(value))
-
-
-def _finite(value: object) -> object:
-    if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    """One line of ASCII, with null for each number that is not finite. It takes NumPy's values."""
+    fallback = methodcaller("tolist")
+    return to_json(value, inf_nan_mode="null", ensure_ascii=True, fallback=fallback).decode()

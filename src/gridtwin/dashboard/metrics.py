@@ -1,11 +1,13 @@
 """A service's /healthz and /metrics, in Prometheus's text format."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import psutil
 from aiohttp import web
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 PATHS = ("/healthz", "/metrics")
 
@@ -45,23 +47,21 @@ class Vitals:
         return web.json_response(answer, status=200 if trouble is None else 503)
 
     async def _metrics(self, _: web.Request) -> web.Response:
+        kind = {"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
+        return web.Response(body=generate_latest(self), headers=kind)
+
+    def collect(self) -> Iterator[CounterMetricFamily | GaugeMetricFamily]:
+        # The library's own collector of the process's figures works on Linux alone.
         process, healthy = psutil.Process(), {self.service: self.trouble() is None}
-        metrics = [
+        for metric in (
             Metric("gridtwin_healthy", "What /healthz says.", healthy, "service"),
             Metric("process_cpu_seconds_total", "Processor time.", sum(process.cpu_times()[:2])),
             Metric("process_resident_memory_bytes", "Memory in use.", process.memory_info().rss),
             *self.metrics(),
-        ]
-        kind = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
-        return web.Response(body="".join(map(_render, metrics)).encode(), headers=kind)
-
-
-def _render(metric: Metric) -> str:
-    kind = "counter" if metric.name.endswith("_total") else "gauge"
-    values = metric.value if isinstance(metric.value, Mapping) else {"": metric.value}
-    lines = [f"# HELP {metric.name} {metric.meaning}", f"# TYPE {metric.name} {kind}"]
-    for key, value in values.items():
-        text = key.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
-        label = f'{{{metric.label}="{text}"}}' if metric.label else ""
-        lines.append(f"{metric.name}{label} {float(value) if math.isfinite(value) else 'NaN'}")
-    return "\n".join([*lines, ""])
+        ):
+            kind = CounterMetricFamily if metric.name.endswith("_total") else GaugeMetricFamily
+            family = kind(metric.name, metric.meaning, labels=metric.label.split())
+            values = metric.value if isinstance(metric.value, Mapping) else {"": metric.value}
+            for key, value in values.items():
+                family.add_metric([key], value if math.isfinite(value) else math.nan)
+            yield family

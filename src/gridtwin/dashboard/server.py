@@ -27,6 +27,7 @@ from gridtwin.dashboard.settings import DashboardSettings
 from gridtwin.dashboard.views import View
 from gridtwin.errors import GridtwinError
 from gridtwin.storage.reading import END_NS
+from gridtwin.strict_json import strict_json
 from gridtwin.transport.control import EventTable
 
 PAGE = Path(__file__).with_name("page")
@@ -54,8 +55,8 @@ class Server:
         self._fleet, self._reference = inflow.fleet, inflow.reference.row
         grid = views.grid_view(self._fleet, self._reference)
         # A page that finds this changed, after a restart, loads itself again.
-        self._version = hashlib.sha256(views.to_json(grid)).hexdigest()[:16]
-        self._grid = views.to_json(grid | {"page": self._version})
+        self._version = hashlib.sha256(strict_json(grid).encode()).hexdigest()[:16]
+        self._grid = strict_json(grid | {"page": self._version})
         self._shown: tuple[Moment | None, View] = None, {}
         # One query at a time, however many browsers ask: the store also has writes to take.
         self._reading = ThreadPoolExecutor(1, "history")
@@ -104,7 +105,7 @@ class Server:
         return response
 
     async def _get_grid(self, _: web.Request) -> web.Response:
-        return web.Response(body=self._grid, content_type="application/json")
+        return web.Response(text=self._grid, content_type="application/json")
 
     async def _get_view(self, request: web.Request) -> web.Response:
         """The newest moment with the charts' points after `since`, or the last one up to `at`."""
@@ -231,7 +232,7 @@ def _file(path: Path) -> Handler:
 
 
 def _json(view: View) -> web.Response:
-    return web.Response(body=views.to_json(view), content_type="application/json")
+    return web.Response(text=strict_json(view), content_type="application/json")
 
 
 def _number(request: web.Request, name: str) -> float | None:

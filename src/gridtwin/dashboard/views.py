@@ -1,9 +1,8 @@
 """What the page is sent. Buses, branches, PMUs and channels go by their rows."""
 
 import base64
-import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,24 +17,6 @@ from gridtwin.phasors.estimates import Status
 
 View = dict[str, Any]
 _EVENTS_SHOWN = 80
-
-
-def to_json(view: object) -> bytes:
-    """Strict JSON, with null for each number that is not finite."""
-    return json.dumps(_plain(view), separators=(",", ":"), allow_nan=False).encode()
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, np.ndarray):
-        finite = np.isfinite(value)
-        return value.tolist() if finite.all() else np.where(finite, value, np.array(None)).tolist()
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def _packed(values: ArrayLike) -> str:

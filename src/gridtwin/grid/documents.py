@@ -1,11 +1,11 @@
 """Users' TOML documents, checked against pydantic models, with errors that name the remedy."""
 
-import json
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
+import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from gridtwin.errors import InputError
@@ -41,33 +41,7 @@ def validate(model: type[Model], values: Mapping[str, Any], source: object) -> M
 
 
 def to_toml(values: Mapping[str, Any]) -> str:
-    """Write plain values, then tables, then arrays of tables."""
-    plain, tables = {}, []
-    for key, value in values.items():
-        if isinstance(value, Mapping):
-            tables.append(f"\n[{_key(key)}]\n{_pairs(value)}")
-        elif value and isinstance(value, list) and all(isinstance(item, Mapping) for item in value):
-            tables += [f"\n[[{_key(key)}]]\n{_pairs(item)}" for item in value]
-        else:
-            plain[key] = value
-    return _pairs(plain) + "".join(tables)
-
-
-def _pairs(values: Mapping[str, Any]) -> str:
-    return "".join(f"{_key(key)} = {_inline(value)}\n" for key, value in values.items())
-
-
-def _key(key: str) -> str:
-    return key if key.isascii() and key.isidentifier() else _inline(key)
-
-
-def _inline(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_key(k)} = {_inline(v)}" for k, v in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_inline, value)) + "]"
-    # JSON's scalars are TOML's too, but for one control character that JSON leaves bare.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    return tomli_w.dumps(values)
 
 
 def _describe(model: type[BaseModel], problem: Mapping[str, Any]) -> str:

@@ -4,7 +4,6 @@ import csv
 import difflib
 import io
 import itertools
-import json
 import logging
 import math
 import re
@@ -13,6 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from gridtwin.errors import InputError
+from gridtwin.grid.documents import to_toml
 from gridtwin.grid.fleet_rows import FIELDS, PHASE_SEPARATOR, FleetRow, build_wiring
 from gridtwin.grid.network import Network
 from gridtwin.grid.sheet import Sheet, column_key, plain
@@ -170,18 +170,14 @@ def _as_text(cell: str | int | float) -> str | int | float:
 
 
 def _toml_text(rows: Sequence[Cells]) -> str:
-    def assignments(row: Cells, names: Sequence[str]) -> Iterator[str]:
-        for name in names:
-            value = row.get(name, "")
-            if value != "" or (name in ("bus", "to_bus") and name in row):
-                key = "name" if name == "pmu" else name
-                yield f"{key} = {json.dumps(value, ensure_ascii=False)}"
+    def given(row: Cells, names: Sequence[str]) -> dict[str, object]:
+        # An empty bus is a blank for the user to fill in.
+        kept = (n for n in names if n in row and (row[n] != "" or n in ("bus", "to_bus")))
+        return {"name" if name == "pmu" else name: row[name] for name in kept}
 
-    lines = [f"version = {VERSION}"]
+    pmus = []
     for _, group in itertools.groupby(rows, lambda row: (row["pmu"], row.get("id"))):
-        channels = list(group)
-        lines += ["", "[[pmu]]", *assignments(channels[0], _PMU_FIELDS), "channel = ["]
-        for row in channels:
-            lines.append(f"    {{ {', '.join(assignments(row, FIELDS[len(_PMU_FIELDS) :]))} }},")
-        lines.append("]")
-    return "\n".join(lines) + "\n"
+        own = list(group)
+        channels = [given(row, FIELDS[len(_PMU_FIELDS) :]) for row in own]
+        pmus.append(given(own[0], _PMU_FIELDS) | {"channel": channels})
+    return to_toml({"version": VERSION, "pmu": pmus})

@@ -4,6 +4,7 @@ Nothing is guessed: a cell that could mean two numbers is refused.
 """
 
 import csv
+import io
 import itertools
 import math
 import re
@@ -56,43 +57,61 @@ class Sheet:
             raise InputError(
                 f"{path} has no header that fits; it starts {first[:80]!r}. {expected}"
             )
-        self._header_line, self._delimiter, self.header = found
-        self.title = "".join(sample[: self._header_line - 1])
-        body = sample[self._header_line :]
-        self._lines = itertools.chain(body, text)
-        cells = [cell.strip() for line in body for cell in _cells(line, self._delimiter)]
-        self.notation = _notation(cells, self._delimiter)
+        self.line, self.delimiter, self.header = found
+        """`line` is the last one that has been turned into cells."""
+        self.title = "".join(sample[: self.line - 1])
+        self._start, self._rest = sample[self.line :], text
+        cells = [cell.strip() for line in self._start for cell in split_cells(line, self.delimiter)]
+        self.notation = _notation(cells, self.delimiter)
 
     def rows(self) -> Iterator[Row]:
         """Each row as wide as the header, less empty rows, comments and repeats of the header."""
-        reader = csv.reader(self._lines, delimiter=self._delimiter, skipinitialspace=True)
-        width, last_name = len(self.header), self.header[-1]
+        for block in self.blocks(_SAMPLE_LINES):
+            yield from self.rows_of(block)
+
+    def blocks(self, lines: int) -> Iterator[str]:
+        """The text below the header, about so many lines at a time. Read each before the next."""
+        usual = sum(map(len, self._start)) // max(len(self._start), 1)
+        characters = lines * max(usual, len(self.header))
+        if self._start:
+            yield "".join(self._start)
+        while block := self._rest.read(characters) + self._rest.readline():
+            yield block
+
+    def rows_of(self, block: str) -> Iterator[Row]:
+        """The rows that begin in a block. A quoted cell may run on past its end."""
+        lines, above = io.StringIO(block, newline="").readlines(), self.line
+        source = itertools.chain(lines, self._rest)
+        reader = csv.reader(source, delimiter=self.delimiter, skipinitialspace=True)
         try:
-            for cells in reader:
-                line = self._header_line + reader.line_num
-                if not "".join(cells).strip(" \t\xa0\x1a") or _is_comment(cells[0]):
-                    continue
-                if len(cells) != width:
-                    cells = self._fit(line, cells)
-                if cells[-1].strip() != last_name or _tidy(cells) != self.header:
-                    yield line, cells
+            while reader.line_num < len(lines):
+                cells = next(reader)
+                self.line = above + reader.line_num
+                if self.holds_data(cells):
+                    yield self.line, self._fit(cells)
         except csv.Error as error:
-            line = self._header_line + reader.line_num
+            line = above + reader.line_num
             raise InputError(f"{self.path}, line {line}: {error}. Is a quote open?") from error
 
-    def _fit(self, line: int, cells: list[str]) -> list[str]:
+    def holds_data(self, cells: Sequence[str]) -> bool:
+        if not "".join(cells).strip(" \t\xa0\x1a") or _is_comment(cells[0]):
+            return False
+        named = cells[: len(self.header)]
+        return named[-1].strip() != self.header[-1] or _tidy(named) != self.header
+
+    def _fit(self, cells: list[str]) -> list[str]:
         width = len(self.header)
         if "".join(cells[width:]).strip():
             raise InputError(
-                f"{self.path}, line {line} has {len(cells)} cells and the header {width}. "
-                f"Put quotes around any cell that holds {self._delimiter!r}."
+                f"{self.path}, line {self.line} has {len(cells)} cells and the header {width}. "
+                f"Put quotes around any cell that holds {self.delimiter!r}."
             )
         return cells[:width] + [""] * (width - len(cells))
 
 
 def plain(cell: str) -> str:
     """A cell without padding, typographic signs, or the marks that make a spreadsheet keep text."""
-    text = unicodedata.normalize("NFKC", cell).replace("−", "-").strip(" \t\r\n\ufeff\u200b\x1a")
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-").strip(" \t\r\n\0\ufeff\u200b\x1a")
     if text.startswith('="') and text.endswith('"'):
         return text[2:-1]
     return text.removeprefix("'")
@@ -134,7 +153,7 @@ def _tidy(cells: Sequence[str]) -> list[str]:
     return [" ".join(plain(cell).split()) for cell in cells]
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def split_cells(line: str, delimiter: str) -> list[str]:
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
@@ -148,7 +167,7 @@ def _headers(
     for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1:]):
         for number, line in enumerate(lines, 1):
             for delimiter in sorted(delimiters, key=line.count, reverse=True):
-                cells = _tidy(_cells(line, delimiter))
+                cells = _tidy(split_cells(line, delimiter))
                 while cells and not cells[-1]:
                     cells.pop()
                 if cells and is_header(cells):

@@ -1,6 +1,5 @@
 """Opening users' text files, in whatever encoding their tools saved them."""
 
-import codecs
 import difflib
 import gzip
 import io
@@ -10,9 +9,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TextIO, cast
 
+from charset_normalizer import from_bytes
+
 from gridtwin.errors import InputError
 
-_SNIFFED_BYTES = 1 << 18
+_BLOCK_BYTES = 1 << 15
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be"]
+_REMEDY = "Save it as UTF-8."
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a spreadsheet or a zip archive. Save the sheet as CSV, or unpack it",
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
@@ -32,13 +35,19 @@ def open_bytes(path: Path) -> io.BufferedReader:
 @contextmanager
 def open_text(file: io.BufferedReader, path: Path) -> Iterator[TextIO]:
     """Decode UTF-8, UTF-16 or Windows-1252, gzipped or not. Line ends are left as they are."""
+    for magic, meaning in _OTHER_FORMATS.items():
+        if file.peek(4).startswith(magic):
+            raise InputError(f"{path} is {meaning}.")
     zipped = file.peek(2).startswith(b"\x1f\x8b")
     stream = cast(BinaryIO, gzip.GzipFile(fileobj=file) if zipped else file)
     try:
-        encoding = _encoding(stream.read(_SNIFFED_BYTES), path)
+        encoding = _encoding(_telling_part(stream), path)
         stream.seek(0)
-        with io.TextIOWrapper(stream, encoding, errors="replace", newline="") as text:
+        with io.TextIOWrapper(stream, encoding, newline="") as text:
             yield text
+    except UnicodeDecodeError as error:
+        near = error.object[max(error.start - 40, 0) : error.end + 10].decode(encoding, "replace")
+        raise InputError(f"{path} mixes encodings, or is damaged, at {near!r}. {_REMEDY}") from None
     except io.UnsupportedOperation as error:
         raise InputError(f"{path} is a pipe. Save its contents to a file first.") from error
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
@@ -61,19 +70,23 @@ def nearest_name(name: str, valid: Iterable[str]) -> str:
     return f"Choose from {', '.join(names[:16])}{more}" if names else "There are none."
 
 
-def _encoding(start: bytes, path: Path) -> str:
-    for magic, meaning in _OTHER_FORMATS.items():
-        if start.startswith(magic):
-            raise InputError(f"{path} is {meaning}.")
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even, odd = start[:200:2].count(0), start[1:200:2].count(0)
-    if abs(even - odd) > len(start[:200]) // 3:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if even or odd:
-        raise InputError(f"{path} is a binary file, where text was expected.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"
+def _telling_part(stream: BinaryIO) -> bytes:
+    """The first block that is not all ASCII, however far in, with the one before it."""
+    part = b""
+    while part.isascii() and (block := stream.read(_BLOCK_BYTES)):
+        part = part[-_BLOCK_BYTES:] + block
+    # It must not end inside a character, of UTF-8 or of UTF-16.
+    whole = bytearray(part)
+    while not whole[-2:].isascii() and len(whole) < 3 * _BLOCK_BYTES and (more := stream.read(2)):
+        whole += more
+    return bytes(whole)
+
+
+def _encoding(part: bytes, path: Path) -> str:
+    # Tables of numbers and symbols look messy to it: this threshold refuses little but binary.
+    fitting = from_bytes(part, threshold=3, cp_isolation=_ENCODINGS, enable_fallback=False)
+    if not fitting:
+        raise InputError(f"{path} is a binary file, or text in an unknown encoding. {_REMEDY}")
+    # Its own ranking, by language, takes some valid UTF-8 such as '±2' for Windows-1252.
+    best = min(fitting, key=lambda match: (match.encoding != "utf_8", match.encoding != "cp1252"))
+    return "utf_8_sig" if best.encoding == "utf_8" else best.encoding

@@ -8,23 +8,24 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from io import BufferedReader
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
 from gridtwin.arrays import FloatArray, IntArray
 from gridtwin.errors import InputError
-from gridtwin.grid.sheet import NO_VALUE, POINTS, Notation, Row, Sheet, parse_number, plain
+from gridtwin.grid.sheet import NO_VALUE, POINTS, Notation, Sheet, parse_number, plain
 from gridtwin.grid.text import open_bytes, open_text
+from gridtwin.phasors.tables.csv_body import Columns, csv_columns
 from gridtwin.phasors.tables.layout import EXPECTED, Layout, is_header, lacks_unit
 from gridtwin.phasors.tables.times import parse_time
 
 CELLS_PER_BATCH = 100_000
 _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Batch:
     names: Sequence[str]
     columns: Sequence[Any]
     """Arrow arrays."""
-    lines: Sequence[int]
+    lines: range | IntArray
     fraction_read: float
     notation: Notation = POINTS
     line_word: str = "line"
@@ -70,7 +71,7 @@ class Batch:
         def parse(cell: str) -> float:
             return parse_number(_TRUTH.get(plain(cell).casefold(), cell), self.notation)
 
-        return np.array(self._each(self.text(index), index, parse), np.float64)
+        return self._each(self.text(index), index, parse)
 
     def times_ns(self, layout: Layout) -> IntArray:
         column = self.columns[layout.time]
@@ -86,24 +87,23 @@ class Batch:
         if layout.date is not None:
             dated = pc.binary_join_element_wise(self.text(layout.date), text, " ")
             text = pc.if_else(pc.match_substring_regex(text, r"^\s*\d\d?:"), dated, text)
-        times = self._each(text, layout.time, lambda cell: parse_time(cell, layout.time_unit_ns))
-        return np.array(times, np.int64)
+        return self._each(text, layout.time, lambda cell: parse_time(cell, layout.time_unit_ns))
 
     def _parse_numbers(self, index: int) -> FloatArray:
-        values = self._each(self.text(index), index, lambda c: parse_number(c, self.notation))
-        return np.array(values, np.float64)
+        return self._each(self.text(index), index, lambda cell: parse_number(cell, self.notation))
 
-    def _each(self, text: Any, index: int, parse: Callable[[str], T]) -> list[T]:
+    def _each(self, text: Any, index: int, parse: Callable[[str], float]) -> NDArray[Any]:
         """Parse each distinct cell once."""
         encoded = text.dictionary_encode()
-        codes, values = encoded.indices.to_pylist(), []
+        codes, values = encoded.indices.to_numpy(), []
         for code, cell in enumerate(encoded.dictionary.to_pylist()):
             try:
                 values.append(parse(cell))
             except ValueError as error:
                 column = f"column {self.names[index]!r}" if self.names[index] else "first column"
-                raise InputError(f"{self.place(codes.index(code))}, {column}: {error}.") from error
-        return [values[code] for code in codes]
+                place = self.place(int(np.argmax(codes == code)))
+                raise InputError(f"{place}, {column}: {error}.") from error
+        return np.asarray(np.take(values, codes))
 
 
 def is_parquet(file: BufferedReader) -> bool:
@@ -124,37 +124,35 @@ def open_table(path: Path) -> Iterator[tuple[Sequence[str], Iterator[Batch]]]:
             size = max(os.fstat(file.fileno()).st_size, 1)
             with open_text(file, path) as text:
                 sheet = Sheet(text, path, is_header, EXPECTED)
-                names, rows = _with_units(sheet)
-                yield names, _csv_batches(sheet, rows, lambda: file.tell() / size)
+                names, blocks = _with_units(sheet)
+                batches = (
+                    Batch(path, sheet.header, columns, lines, file.tell() / size, sheet.notation)
+                    for lines, columns in blocks
+                )
+                yield names, batches
 
 
-def _with_units(sheet: Sheet) -> tuple[list[str], Iterator[Row]]:
+def _with_units(sheet: Sheet) -> tuple[list[str], Iterator[Columns]]:
     """Instruments put units in a row below the header. It shows by having no digit, so no time."""
-    rows = sheet.rows()
-    first = next(rows, None)
-    if first is None or re.search(r"\d", "".join(first[1])):
-        return sheet.header, itertools.chain([first] if first else [], rows)
+    blocks = csv_columns(sheet, _rows_per_batch(sheet.header))
+    first = list(itertools.islice(blocks, 1))
+    cells = [column[0].as_py() for _, columns in first for column in columns]
+    if not cells or re.search(r"\d", "".join(cells)):
+        return sheet.header, itertools.chain(first, blocks)
     names = []
-    for name, cell in zip(sheet.header, first[1], strict=True):
+    for name, cell in zip(sheet.header, cells, strict=True):
         unit = plain(cell).strip("[]()")
         names.append(
             f"{name} [{unit}]" if unit.casefold() not in NO_VALUE and lacks_unit(name) else name
         )
-    return names, rows
+    ((lines, columns),) = first
+    below = [(lines[1:], [column[1:] for column in columns])] if len(lines) > 1 else []
+    return names, itertools.chain(below, blocks)
 
 
 def _rows_per_batch(names: Sequence[str]) -> int:
     # Each column costs some fixed time per batch, which a very wide table must spread over rows.
     return max(CELLS_PER_BATCH // len(names), 128)
-
-
-def _csv_batches(
-    sheet: Sheet, rows: Iterator[Row], fraction_read: Callable[[], float]
-) -> Iterator[Batch]:
-    while batch := list(itertools.islice(rows, _rows_per_batch(sheet.header))):
-        lines, cells = zip(*batch, strict=True)
-        columns = [pa.array(column, pa.string()) for column in zip(*cells, strict=True)]
-        yield Batch(sheet.path, sheet.header, columns, lines, fraction_read(), sheet.notation)
 
 
 def _parquet_batches(table: Any, path: Path) -> Iterator[Batch]:
