@@ -1,4 +1,4 @@
-"""Machines and their controls as ANDES models them. No other module imports ANDES.
+"""Machines and their controls as ANDES models them.
 
     T dx/dt = f(x, y, V),  0 = g(x, y, V),  E = E(x, y)
 
@@ -7,29 +7,16 @@ machine stands on a bus of its own, whose voltage V is an input, and answers wit
 behind its subtransient impedance.
 """
 
-import io
-import logging
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import andes
 import numpy as np
-from andes.io.psse import read_add
 from scipy import sparse
 
 from gridtwin.arrays import ComplexArray, FloatArray, IntArray
-from gridtwin.errors import InputError
 from gridtwin.grid.network import Network
-from gridtwin.simulation.plants.andes_code import generated_code
-from gridtwin.simulation.plants.models import MODELS
-from gridtwin.simulation.plants.units import Unit, some
-
-AT_REST = 1e-4
-"""The largest residual of a state that counts as steady."""
-
-log = logging.getLogger(__name__)
+from gridtwin.simulation.plants.andes_system import started_system
+from gridtwin.simulation.plants.units import Unit
 
 
 class Machines:
@@ -39,11 +26,8 @@ class Machines:
         self, network: Network, units: Sequence[Unit], voltage_pu: ComplexArray, nominal_hz: float
     ) -> None:
         self.count = len(units)
-        self.bus: IntArray = network.generators.bus[[unit.generator for unit in units]]
-        text, remote = _dyr_text(units)
-        self.port_bus: IntArray = np.append(self.bus, np.array(remote, np.int64))
-        with _andes_quiet():
-            system = _system(network, units, voltage_pu[self.port_bus], text, nominal_hz)
+        system, self.port_bus = started_system(network, units, voltage_pu, nominal_hz)
+        self.bus = self.port_bus[: self.count]
         self._system = system
         self._dae = dae = system.dae
         self._models = {
@@ -67,7 +51,6 @@ class Machines:
         self.inertia: FloatArray = self._gather(lambda model: model.M.v)
         self._torque_pu = self._gather(lambda model: model.tm0.v)
         self.initial: FloatArray = np.append(dae.x, dae.y)
-        self._check_start(units)
 
     def internal_pu(self, state: FloatArray) -> ComplexArray:
         on_rotor = state[self._q_axis] - 1j * self._round * state[self._d_axis]
@@ -115,120 +98,10 @@ class Machines:
         blocks = [[_scipy(dae.fx), _scipy(dae.fy)], [_scipy(dae.gx), _scipy(dae.gy)]]
         return sparse.block_array(blocks, format="csr")
 
-    def _gather(self, of_model: Any) -> Any:
+    def _gather(self, of_model: Callable[[Any], Any]) -> Any:
         """Values of the machines of every kind, in the order of the units."""
         values = np.concatenate([of_model(model) for model in self._kinds])
         return values[np.argsort(np.concatenate(self._rows))]
-
-    def _check_start(self, units: Sequence[Unit]) -> None:
-        system, dae = self._system, self._dae
-        for model in self._models.values():
-            for limiter in model.discrete.values():
-                raised = getattr(limiter, "mask_upper", None)
-                # A limit that follows the voltage is worked out anew in each step.
-                if raised is not None and limiter.upper.name not in model.services_var:
-                    log.warning(
-                        "%s starts above its limit %s, which is raised to fit, for %s.",
-                        model.class_name,
-                        limiter.upper.name,
-                        _owners(system, units, model, np.flatnonzero(raised)),
-                    )
-        values, _ = self.evaluate(0.0, self.initial.copy(), 0)
-        values[system.no_check_init] = 0
-        restless: dict[Any, list[int]] = defaultdict(list)
-        for row in np.flatnonzero(~(np.abs(values) < AT_REST)):
-            address = row if row < dae.n else row - dae.n
-            model, variable = (dae.x_map if row < dae.n else dae.y_map)[address]
-            restless[model] += np.flatnonzero(variable.a == address).tolist()
-        for model, devices in restless.items():
-            which = f"{model.class_name} of {_owners(system, units, model, devices)}"
-            if not np.isfinite(values).all():
-                raise InputError(f"{which} has no state to start from. Check its parameters.")
-            log.warning("%s does not start at rest. Check its limits against load.level.", which)
-
-
-def _owners(system: Any, units: Sequence[Unit], model: Any, devices: Iterable[int]) -> str:
-    """The generators to which these devices of a model belong."""
-
-    def port(model: Any, device: int) -> int:
-        for link, group in (("avr", system.Exciter), ("syn", system.SynGen)):
-            if link in model.idx_params:
-                name = model.idx_params[link].v[device]
-                return port(group.idx2model(name), group.idx2model(name).idx2uid(name))
-        return int(model.bus.v[device]) - 1
-
-    ports = sorted({port(model, device) for device in devices})
-    return some([units[one].label if one < len(units) else "a remote bus" for one in ports])
-
-
-@contextmanager
-def _andes_quiet() -> Iterator[None]:
-    """Its warnings name devices that no user has heard of. Those that matter are said anew."""
-    logger = logging.getLogger("andes")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        logger.setLevel(level)
-
-
-def _dyr_text(units: Sequence[Unit]) -> tuple[str, list[int]]:
-    """The units as a .dyr file in which buses are ports, from 1; and the remote ports' bus rows."""
-    port_of = {unit.generator + 1: port for port, unit in enumerate(units, 1)}
-    remote: list[int] = []
-    lines = []
-    for port, unit in enumerate(units, 1):
-        for device in unit.devices.values():
-            values = list(device.parameters)
-            for position in MODELS[device.model].remote_buses:
-                if values[position]:
-                    remote.append(int(values[position]) - 1)
-                    values[position] = len(units) + len(remote)
-            if device.model == "IEEEG1":
-                values[0] = port_of.get(int(values[0]), 0)
-            lines.append(f"{port} '{device.model}' 1 {' '.join(f'{v:.17g}' for v in values)} /")
-    return "\n".join(lines), remote
-
-
-def _system(
-    network: Network, units: Sequence[Unit], port_pu: ComplexArray, dyr: str, nominal_hz: float
-) -> Any:
-    config = {"mva": network.base_mva, "freq": nominal_hz}
-    system = andes.System(
-        config=config, default_config=True, no_output=True, pycode_path=str(generated_code())
-    )
-    for port, voltage in enumerate(port_pu, 1):
-        system.add("Bus", idx=port, v0=abs(voltage), a0=np.angle(voltage))
-    for port, unit in enumerate(units, 1):
-        system.add(
-            "PV",
-            {"idx": port, "bus": port, "subidx": 1, "Sn": unit.rating_pu * network.base_mva}
-            | {"p0": unit.power_pu.real, "q0": unit.power_pu.imag, "v0": abs(port_pu[port - 1])}
-            | {"ra": unit.source_pu.real, "xs": unit.source_pu.imag},
-        )
-    joined = read_add(system, io.StringIO(dyr))
-    for model in system.models.values():
-        for (name, _), devices in model._param_corrections.items():
-            log.warning(
-                "%s cannot take the %s given for %s. It gets %s.",
-                model.class_name,
-                name,
-                _owners(system, units, model, model.idx2uid(devices)),
-                model.params[name].default,
-            )
-    if not (joined and system.setup()):
-        raise InputError("ANDES cannot join the machines to their controls. Its log says why.")
-    for model in system.models.values():
-        if "fn" in model.params:
-            model.fn.v[:] = nominal_hz
-    # The power flow is solved already, so its starting point is handed on as its solution.
-    system.PFlow.init()
-    system.PFlow.x_sol, system.PFlow.y_sol = system.dae.x.copy(), system.dae.y.copy()
-    system.TDS.config.test_init = system.TDS.config.criteria = 0
-    system.TDS.init()
-    return system
 
 
 def _scipy(matrix: Any) -> "sparse.csc_array[np.float64]":
