@@ -23,9 +23,9 @@ DELAY_MS = 7
 
 
 class Twin:
-    def __init__(self, fleet, estimators=("robust",), run="run", start_s=EPOCH_S):
+    def __init__(self, fleet, estimators=("robust",), run="run", start_s=EPOCH_S, scenario="clean"):
         self.fleet, self.run = fleet, run
-        self.simulator = Simulator(fleet, load_scenario("clean"), 1, start_s * fleet.rate_hz)
+        self.simulator = Simulator(fleet, load_scenario(scenario), 1, start_s * fleet.rate_hz)
         self.results, self.truths = [], []
         self._panel = Panel(fleet, estimators)
 

@@ -53,6 +53,7 @@ def rows_of(text):
 
 def test_breaking_the_grid_shows_on_the_diagram_and_in_the_events_and_can_be_saved(page):
     check_breaking_shows(page)
+    expect(page.locator("#split")).to_be_hidden()
     choose_bus(page, 10)
     page.click("#outlier")
     expect(page.locator("#events")).to_contain_text("Voltage at 10 distrusted")
@@ -123,6 +124,33 @@ def test_the_demo_has_health_and_metrics(demo):
     assert (
         200 < samples['gridtwin_frames_total{fate="used"}'] <= samples["gridtwin_frames_sent_total"]
     )
+
+
+def test_a_grid_that_swings_has_controls_of_its_own_and_each_can_be_undone(
+    browser, ieee30, tmp_path
+):
+    twin = Twin(ieee30, ["wls"], scenario="swing")
+    twin.advance(0.1).store(tmp_path)
+    with served(twin, tmp_path) as (address, inflow):
+        for result in twin.results:
+            inflow.put(result)
+        with visiting(browser, address) as page:
+            choose_bus(page, 2)
+            page.select_option("#line", label="2–6")
+            for button, words in (
+                ("short-bus", "short circuit at bus 2"),
+                ("short-line", "short circuit on line 2–6"),
+                ("oscillate", "generators at bus 2 oscillate at 0.8 Hz"),
+                ("split", "bus 2 split off"),
+            ):
+                page.click(f"#{button}")
+                expect(page.locator("#events")).to_contain_text(words)
+            twin.advance(0.2)
+            for words in ("split off", "oscillate", "Line 2–6 tripped"):
+                page.click(f"#in-force >> text={words}")
+                expect(page.locator("#in-force")).not_to_contain_text(words)
+            expect(page.locator("#in-force li")).to_have_count(0)
+    assert len(twin.step()[0][1].open_branches) == 0
 
 
 def test_names_stay_text_and_the_diagram_answers_the_mouse(browser, ieee30, tmp_path):

@@ -6,6 +6,7 @@ import pytest
 
 from gridtwin.errors import InputError
 from gridtwin.grid.cases import load_grid, standard_case
+from gridtwin.grid.network import BusKind, Nameplate
 
 LIMITS = "0,0,0,0,0,1.1,0.9,1.1,0.9,33"
 RAW = f"""0, 100.0, 33, 0, 1, 60.0 / written for this test
@@ -110,6 +111,28 @@ def test_a_file_written_by_matpower_is_read(caplog):
     assert (len(network.buses), len(network.branches)) == (9, 12)
     assert network.branches.ratio[network.branch_row(8, 9)] == pytest.approx(0.935)
     assert "DC line 3–4" in caplog.text
+
+
+def test_revision_32_reads_as_33_does(load):
+    older = RAW.replace(" 33, 0", " 32, 0").replace(",1.1,0.9,1.1,0.9\n", "\n")
+    assert load(older.replace("0\nQ", "Q")).fingerprint == load(RAW).fingerprint
+
+
+def test_a_generator_keeps_what_a_dyr_file_needs_of_it(load):
+    text = RAW.replace(
+        "101,'1',60,5,100,-100,1.02,0,100,0,1,", "101,'g ',60,5,9,-9,1,0,250,0.01,0.2,"
+    )
+    assert load(text).generators.nameplates == (Nameplate("G", 250, 0.01 + 0.2j),)
+
+
+@pytest.mark.parametrize(("grid", "buses"), [("kundur", 10), ("npcc140", 140), ("wecc179", 179)])
+def test_the_power_flow_that_psse_saved_in_revision_32_balances(grid, buses):
+    network = load_grid(grid)
+    voltage, loads = network.buses.voltage_pu, network.buses.kind == BusKind.LOAD
+    mismatch = voltage * (network.admittance() @ voltage).conj() + network.buses.load_pu
+    # The file rounds its voltages to five decimals.
+    assert (np.abs(mismatch) / abs(network.admittance()).sum(axis=1))[loads].max() < 1e-5
+    assert len(voltage) == buses and network.dyr.is_file()
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,14 @@
 from itertools import pairwise
 
 import numpy as np
-from streams import at_ms
+from streams import SLOT, at_ms, result_at
 
+from gridtwin.api.page import new_inflow
+from gridtwin.api.settings import load_settings
+from gridtwin.dashboard.controls import Controls
+from gridtwin.producers.remote import Remote
 from gridtwin.producers.simulated import SimulatedFleet
-from gridtwin.simulation.scenario import load_scenario
+from gridtwin.simulation.scenario import Scenario, load_scenario
 from gridtwin.simulation.simulator import Simulator
 
 
@@ -33,6 +37,19 @@ def test_oversleeping_does_not_add_up_to_drift(ieee30, caplog):
     assert np.array_equal(slots, slots[0] + np.arange(600))
     assert lateness_ms.min() > -0.001 and lateness_ms.max() < 2.001
     assert not caplog.records
+
+
+def test_a_lost_grid_costs_no_slot_and_reaches_the_pages_events(ieee30):
+    fault = {"kind": "short_circuit", "bus": 1, "reactance_pu": 0, "for_s": 0.9}
+    simulator = Simulator(ieee30, Scenario(plant={"kind": "dynamic"}, events=[fault]))
+    clock, inflow = SloppyClock(0), new_inflow(load_settings(None, {}), ieee30)
+    inflow.put(result_at(ieee30, SLOT))
+    source = SimulatedFleet(simulator, 3, lambda: clock.now_ns, clock.sleep)
+    source.remote = Remote("run", inflow.put_report)
+    assert sum(arrival.truth is not None for arrival in source.arrivals()) == 180
+    Controls(inflow, print).take(inflow.drain())
+    texts = [entry.text for entry in inflow.monitors["run"].journal.as_of(clock.now_ns)]
+    assert any(text.startswith("Simulator: The generator 1 at bus 1") for text in texts)
 
 
 def test_arrivals_are_in_time_order_with_heartbeats_between(ieee30):

@@ -48,6 +48,8 @@ def test_a_scenario_reads_the_same_however_windows_saved_it(tmp_path, encoding):
         ("[[events]]\nkind = 'silense'", "unknown kind 'silense'. Did you mean 'silence'"),
         ("[[events]]\nkind = 'outlier'\nsigma = 3", "Did you mean 'sigmas'"),
         ("[[events]]\nbus = 3", r"events\[1\].*kind"),
+        ("[plant]\ndyr = 'mine.dyr'", 'dyr needs kind = "dynamic"'),
+        ("[[events]]\nkind = 'short_circuit'\nreclose_s = 1", "reclose_s needs trip = true"),
         ("version = 2", "version 2 is not one that this gridtwin reads"),
         ("[faults]\ndropouts = 0,1", "not valid TOML.*line 2"),
     ],

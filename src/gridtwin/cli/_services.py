@@ -22,7 +22,7 @@ DurationFlag = Annotated[
     float | None, typer.Option("--duration", help="Seconds to run.", show_default="until Ctrl-C")
 ]
 ScenarioFlag = Annotated[
-    str | None, typer.Option("--scenario", help="clean, default, storm or a scenario file.")
+    str | None, typer.Option("--scenario", help="clean, default, storm, swing or a scenario file.")
 ]
 SeedFlag = Annotated[int | None, typer.Option("--seed", help="Overrides the scenario's seed.")]
 EstimatorsFlag = Annotated[list[str] | None, typer.Option("--estimator", help=ESTIMATOR_HELP)]

@@ -18,9 +18,10 @@ from gridtwin.grid.sheet import Sheet, column_key, parse_number
 from gridtwin.grid.text import open_bytes, open_text
 
 EXPECTED = "A load profile has the column time_s, and level or one column for each of some buses."
-NEAR = 0.002
+NEAR = 0.01
 """As a share of the case's load."""
-NEAR_OF_RANGE = 0.1
+TRAVEL_KEPT = 0.95
+"""Of all the ups and downs. A ripple can be small and still be most of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +39,14 @@ class LoadProfile:
         return factors[self.column_of_bus]
 
     def is_followed(self, interval_s: float) -> bool:
-        """Whether straight lines between samples this far apart pass near every row."""
+        """Whether straight lines between samples this far apart draw the profile."""
         place = self.time_s / interval_s
         samples_s = np.union1d(np.floor(place), np.ceil(place)) * interval_s
         for column in self.factors.T[np.unique(self.column_of_bus)]:
-            drawn = np.interp(self.time_s, samples_s, np.interp(samples_s, self.time_s, column))
-            if np.abs(drawn - column).max() > min(NEAR, NEAR_OF_RANGE * np.ptp(column)) + 1e-9:
+            sampled = np.interp(samples_s, self.time_s, column)
+            drawn = np.interp(self.time_s, samples_s, sampled)
+            kept, travel = (np.abs(np.diff(one)).sum() for one in (sampled, column))
+            if np.abs(drawn - column).max() > NEAR or kept < TRAVEL_KEPT * travel:
                 return False
         return True
 

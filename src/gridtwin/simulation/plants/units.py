@@ -135,6 +135,13 @@ class _Matching:
 
     def _generator_of(self, record: Record) -> int | None:
         if record.model not in MODELS:
+            fields = record.identifier, *map(str.upper, record.parameters)
+            # A user's own model has its name among its parameters.
+            if not record.model.startswith("USR") and (lost := MODELS.keys() & fields):
+                raise InputError(
+                    f"{record.place} runs on into a record of {min(lost)}. End it with a slash, "
+                    "or begin it with one if it is a comment."
+                )
             note = f"has the model {record.model}, which is not simulated. Left out"
             self._notes[note].append(f"line {record.line}")
             return None
