@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import yaml
 
+from gridtwin import evaluate_recipe
 from gridtwin.errors import InputError
 from gridtwin.grid.cases import load_grid
 from gridtwin.simulation.plants.models import MODELS, TYPICAL, Device
@@ -128,6 +129,19 @@ def test_a_scenario_runs_the_machines_beside_it_and_no_inertia_is_an_infinite_bu
     assert np.abs(voltage[:6] - voltage[0]).max() < 1e-8
     assert 0.01 < np.abs(np.angle(voltage / voltage[0])).max() < 0.3
     assert "WARNING" not in caplog.text
+
+
+def test_a_recipe_chooses_the_plant_and_finds_its_machines_beside_itself(tmp_path):
+    (tmp_path / "mine.dyr").write_text(DYR)
+    (tmp_path / "recipe.toml").write_text(
+        "estimators = ['wls']\n[[site]]\ngrid = 'case9'\nsnapshots = 9\n"
+        "[[condition]]\nlabel = 'a'\n"
+        "scenario.plant = {kind = 'dynamic', dyr = 'mine.dyr'}\n"
+        "scenario.events = [{kind = 'short_circuit', bus = 5, at_s = 0.1}]"
+    )
+    evaluation = evaluate_recipe(tmp_path / "recipe.toml", "cpu")
+    assert 0 < evaluation.rows[0]["mse"] < 1e-4
+    assert f'dyr = "{tmp_path / "mine.dyr"}"' in evaluation.manifest
 
 
 def test_data_that_the_start_contradicts_are_named(simulate, caplog):

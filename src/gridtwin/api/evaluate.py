@@ -82,6 +82,9 @@ def evaluate_recipe(recipe: str | Path, device: str = "auto") -> Evaluation:
     values = validate(Comparison, read_toml(recipe), recipe).model_dump(mode="json")
     for site in values["site"]:
         site |= {key: _anywhere(beside(recipe, site[key])) for key in ("grid", "fleet")}
+    for condition in values["condition"]:
+        if (plant := (condition["scenario"] or {}).get("plant")) and plant["dyr"]:
+            plant["dyr"] = _anywhere(beside(recipe, plant["dyr"]))
     values["model"] = values["model"] and _anywhere(beside(recipe, values["model"]))
     return _run(validate(Comparison, values, recipe), device)
 

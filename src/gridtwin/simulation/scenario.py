@@ -114,13 +114,6 @@ class Scenario(Section):
     def to_toml(self) -> str:
         return to_toml(self.model_dump(mode="json", exclude_none=True))
 
-    def beside(self, document: Path) -> Self:
-        """The same scenario, with the files that it names found from the document's folder."""
-        folder, profile, dyr = document.parent.resolve(), self.load.profile, self.plant.dyr
-        load = self.load.model_copy(update={"profile": profile and folder / profile})
-        plant = self.plant.model_copy(update={"dyr": dyr and folder / dyr})
-        return self.model_copy(update={"load": load, "plant": plant})
-
     @model_serializer(mode="wrap")
     def _without_the_usual_plant(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """A gridtwin that knows only that plant refuses the table."""
@@ -138,7 +131,11 @@ def load_scenario(scenario: str | Path) -> Scenario:
         raise InputError(
             f"Scenario {str(scenario)!r} is neither a file nor one of {', '.join(shipped)}."
         )
-    return validate(Scenario, read_toml(path), path).beside(path)
+    loaded = validate(Scenario, read_toml(path), path)
+    folder, profile, dyr = path.parent.resolve(), loaded.load.profile, loaded.plant.dyr
+    load = loaded.load.model_copy(update={"profile": profile and folder / profile})
+    plant = loaded.plant.model_copy(update={"dyr": dyr and folder / dyr})
+    return loaded.model_copy(update={"load": load, "plant": plant})
 
 
 class _OneEvent(Section):
