@@ -95,7 +95,8 @@ def test_through_faults_and_swings_it_is_as_good_as_wls(name, swinging, variant)
     for steps in periods:
         found = score(name, fleet, steps, variant)
         assert found.blanked == 0 and found.told_wls_ratio < 1.5
-    assert score(name, fleet, sum(periods, []), variant).covered_observed > 0.9
+    whole = [step for steps in periods for step in steps]
+    assert score(name, fleet, whole, variant).covered_observed > 0.9
 
 
 @pytest.mark.parametrize("operation", [{"short_circuit": 1}, {"split": 1}, {"outage": 1}])

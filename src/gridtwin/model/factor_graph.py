@@ -68,6 +68,7 @@ class FactorGraph:
         self.threshold = 2 * math.log(judged / FALSE_ALARM_RATE)
         self.loaded = np.abs(self.profile.channel_flow_pu) > 10 * fleet.channels.sigma_magnitude_pu
         """For each channel: the case has its line carry power."""
+        self._into_generator = ~fleet.is_voltage & self.profile.held[fleet.far_bus]
         self._switch(no_rows())
 
     def pose(self, readings: Readings, open_branches: IntArray) -> Problem | None:
@@ -109,6 +110,8 @@ class FactorGraph:
         guess, channels, blame = problem.guess, len(problem.readings.used), fit.chi_square.copy()
         blame[:channels] = np.minimum(blame[:channels], guess.testimony.bound)
         blame[:channels][guess.testimony.accused] *= DISTURBED_HANDICAP / CALM_HANDICAP
+        # No current into a generator is what its trip looks like, and a gross error seldom does.
+        blame[:channels][self._into_generator & problem.readings.zero] /= DISTURBED_HANDICAP
         calm = guess.scatter < FULL_SCATTER and guess.voltage_scatter < SETPOINT_SIGMA_PU
         calm_there = calm & (problem.sag[self.priors.buses] == 0)
         blame[channels:] *= np.where(calm_there, CALM_HANDICAP, DISTURBED_HANDICAP)

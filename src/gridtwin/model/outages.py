@@ -18,8 +18,6 @@ from gridtwin.model.compiled import compiled
 from gridtwin.model.factor_graph import FactorGraph, Problem
 from gridtwin.model.readings import Readings
 
-ZERO_SIGMAS = 4
-"""A current below this many σ reads zero."""
 MAX_DISCORD = 0.02
 """With more bad phasors than this, a few would always look like open lines."""
 LEAST_SHARE = 0.65
@@ -93,8 +91,9 @@ def reading_open(
 
     Returns those branches, and the other channels.
     """
-    polar = readings.magnitude, readings.sigma_magnitude
-    return _blame(fleet.channels.branch, len(fleet.network.branches), *polar, believed, among)
+    return _blame(
+        fleet.channels.branch, len(fleet.network.branches), readings.zero, believed, among
+    )
 
 
 def _at_buses(graph: FactorGraph, values: NDArray[Any], elsewhere: float) -> NDArray[Any]:
@@ -160,8 +159,7 @@ def _borne_out(graph: FactorGraph, trial: Problem, lines: IntArray, fit: Fit) ->
 def _blame(
     branch: IntArray,
     branches: int,
-    magnitude: FloatArray,
-    sigma: FloatArray,
+    zero: BoolArray,
     believed: BoolArray,
     among: BoolArray,
 ) -> tuple[IntArray, IntArray]:
@@ -170,12 +168,12 @@ def _blame(
     for channel in range(len(among)):
         if among[channel] and not believed[channel]:
             doubted[channel] = True
-            suspect[branch[channel]] |= magnitude[channel] < ZERO_SIGMAS * sigma[channel]
+            suspect[branch[channel]] |= zero[channel]
     suspect[-1] = False
     for channel in range(len(among)):
         if suspect[branch[channel]] and believed[channel]:
-            suspect[branch[channel]] = magnitude[channel] < ZERO_SIGMAS * sigma[channel]
+            suspect[branch[channel]] = zero[channel]
     for channel in range(len(among)):
-        if suspect[branch[channel]] and magnitude[channel] < ZERO_SIGMAS * sigma[channel]:
+        if suspect[branch[channel]] and zero[channel]:
             doubted[channel] = False
     return suspect.nonzero()[0], doubted.nonzero()[0]

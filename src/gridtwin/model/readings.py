@@ -13,6 +13,7 @@ from gridtwin.phasors.frames import Snapshot
 
 MAX_MAGNITUDE_PU = 1e5
 """No grid carries this. Larger readings are treated as missing, before their squares overflow."""
+ZERO_SIGMAS = 4
 
 
 class Readings(NamedTuple):
@@ -25,6 +26,11 @@ class Readings(NamedTuple):
     sigma_magnitude: FloatArray
     sigma_angle: FloatArray
     open_branches: IntArray
+
+    @property
+    def zero(self) -> BoolArray:
+        """Which channels read nothing but their noise."""
+        return self.magnitude < ZERO_SIGMAS * self.sigma_magnitude
 
     def factors(self, floor_pu: float = 0.0, softened: bool = False) -> Factors:
         """The variance across a phasor is σ_angle² × max(magnitude, floor)².
