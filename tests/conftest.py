@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.fleets import load_fleet
 
 settings.register_profile(
     "seeded",

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridtwin.grid.fleet import VOLTAGE, Channels, Fleet, Pmus
+from gridtwin.fleet.fleet import VOLTAGE, Channels, Fleet, Pmus
 from gridtwin.grid.network import Branches, Buses, Generators, Network
 from gridtwin.simulation.samples import Corruption, Operation, draw_operating_points, draw_sample
 

@@ -9,8 +9,8 @@ from gridtwin.model.panel import Panel
 from gridtwin.phasors.frames import NANOSECONDS, Frames
 from gridtwin.phasors.records import FramesRecord, Sender, Tick, encode_record
 from gridtwin.phasors.results import FrameCounts, Result
-from gridtwin.processors.aligner import Aligner, Closed
-from gridtwin.processors.settings import AlignerSettings
+from gridtwin.processors.align.aligner import Aligner, Closed
+from gridtwin.processors.align.settings import AlignerSettings
 
 EPOCH_S = 1_700_000_000
 SLOT = EPOCH_S * 60

@@ -5,13 +5,13 @@ from contextlib import closing, contextmanager
 import numpy as np
 from streams import EPOCH_S
 
-from gridtwin.api.page import new_inflow, serving_page
-from gridtwin.api.settings import load_settings
-from gridtwin.dashboard.metrics import Vitals
 from gridtwin.model.panel import Panel
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.phasors.results import Receipt, Result
 from gridtwin.producers.remote import Remote
+from gridtwin.services.metrics import Vitals
+from gridtwin.services.page import new_inflow, serving_page
+from gridtwin.services.settings import load_settings
 from gridtwin.simulation.scenario import load_scenario, parse_event
 from gridtwin.simulation.simulator import Simulator
 from gridtwin.storage.settings import StorageSettings

@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from gridtwin.api.train import train as train
     from gridtwin.errors import GridtwinError as GridtwinError
     from gridtwin.errors import InputError as InputError
+    from gridtwin.fleet.fleet import Fleet as Fleet
+    from gridtwin.fleet.loading import load_fleet as load_fleet
     from gridtwin.grid.cases import load_grid as load_grid
-    from gridtwin.grid.fleet import Fleet as Fleet
-    from gridtwin.grid.fleets import load_fleet as load_fleet
     from gridtwin.grid.network import Network as Network
     from gridtwin.model.estimator import Estimator as Estimator
     from gridtwin.model.estimator import EstimatorOptions as EstimatorOptions
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from gridtwin.phasors.estimates import State as State
     from gridtwin.phasors.estimates import Status as Status
     from gridtwin.phasors.frames import Snapshot as Snapshot
-    from gridtwin.simulation.fault import Fault as Fault
+    from gridtwin.simulation.instruments.fault import Fault as Fault
     from gridtwin.simulation.scenario import load_scenario as load_scenario
     from gridtwin.simulation.simulator import Simulator as Simulator
 else:
@@ -45,14 +45,14 @@ else:
         "api.train": ["train"],
         "errors": ["GridtwinError", "InputError"],
         "grid.cases": ["load_grid"],
-        "grid.fleet": ["Fleet"],
-        "grid.fleets": ["load_fleet"],
+        "fleet.fleet": ["Fleet"],
+        "fleet.loading": ["load_fleet"],
         "grid.network": ["Network"],
         "model.estimator": ["Estimator", "EstimatorOptions"],
         "model.registry": ["load_estimator"],
         "phasors.estimates": ["State", "Status"],
         "phasors.frames": ["Snapshot"],
-        "simulation.fault": ["Fault"],
+        "simulation.instruments.fault": ["Fault"],
         "simulation.scenario": ["load_scenario"],
         "simulation.simulator": ["Simulator"],
     }

@@ -6,9 +6,9 @@ import pytest
 from gridtwin.api.check import check_fleet
 from gridtwin.api.inspect import inspect
 from gridtwin.errors import InputError
-from gridtwin.model.diagnosis import diagnose
-from gridtwin.model.robust import RobustEstimator
-from gridtwin.phasors.drafts import SeenPhasor, SeenPmu, draft_rows
+from gridtwin.formats.drafts import SeenPhasor, SeenPmu, draft_rows
+from gridtwin.model.checks.diagnosis import diagnose
+from gridtwin.model.classical.robust import RobustEstimator
 from gridtwin.phasors.frames import Snapshot
 from gridtwin.simulation.scenario import load_scenario
 from gridtwin.simulation.simulator import Simulator

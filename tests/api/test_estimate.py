@@ -239,9 +239,9 @@ def test_the_input_is_never_overwritten(gridtwin, ieee30, tmp_path):
 
 def test_a_shuffled_table_ten_times_as_long_takes_no_more_memory(ieee30, tmp_path, monkeypatch):
     # Smaller buffers, so that a short table fills them as a long one fills the real ones.
-    monkeypatch.setattr("gridtwin.phasors.tables.files.CELLS_PER_BATCH", 5000)
-    monkeypatch.setattr("gridtwin.phasors.tables.spool.SAMPLES_IN_MEMORY", 2048)
-    monkeypatch.setattr("gridtwin.phasors.tables.output._ROWS_PER_GROUP", 1000)
+    monkeypatch.setattr("gridtwin.formats.tables.files.CELLS_PER_BATCH", 5000)
+    monkeypatch.setattr("gridtwin.formats.tables.spool.SAMPLES_IN_MEMORY", 2048)
+    monkeypatch.setattr("gridtwin.formats.tables.output._ROWS_PER_GROUP", 1000)
     monkeypatch.setattr("gridtwin.api.estimate._BUSES_PER_BATCH", 500)
     peaks, paths = [], (tmp_path / "phasors.csv", tmp_path / "states.parquet")
     for instants in (4, 60, 600):

@@ -8,8 +8,8 @@ import pytest
 from twins import Twin
 
 from gridtwin.api.export import export
-from gridtwin.api.settings import load_settings
 from gridtwin.errors import InputError
+from gridtwin.services.settings import load_settings
 
 
 @pytest.fixture(scope="module")

@@ -6,9 +6,9 @@ import pytest
 
 from gridtwin.api.place import place
 from gridtwin.errors import InputError
+from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.fleets import load_fleet
-from gridtwin.model.observability import Observability
+from gridtwin.model.graph.observability import Observability
 
 
 def sightings(network, numbers):

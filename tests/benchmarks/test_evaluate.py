@@ -9,9 +9,9 @@ from gridtwin.api.evaluate import evaluate, evaluate_recipe
 from gridtwin.benchmarks.comparison import Comparison
 from gridtwin.benchmarks.scoring import score_estimators
 from gridtwin.errors import InputError
-from gridtwin.grid.documents import read_toml, validate
 from gridtwin.model.estimator import Estimator
 from gridtwin.phasors.estimates import State
+from gridtwin.textio.documents import read_toml, validate
 
 RECIPES = sorted((Path(__file__).parents[2] / "model").glob("compare-*.toml"))
 

@@ -9,7 +9,7 @@ from streams import SLOT, Partition, at_ms, frames, result_at
 from gridtwin.benchmarks.stress.ladder import next_rate
 from gridtwin.benchmarks.stress.ledger import Ledger
 from gridtwin.benchmarks.stress.step import Observed
-from gridtwin.benchmarks.stress.usage import Sample
+from gridtwin.benchmarks.stress.usage import UsageSample
 from gridtwin.benchmarks.stress.verdict import judge
 from gridtwin.phasors.records import FramesRecord, Sender, encode_record
 from gridtwin.phasors.result_records import encode_result
@@ -21,7 +21,9 @@ QUICK_MS = {"all": 9, "after_wait": 9, "wait": 0, "send": 2, "deliver": 4, "publ
 def verdict(ledger, *, process=0, write=0, lag_ms=1, stored=None):
     """Of 30 s at 100 a second, in which each backlog grows by so many seconds a second."""
     samples = [
-        Sample(s, {"process": process * s, "write": write * s}, {"write": s / 4}, {"write": s}, s)
+        UsageSample(
+            s, {"process": process * s, "write": write * s}, {"write": s / 4}, {"write": s}, s
+        )
         for s in range(30)
     ]
     return judge(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gridtwin.dashboard.angles import Reference
-from gridtwin.grid.fleet import fleet_at
+from gridtwin.fleet.fleet import fleet_at
 
 
 @pytest.mark.parametrize("drift_deg", [0, 170, 179.9, -179.9, 185])

@@ -11,8 +11,8 @@ from pages import ask, get
 from streams import EPOCH_S, wait_until
 from twins import Twin, served
 
-from gridtwin.dashboard.serving import listen
 from gridtwin.errors import InputError
+from gridtwin.services.serving import listen
 from gridtwin.simulation.scenario import load_scenario
 from gridtwin.simulation.simulator import Simulator
 

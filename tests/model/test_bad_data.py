@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from grids import chain, channel, fleet_with, samples, with_phasors
 
-from gridtwin.grid.fleet import fleet_at
+from gridtwin.fleet.fleet import fleet_at
 from gridtwin.model.registry import load_estimator
 from gridtwin.phasors.estimates import Status, mean_squared_error
 from gridtwin.phasors.frames import Snapshot

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from streams import SLOT, Partition, result_at
 
-from gridtwin.api.pipeline import build_pipeline
-from gridtwin.api.settings import EstimationSettings
-from gridtwin.model.wls import WlsEstimator
-from gridtwin.processors.aligner import MAX_RUNS
+from gridtwin.model.classical.wls import WlsEstimator
+from gridtwin.processors.align.aligner import MAX_RUNS
 from gridtwin.processors.pipeline import Pipeline
+from gridtwin.services.pipeline import build_pipeline
+from gridtwin.services.settings import EstimationSettings
 
 
 class TimedPanel:
@@ -56,7 +56,7 @@ def counts_seen(ieee30, monkeypatch):
     """How many snapshots the estimator had seen at each of these runs' next snapshot."""
     # Both would outlast the test.
     monkeypatch.setattr("gc.freeze", lambda: None)
-    monkeypatch.setattr("gridtwin.api.pipeline.threadpool_limits", lambda _: None)
+    monkeypatch.setattr("gridtwin.services.pipeline.threadpool_limits", lambda _: None)
 
     def count(runs):
         pipeline = build_pipeline(EstimationSettings(estimators=[f"{__name__}:Counting"]), ieee30)

@@ -11,14 +11,14 @@ import pytest
 from gridtwin.api.check import check_fleet
 from gridtwin.api.inspect import inspect
 from gridtwin.errors import GridtwinError, InputError
-from gridtwin.grid.fleets import load_wiring
-from gridtwin.grid.wiring import default_wiring
-from gridtwin.phasors.c37118.sender import Sender
+from gridtwin.fleet.loading import load_wiring
+from gridtwin.fleet.wiring import default_wiring
+from gridtwin.formats.c37118.transmitter import Transmitter
 from gridtwin.phasors.frames import Frames
 from gridtwin.producers.address import Address, parse_address
+from gridtwin.producers.concentrator import Concentrator
 from gridtwin.producers.gateway import Gateway
 from gridtwin.producers.replay import raw_frames
-from gridtwin.producers.server import Server
 
 SLOT = 60 * 1_700_000_000
 
@@ -51,7 +51,7 @@ def repeating(step):
 @contextmanager
 def device(fleet, port=0):
     with (
-        closing(Server(default_wiring(fleet), "127.0.0.1", port)) as server,
+        closing(Concentrator(default_wiring(fleet), "127.0.0.1", port)) as server,
         repeating(lambda slot: server.serve(frames_at(fleet, slot))),
     ):
         yield server
@@ -102,7 +102,7 @@ def test_the_gateway_waits_for_a_device_and_follows_it_through_a_restart(fleet_o
 
 def test_a_device_that_sends_unasked_is_heard(ieee30):
     wiring = default_wiring(ieee30)
-    sender = Sender(wiring)
+    sender = Transmitter(wiring)
     with device(ieee30) as server:
         address = Address("udp-listen", "127.0.0.1", server.port)
 
@@ -145,7 +145,7 @@ def test_inspect_drafts_a_fleet_from_a_device_that_check_accepts(ieee30, tmp_pat
 
 
 def test_a_device_that_ignores_commands_brings_up_the_id(monkeypatch):
-    monkeypatch.setattr("gridtwin.phasors.c37118.client.SILENCE_S", 0.1)
+    monkeypatch.setattr("gridtwin.formats.c37118.client.SILENCE_S", 0.1)
     with (
         socket.create_server(("127.0.0.1", 0)) as silent,
         pytest.raises(GridtwinError, match="no answer to commands with id 7"),
@@ -155,7 +155,7 @@ def test_a_device_that_ignores_commands_brings_up_the_id(monkeypatch):
 
 def test_a_port_in_use_is_refused(ieee30):
     with device(ieee30) as server, pytest.raises(InputError, match="Choose another port"):
-        Server(default_wiring(ieee30), "127.0.0.1", server.port)
+        Concentrator(default_wiring(ieee30), "127.0.0.1", server.port)
 
 
 def test_addresses_have_the_standards_ports_by_default():

@@ -5,16 +5,16 @@ import math
 import numpy as np
 import pytest
 
-from gridtwin.api.settings import load_settings
-from gridtwin.api.sources import open_replay
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet_files import rows_of, write_fleet_file
-from gridtwin.grid.fleets import load_wiring
-from gridtwin.grid.wiring import default_wiring
+from gridtwin.fleet.files import rows_of, write_fleet_file
+from gridtwin.fleet.loading import load_wiring
+from gridtwin.fleet.wiring import default_wiring
 from gridtwin.phasors.frames import Frames, slot_time_ns
 from gridtwin.producers.recorder import Recorder
 from gridtwin.producers.replay import paced
 from gridtwin.producers.source import Arrival
+from gridtwin.services.settings import load_settings
+from gridtwin.services.sources import open_replay
 
 SLOT = 60 * 1_500_000_000
 

@@ -3,11 +3,11 @@ from itertools import pairwise
 import numpy as np
 from streams import SLOT, at_ms, result_at
 
-from gridtwin.api.page import new_inflow
-from gridtwin.api.settings import load_settings
 from gridtwin.dashboard.controls import Controls
 from gridtwin.producers.remote import Remote
 from gridtwin.producers.simulated import SimulatedFleet
+from gridtwin.services.page import new_inflow
+from gridtwin.services.settings import load_settings
 from gridtwin.simulation.scenario import Scenario, load_scenario
 from gridtwin.simulation.simulator import Simulator
 

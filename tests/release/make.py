@@ -9,6 +9,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from unittest import mock
 
+from gridtwin.api.settings import load_settings, setting_names
 from pages import address_in, ask, get
 from release import services, surface
 from release.surface import RUN, SAMPLES, TABLES, keys_of, plain, run
@@ -16,7 +17,6 @@ from servers.bed import Bed
 from streams import wait_until
 
 import gridtwin
-from gridtwin.api.settings import load_settings, setting_names
 from gridtwin.model.guided.weights import SHIPPED
 from gridtwin.phasors.records import decode_record, partition_of
 from gridtwin.phasors.result_records import decode_result, decode_truth

@@ -10,7 +10,7 @@ from release import services, surface
 from release.surface import RUN, SAMPLES, TABLES, differences, frozen, lost_keys
 
 import gridtwin
-from gridtwin.api.settings import load_settings, setting_names
+from gridtwin.services.settings import load_settings, setting_names
 
 
 def test_fleets_keep_their_channels_and_fingerprints():

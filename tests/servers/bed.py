@@ -13,10 +13,10 @@ from dataclasses import replace
 
 from streams import wait_until
 
-from gridtwin.api.settings import load_settings
 from gridtwin.phasors.records import FramesRecord, decode_record
 from gridtwin.phasors.result_records import decode_result
 from gridtwin.phasors.wire import RecordError
+from gridtwin.services.settings import load_settings
 from gridtwin.storage.influx import InfluxStore
 from gridtwin.storage.influx_client import UnavailableError
 from gridtwin.transport.broker import ensure_topics

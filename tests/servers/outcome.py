@@ -7,7 +7,7 @@ from servers.bed import NEVER
 from streams import snapshots_of, wait_until
 
 from gridtwin.phasors.frames import slot_time_ns
-from gridtwin.processors.aligner import Aligner
+from gridtwin.processors.align.aligner import Aligner
 from gridtwin.transport.reader import PartitionReader
 
 

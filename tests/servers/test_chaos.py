@@ -20,7 +20,7 @@ pytestmark = [pytest.mark.chaos, pytest.mark.timeout(900)]
 
 THROTTLED = """\
 import pathlib, time
-from gridtwin.model.wls import WlsEstimator
+from gridtwin.model.classical.wls import WlsEstimator
 
 class Throttled(WlsEstimator):
     def estimate(self, snapshot):

@@ -6,7 +6,7 @@ import xml.etree.ElementTree as ElementTree
 import pytest
 import yaml
 
-from gridtwin.api.settings import load_settings, setting_names, variable
+from gridtwin.services.settings import load_settings, setting_names, variable
 from infra.compose import COMPOSE_FILE
 from infra.servers import POM, ROOT
 

@@ -26,9 +26,9 @@ from streams import EPOCH_S, wait_until
 from twins import Twin
 
 from gridtwin.api.export import export
-from gridtwin.api.settings import load_settings
 from gridtwin.dashboard.angles import Reference
 from gridtwin.dashboard.history import History
+from gridtwin.services.settings import load_settings
 from gridtwin.storage import influx_reader
 from gridtwin.storage.sqlite_reader import SqliteReader
 from gridtwin.storage.tables import TABLES

@@ -20,7 +20,7 @@ def left_behind(bed):
 
 def test_a_slow_estimator_shows_in_its_stage_and_nothing_is_lost_or_left(bed, tmp_path):
     (tmp_path / "mine.py").write_text(
-        "import time\nfrom gridtwin.model.wls import WlsEstimator\n"
+        "import time\nfrom gridtwin.model.classical.wls import WlsEstimator\n"
         "class Slow(WlsEstimator):\n    def estimate(self, snapshot):\n"
         "        time.sleep(0.03)\n        return super().estimate(snapshot)\n"
     )
@@ -52,7 +52,7 @@ def test_a_service_that_refuses_its_settings_ends_the_run_with_its_message(bed):
 )
 def test_a_pinned_worker_runs_on_its_core_alone(bed, tmp_path):
     (tmp_path / "mine.py").write_text(
-        "import os, pathlib\nfrom gridtwin.model.wls import WlsEstimator\n"
+        "import os, pathlib\nfrom gridtwin.model.classical.wls import WlsEstimator\n"
         "class Telling(WlsEstimator):\n    def estimate(self, snapshot):\n"
         "        cores = str(os.sched_getaffinity(0))\n"
         "        pathlib.Path(__file__).with_name('cores').write_text(cores)\n"

@@ -108,7 +108,7 @@ def test_a_wrong_password_is_named_as_the_cause_and_not_shown(own_bed, secure_ad
 
 def test_a_stateful_estimator_is_refused_on_several_partitions(bed, tmp_path):
     (tmp_path / "mine.py").write_text(
-        "from gridtwin.model.wls import WlsEstimator\n"
+        "from gridtwin.model.classical.wls import WlsEstimator\n"
         "class Own(WlsEstimator):\n    stateful = True\n"
     )
     worker = bed.start("process", "--estimator=mine:Own", PYTHONPATH=str(tmp_path))

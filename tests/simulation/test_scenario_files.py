@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridtwin.errors import InputError
-from gridtwin.grid.documents import to_toml
-from gridtwin.simulation.load_profile import read_load_profile
+from gridtwin.simulation.plants.load_profile import read_load_profile
 from gridtwin.simulation.scenario import load_scenario, parse_event
 from gridtwin.simulation.simulator import Simulator
+from gridtwin.textio.documents import to_toml
 
 scalars = st.booleans() | st.integers(-(2**62), 2**62) | st.text() | st.floats(-1e30, 1e30)
 tables = st.dictionaries(st.text(max_size=4), scalars | st.lists(scalars, max_size=2), max_size=2)

@@ -7,15 +7,15 @@ import torch
 
 from gridtwin.api.train import train
 from gridtwin.errors import InputError
-from gridtwin.grid.documents import read_toml, validate
-from gridtwin.grid.fleet import fleet_at
+from gridtwin.fleet.fleet import fleet_at
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.gat.estimator import GatEstimator
 from gridtwin.model.gat.weights import SHIPPED, load_model
 from gridtwin.phasors.estimates import mean_squared_error
 from gridtwin.simulation.samples import Corruption
+from gridtwin.textio.documents import read_toml, validate
 from gridtwin.training.gat.examples import draw_examples
-from gridtwin.training.gat.recipe import Data, GatRecipe, Stray
+from gridtwin.training.gat.recipe import GatRecipe, Stray, TrainingData
 from gridtwin.training.gat.trainer import train_gat
 from gridtwin.training.soap import Soap
 
@@ -40,7 +40,9 @@ def test_the_command_trains_a_model_that_beats_the_constant(gridtwin, fleet_of, 
     assert [path.name for path in output.parent.iterdir()] == [output.name]
 
     fleet = fleet_of("ieee14")
-    test = draw_examples(fleet, Data(corruption=(Corruption(),)), 30, np.random.default_rng(5))
+    test = draw_examples(
+        fleet, TrainingData(corruption=(Corruption(),)), 30, np.random.default_rng(5)
+    )
     states = GatEstimator(fleet, EstimatorOptions("cpu", output)).estimate_batch(test.snapshots)
     error = mean_squared_error(np.array([state.voltage_pu for state in states]), test.truth_pu)
     assert error < mean_squared_error(test.truth_pu.mean(axis=0), test.truth_pu) / 10
@@ -110,7 +112,7 @@ def test_wls_labels_need_a_fleet_that_observes_the_grid(ieee30, tmp_path):
 
 
 def test_a_stray_phasor_has_its_variance_and_leaves_the_label_alone(ieee30):
-    data = Data(**PAPER, stray=Stray(share=0.5, variance=1e-3))
+    data = TrainingData(**PAPER, stray=Stray(share=0.5, variance=1e-3))
     examples = draw_examples(ieee30, data, 800, np.random.default_rng(0))
     assert examples.bad.sum(axis=1).max() == 1
     assert examples.bad.sum() == pytest.approx(400, abs=45)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.documents import read_toml, validate
 from gridtwin.model.guided.weights import SHIPPED, load_model
+from gridtwin.textio.documents import read_toml, validate
 from gridtwin.training.guided import trainer
 from gridtwin.training.guided.episodes import make_stages
 from gridtwin.training.guided.recipe import GuidedRecipe

@@ -7,7 +7,7 @@ import pytest
 
 from gridtwin.api.reproduce import reproduce
 from gridtwin.errors import InputError
-from gridtwin.grid.documents import read_toml, validate
+from gridtwin.textio.documents import read_toml, validate
 from gridtwin.training.gat import trainer
 from gridtwin.training.gat.examples import Examples
 from gridtwin.training.paper.recipe import Experiment

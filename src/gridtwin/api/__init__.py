@@ -1,1 +1,1 @@
-"""The jobs, their settings and their wiring."""
+"""The public jobs. Each takes names and files, runs to its end and returns a result."""

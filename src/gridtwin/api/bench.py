@@ -9,9 +9,9 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from gridtwin.benchmarks.speed import bench_estimator, bench_gat
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.fleet import Fleet
-from gridtwin.grid.fleets import load_fleet
 from gridtwin.grid.network import Network
 from gridtwin.model.device import choose_device
 from gridtwin.model.gat.weights import has_shipped_model, shipped_model

@@ -13,18 +13,18 @@ from pathlib import Path
 import numpy as np
 
 from gridtwin.api.estimate import table_wiring
-from gridtwin.api.recordings import are_addresses, are_raw, find_files, read_tables
 from gridtwin.errors import GridtwinError
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.fleet.loading import load_wiring
+from gridtwin.fleet.wiring import Wiring
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.fleet import Fleet
-from gridtwin.grid.fleets import load_wiring
 from gridtwin.grid.network import Network
-from gridtwin.grid.wiring import Wiring
-from gridtwin.model.coverage import coverage
-from gridtwin.model.diagnosis import Finding, diagnose
+from gridtwin.model.checks.coverage import coverage
+from gridtwin.model.checks.diagnosis import Finding, diagnose
 from gridtwin.phasors.frames import MISSING, Frames, Snapshot
 from gridtwin.producers.address import parse_address
 from gridtwin.producers.gateway import Gateway
+from gridtwin.producers.recordings import are_addresses, are_raw, find_files, read_tables
 from gridtwin.producers.replay import raw_frames
 
 INSTANTS = 40

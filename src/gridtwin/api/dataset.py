@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gridtwin.api.progress import progress_bar
 from gridtwin.errors import InputError
+from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.fleets import load_fleet
 from gridtwin.simulation.samples import Sample
 from gridtwin.simulation.scenario import load_scenario
 from gridtwin.simulation.simulator import Simulator
+from gridtwin.textio.progress import progress_bar
 from gridtwin.training.dataset import write_dataset
 
 if TYPE_CHECKING:

@@ -8,21 +8,21 @@ from pathlib import Path
 
 import numpy as np
 
-from gridtwin.api.progress import progress_bar
-from gridtwin.api.recordings import Files, are_raw, find_files, read_tables
 from gridtwin.errors import InputError
+from gridtwin.fleet.fleet import MAX_RATE_HZ
+from gridtwin.fleet.loading import load_wiring
+from gridtwin.fleet.wiring import Wiring
+from gridtwin.formats.tables.matching import wiring_of
+from gridtwin.formats.tables.output import STATES, TableWriter, state_columns
+from gridtwin.formats.tables.recording import Instant, Recording
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.fleet import MAX_RATE_HZ
-from gridtwin.grid.fleets import load_wiring
 from gridtwin.grid.network import Network
-from gridtwin.grid.wiring import Wiring
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.panel import Panel
 from gridtwin.model.registry import default_estimators
 from gridtwin.phasors.estimates import Estimate, Status, Verdict
-from gridtwin.phasors.tables.matching import wiring_of
-from gridtwin.phasors.tables.output import STATES, TableWriter, state_columns
-from gridtwin.phasors.tables.recording import Instant, Recording
+from gridtwin.producers.recordings import Files, are_raw, find_files, read_tables
+from gridtwin.textio.progress import progress_bar
 
 log = logging.getLogger(__name__)
 _BUSES_PER_BATCH = 4096

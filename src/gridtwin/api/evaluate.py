@@ -15,15 +15,15 @@ from gridtwin.benchmarks.comparison import Comparison, Condition
 from gridtwin.benchmarks.scoring import Scoring
 from gridtwin.benchmarks.variants import Variant
 from gridtwin.errors import InputError
-from gridtwin.grid.documents import read_toml, to_toml, validate
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.estimator import Estimator, EstimatorOptions
 from gridtwin.model.guided.estimator import PlainRoundsEstimator
 from gridtwin.model.guided.weights import SHIPPED
 from gridtwin.model.registry import default_estimators, load_estimators
 from gridtwin.simulation.samples import Sample
 from gridtwin.simulation.scenario import load_scenario
-from gridtwin.strict_json import strict_json
+from gridtwin.textio.documents import read_toml, to_toml, validate
+from gridtwin.textio.strict_json import strict_json
 
 RESULTS_VERSION = 1
 PLAIN_ROUNDS = "plain-rounds"

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from gridtwin.api.settings import Settings
 from gridtwin.errors import InputError
-from gridtwin.grid.text import nearest_name
-from gridtwin.phasors.tables.output import TIME, TableWriter
-from gridtwin.phasors.tables.times import parse_time
+from gridtwin.formats.tables.output import TIME, TableWriter
+from gridtwin.formats.tables.times import parse_time
+from gridtwin.services.settings import Settings
 from gridtwin.storage.influx_client import InfluxClient
 from gridtwin.storage.influx_reader import InfluxReader
 from gridtwin.storage.reading import END_NS, Run, StoreReader
 from gridtwin.storage.sqlite_reader import SqliteReader
 from gridtwin.storage.tables import TABLES, Table
+from gridtwin.textio.text import nearest_name
 
 
 @dataclass(frozen=True)

@@ -10,18 +10,18 @@ from pathlib import Path
 
 import numpy as np
 
-from gridtwin.api.recordings import are_addresses, are_raw, find_files, read_tables
 from gridtwin.errors import GridtwinError, InputError
+from gridtwin.fleet.files import write_fleet_file
+from gridtwin.formats.c37118.messages import Configuration, Data, Message, Stat
+from gridtwin.formats.drafts import SeenPhasor, SeenPmu, draft_rows
+from gridtwin.formats.tables.matching import place_named, place_of
+from gridtwin.formats.tables.recording import Recording
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.fleet_files import write_fleet_file
 from gridtwin.grid.network import Network
-from gridtwin.phasors.c37118.messages import Configuration, Data, Message, Stat
-from gridtwin.phasors.drafts import SeenPhasor, SeenPmu, draft_rows
 from gridtwin.phasors.frames import MISSING
-from gridtwin.phasors.tables.matching import place_named, place_of
-from gridtwin.phasors.tables.recording import Recording
 from gridtwin.producers.address import parse_address
 from gridtwin.producers.connection import describe, receive
+from gridtwin.producers.recordings import are_addresses, are_raw, find_files, read_tables
 from gridtwin.producers.replay import raw_messages
 
 _FIRST_DATA_WAIT_S = 70

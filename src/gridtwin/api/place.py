@@ -4,14 +4,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from gridtwin.fleet.files import Cells, rows_of, write_fleet_file
+from gridtwin.fleet.fleet import DEFAULT_RATE_HZ, fleet_at
+from gridtwin.fleet.loading import load_wiring
+from gridtwin.fleet.placement import place_pmus
+from gridtwin.fleet.rows import find_bus, name_key
+from gridtwin.fleet.wiring import default_wiring
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.fleet import DEFAULT_RATE_HZ, fleet_at
-from gridtwin.grid.fleet_files import Cells, rows_of, write_fleet_file
-from gridtwin.grid.fleet_rows import find_bus, name_key
-from gridtwin.grid.fleets import load_wiring
 from gridtwin.grid.network import Network
-from gridtwin.grid.placement import place_pmus
-from gridtwin.grid.wiring import default_wiring
 
 
 @dataclass(frozen=True)

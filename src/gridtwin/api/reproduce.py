@@ -10,13 +10,13 @@ from typing import Any
 
 from gridtwin.api.train import beside, training_progress
 from gridtwin.errors import InputError
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.documents import read_toml, validate
-from gridtwin.grid.fleet import Fleet
-from gridtwin.grid.fleets import load_fleet
 from gridtwin.model.device import choose_device
 from gridtwin.model.gat.weights import FORMAT_VERSION, GatModel, load_model
 from gridtwin.model.registry import estimator_class
+from gridtwin.textio.documents import read_toml, validate
 from gridtwin.training.gat.examples import Examples
 from gridtwin.training.gat.recipe import GatRecipe
 from gridtwin.training.paper import answers, report
@@ -75,7 +75,7 @@ def _run(
     cache: Path,
     device: str,
     tests: dict[str, Examples],
-) -> report.Result:
+) -> report.CellResult:
     recipes = [recipe.model_copy(update={"seed": seed}) for seed in cell.seeds]
     models = [_model(fleet, seeded, cell.label, cache, device) for seeded in recipes]
     # Cells that differ only in their training have the same test set, which is slow to draw.
@@ -91,7 +91,7 @@ def _run(
     for name in cell.baselines:
         found[name] = [answers.baseline_answers(name, fleet, recipe, test, device)]
     scores = {name: score(by_seed, test) for name, by_seed in found.items() if by_seed}
-    return report.Result(cell, recipe, fleet.network.buses.number.tolist(), scores)
+    return report.CellResult(cell, recipe, fleet.network.buses.number.tolist(), scores)
 
 
 def _model(fleet: Fleet, recipe: GatRecipe, label: str, cache: Path, device: str) -> GatModel:
@@ -105,7 +105,7 @@ def _model(fleet: Fleet, recipe: GatRecipe, label: str, cache: Path, device: str
     return load_model(path)
 
 
-def _write(experiment: Experiment, results: list[report.Result], stem: Path) -> list[Path]:
+def _write(experiment: Experiment, results: list[report.CellResult], stem: Path) -> list[Path]:
     files: list[Path] = []
 
     def file(ending: str) -> Path:

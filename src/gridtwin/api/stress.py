@@ -15,16 +15,16 @@ from urllib.parse import urlsplit
 import psutil
 from pydantic import SecretStr
 
-from gridtwin.api.settings import PREFIX, Settings, setting_names, variable
 from gridtwin.benchmarks.stress import ladder
 from gridtwin.benchmarks.stress.pinning import share_cores
-from gridtwin.benchmarks.stress.step import INPUTS, Load, run_step
-from gridtwin.benchmarks.stress.usage import Sample, local_server
-from gridtwin.benchmarks.stress.verdict import Step, hopeless, judge
+from gridtwin.benchmarks.stress.step import INPUTS, Workload, run_step
+from gridtwin.benchmarks.stress.usage import UsageSample, local_server
+from gridtwin.benchmarks.stress.verdict import StressStep, hopeless, judge
 from gridtwin.errors import GridtwinError, InputError
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.fleet import Fleet
-from gridtwin.grid.fleets import load_fleet
+from gridtwin.services.settings import PREFIX, Settings, setting_names, variable
 from gridtwin.simulation.scenario import load_scenario
 from gridtwin.storage.influx_client import InfluxClient, UnavailableError
 from gridtwin.storage.tables import storage_stride
@@ -50,14 +50,14 @@ class Plan:
 
 @dataclass(frozen=True)
 class Stress:
-    steps: list[Step]
-    best: Step | None
+    steps: list[StressStep]
+    best: StressStep | None
     """The fastest step that was held."""
-    limit: Step | None
+    limit: StressStep | None
     """The slowest that was not."""
 
     @property
-    def shown(self) -> Step:
+    def shown(self) -> StressStep:
         return self.best or self.limit or self.steps[0]
 
     def as_dict(self) -> dict[str, Any]:
@@ -76,8 +76,8 @@ def stress(
     """Start at the settings' rate. Once `stop` is set, the steps that had ended are reported."""
     _check(settings, plan, picture)
     network = load_grid(settings.grid)
-    steps: list[Step] = []
-    samples: dict[int, list[Sample]] = {}
+    steps: list[StressStep] = []
+    samples: dict[int, list[UsageSample]] = {}
     rate_hz = settings.rate_hz
     try:
         while rate_hz or not steps:
@@ -122,14 +122,14 @@ def _check(settings: Settings, plan: Plan, picture: Path | None) -> None:
 
 def _step(
     settings: Settings, fleet: Fleet, plan: Plan, stop: threading.Event
-) -> tuple[Step, list[Sample]]:
+) -> tuple[StressStep, list[UsageSample]]:
     """A rate is part of a fleet's fingerprint, so each step has its own services and topics."""
     cores = share_cores(plan.workers) if plan.pin else None
     warm_up_s = min(WARM_UP_S, plan.duration_s)
     own = _own_settings(settings, fleet.rate_hz, warm_up_s + plan.duration_s)
     with _own_database(own, stop) as database, _own_topics(own) as partitions:
         _log.info("Trying %s snapshots a second for %g s", f"{fleet.rate_hz:,}", plan.duration_s)
-        load = Load(
+        load = Workload(
             fleet,
             own.kafka,
             partitions,

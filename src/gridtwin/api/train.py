@@ -15,10 +15,10 @@ from rich.markup import escape
 from rich.progress import MofNCompleteColumn, Progress
 
 from gridtwin.errors import InputError
+from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.documents import read_toml, validate
-from gridtwin.grid.fleets import load_fleet
 from gridtwin.model.device import choose_device
+from gridtwin.textio.documents import read_toml, validate
 from gridtwin.training.gat.recipe import GatRecipe
 
 log = logging.getLogger(__name__)

@@ -10,10 +10,9 @@ from pydantic import Field, model_validator
 
 from gridtwin.benchmarks.variants import Variant
 from gridtwin.errors import InputError
+from gridtwin.fleet.fleet import Fleet, fleet_at
+from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.documents import Count, Positive, Section
-from gridtwin.grid.fleet import Fleet, fleet_at
-from gridtwin.grid.fleets import load_fleet
 from gridtwin.simulation.samples import (
     Corruption,
     Operation,
@@ -24,6 +23,7 @@ from gridtwin.simulation.samples import (
 )
 from gridtwin.simulation.scenario import Scenario
 from gridtwin.simulation.simulator import Simulator
+from gridtwin.textio.documents import Count, Positive, Section
 
 
 class Site(Section):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gridtwin.arrays import Float32Array
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.gat.estimator import fastest_form
 from gridtwin.model.gat.graph import build_graph
 from gridtwin.model.gat.parameters import INPUTS, random_parameters

@@ -9,7 +9,7 @@ from pandapower.estimation import estimate
 
 from gridtwin.arrays import ComplexArray
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import Snapshot
 
 BASE_KV = 100.0

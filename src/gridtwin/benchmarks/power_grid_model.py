@@ -8,7 +8,7 @@ import power_grid_model as pgm
 
 from gridtwin.arrays import ComplexArray
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import Snapshot
 
 BASE_V = 100e3

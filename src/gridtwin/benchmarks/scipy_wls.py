@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from gridtwin.arrays import ComplexArray
-from gridtwin.grid.fleet import Fleet
-from gridtwin.model.wls import MAGNITUDE_FLOOR_PU
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.model.classical.wls import MAGNITUDE_FLOOR_PU
 from gridtwin.phasors.frames import Snapshot
 
 

@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridtwin.arrays import ComplexArray, FloatArray
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.model.classical.robust import RobustEstimator
+from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.estimator import Estimator
-from gridtwin.model.robust import RobustEstimator
-from gridtwin.model.wls import WlsEstimator
 from gridtwin.phasors.estimates import State, Status
 from gridtwin.phasors.frames import MISSING
 from gridtwin.simulation.power_flow import Loading, PowerFlow, UnsolvableError

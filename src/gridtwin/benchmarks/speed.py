@@ -17,7 +17,7 @@ from gridtwin.arrays import ComplexArray
 from gridtwin.benchmarks.comparison import Condition
 from gridtwin.benchmarks.scipy_wls import ScipyPeer
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.registry import load_estimator
 from gridtwin.phasors.estimates import mean_squared_error

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridtwin.grid.documents import Positive, Section, Share
-from gridtwin.grid.fleet import Fleet
-from gridtwin.simulation.noise import draw_outliers
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.simulation.instruments.noise import draw_outliers
 from gridtwin.simulation.samples import Sample
+from gridtwin.textio.documents import Positive, Section, Share
 
 
 class Variant(Section):

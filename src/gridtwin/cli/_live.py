@@ -12,8 +12,8 @@ from rich.logging import RichHandler
 from rich.table import Table
 from rich.text import Text
 
-from gridtwin.api.demo import Demo
-from gridtwin.api.reporting import reporting
+from gridtwin.services.demo import Demo
+from gridtwin.services.reporting import reporting
 
 _REFRESH_HZ = 2
 _NAMED = 5

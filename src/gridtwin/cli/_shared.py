@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from gridtwin.strict_json import strict_json
+from gridtwin.textio.strict_json import strict_json
 
 GRID_HELP = "ieee14, ieee30, ieee57, ieee118, ieee300, activsg2000, activsg10k or a case file."
 FLEET_HELP = "default, fewest, all (a PMU at every bus) or a fleet file."

@@ -22,8 +22,8 @@ def command(
 ) -> None:
     """Serve the live page from the estimates in Kafka, with its history from InfluxDB."""
     stop = flags.start_service()
-    from gridtwin.api.dashboard import dashboard
-    from gridtwin.api.settings import load_settings
+    from gridtwin.services.dashboard import dashboard
+    from gridtwin.services.settings import load_settings
 
     settings = load_settings(
         settings_file,

@@ -42,12 +42,12 @@ def command(
 ) -> None:
     """Run the whole twin and its live page, on a simulated fleet, real PMUs or a recording."""
     stop = flags.start_service()
-    from gridtwin.api.demo import Demo
-    from gridtwin.api.page import demo_page
-    from gridtwin.api.produce import new_run
-    from gridtwin.api.settings import load_settings
-    from gridtwin.api.sources import open_feed
     from gridtwin.cli._live import showing
+    from gridtwin.services.demo import Demo
+    from gridtwin.services.page import demo_page
+    from gridtwin.services.produce import new_run
+    from gridtwin.services.settings import load_settings
+    from gridtwin.services.sources import open_feed
 
     settings = load_settings(
         settings_file,

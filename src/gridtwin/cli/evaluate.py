@@ -59,7 +59,7 @@ def command(
     if recipe is not None and given:
         raise InputError(f"{recipe} sets the whole run. Leave out {next(iter(given))}, or edit it.")
     from gridtwin.api.evaluate import evaluate, evaluate_recipe
-    from gridtwin.grid.documents import read_toml
+    from gridtwin.textio.documents import read_toml
 
     if recipe is not None and read_toml(recipe).get("kind") == "paper":
         from gridtwin.api.reproduce import reproduce

@@ -31,8 +31,8 @@ def command(
     import numpy as np
 
     from gridtwin.api.export import export, stored_runs
-    from gridtwin.api.settings import load_settings
-    from gridtwin.phasors.tables.times import format_times
+    from gridtwin.formats.tables.times import format_times
+    from gridtwin.services.settings import load_settings
 
     if store and influx:
         raise InputError("--store and --influx each name a store. Give one of them.")

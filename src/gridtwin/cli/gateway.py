@@ -26,9 +26,9 @@ def command(
 ) -> None:
     """Publish the frames of C37.118 PMUs and concentrators to Kafka."""
     stop = flags.start_service()
-    from gridtwin.api.produce import new_run, produce
-    from gridtwin.api.settings import load_settings
-    from gridtwin.api.sources import describe_counts, open_devices
+    from gridtwin.services.produce import new_run, produce
+    from gridtwin.services.settings import load_settings
+    from gridtwin.services.sources import describe_counts, open_devices
 
     settings = load_settings(
         settings_file,

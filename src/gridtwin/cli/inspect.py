@@ -13,7 +13,7 @@ from gridtwin.cli._shared import JsonOption, print_json
 
 if TYPE_CHECKING:
     from gridtwin.api.inspect import Inspection
-    from gridtwin.phasors.drafts import SeenPhasor
+    from gridtwin.formats.drafts import SeenPhasor
 
 _PMUS_SHOWN = 20
 

@@ -15,8 +15,8 @@ def command(
 ) -> None:
     """Turn the frames in Kafka into estimates. Start several to share the work."""
     stop = flags.start_service()
-    from gridtwin.api.process import process
-    from gridtwin.api.settings import load_settings
+    from gridtwin.services.process import process
+    from gridtwin.services.settings import load_settings
 
     settings = load_settings(
         settings_file,

@@ -27,11 +27,11 @@ def command(
 ) -> None:
     """Publish a simulated fleet's frames to Kafka, or serve them as a concentrator does."""
     stop = flags.start_service()
-    from gridtwin.api.control import taking_requests
-    from gridtwin.api.produce import new_run, produce
-    from gridtwin.api.serve import serve_simulation
-    from gridtwin.api.settings import load_settings
-    from gridtwin.api.simulate import recorded, simulated_fleet
+    from gridtwin.services.control import taking_requests
+    from gridtwin.services.produce import new_run, produce
+    from gridtwin.services.serve import serve_simulation
+    from gridtwin.services.settings import load_settings
+    from gridtwin.services.simulate import recorded, simulated_fleet
 
     settings = load_settings(
         settings_file,

@@ -24,9 +24,9 @@ def command(
 ) -> None:
     """Publish a recording to Kafka, under its own dates."""
     stop = flags.start_service()
-    from gridtwin.api.produce import new_run, produce
-    from gridtwin.api.settings import load_settings
-    from gridtwin.api.sources import describe_counts, open_replay
+    from gridtwin.services.produce import new_run, produce
+    from gridtwin.services.settings import load_settings
+    from gridtwin.services.sources import describe_counts, open_replay
 
     settings = load_settings(
         settings_file,

@@ -67,8 +67,8 @@ def command(
 ) -> None:
     """Find the highest rate held through Kafka and InfluxDB, and what limits it."""
     stop = flags.start_service()
-    from gridtwin.api.settings import load_settings
     from gridtwin.api.stress import Plan, stress
+    from gridtwin.services.settings import load_settings
 
     if start is not None and rate is not None:
         raise InputError("--start begins a search and --rate holds one rate. Give only one.")

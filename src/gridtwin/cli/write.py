@@ -18,8 +18,8 @@ def command(
     if hasattr(os, "nice"):
         os.nice(10)
     stop = flags.start_service()
-    from gridtwin.api.settings import load_settings
-    from gridtwin.api.write import write
+    from gridtwin.services.settings import load_settings
+    from gridtwin.services.write import write
 
     settings = load_settings(
         settings_file,

@@ -10,7 +10,7 @@ from gridtwin.arrays import ComplexArray, FloatArray, IntArray
 from gridtwin.dashboard.angles import Reference, nearest_turn
 from gridtwin.dashboard.moments import TRUTH, Moment, Point, make_moment, sigmas
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Check, Estimate, State, Status, Verdict
 from gridtwin.phasors.frames import MISSING, Snapshot, slot_at
 from gridtwin.storage import tables

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 
 from gridtwin.dashboard.angles import Reference
 from gridtwin.dashboard.monitor import Monitor
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.results import Result
 from gridtwin.transport.control import Report

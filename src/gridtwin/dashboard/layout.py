@@ -41,17 +41,11 @@ def bus_positions(network: Network) -> FloatArray:
     return positions / (float(positions.max()) or 1.0)
 
 
-def is_transformer(network: Network) -> BoolArray:
-    branches, base_kv = network.branches, network.buses.base_kv
-    steps: BoolArray = base_kv[branches.from_bus] != base_kv[branches.to_bus]
-    return steps | np.not_equal(branches.ratio, 1)
-
-
 def _graph(network: Network) -> sparse.csr_array[np.float64]:
     """The wanted length of each branch, with the islands tied together."""
     branches, count = network.branches, len(network.buses)
     length = np.ones(len(branches))
-    lines = ~is_transformer(network)
+    lines = ~network.is_transformer
     if count > _SCHEMATIC_BUSES and lines.any():
         # A line's impedance in ohms tells its length, and a transformer stays in its substation.
         base_kv = np.maximum(network.buses.base_kv[branches.from_bus], 1)

@@ -5,14 +5,14 @@ from bisect import bisect_right
 from collections import OrderedDict, deque
 from collections.abc import Sequence
 
+from gridtwin.analytics.health import Health
+from gridtwin.analytics.journal import Journal, duration
+from gridtwin.analytics.watch import Watch
 from gridtwin.arrays import ComplexArray
 from gridtwin.dashboard.angles import Reference
-from gridtwin.dashboard.health import Health
-from gridtwin.dashboard.journal import Journal, duration
 from gridtwin.dashboard.moments import Moment, make_moment
 from gridtwin.dashboard.throughput import Throughput
-from gridtwin.dashboard.watch import Watch
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Estimate, Truth
 from gridtwin.phasors.frames import NANOSECONDS, slot_time_ns
 from gridtwin.phasors.results import Result

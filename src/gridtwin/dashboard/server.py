@@ -18,7 +18,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from pydantic import TypeAdapter, ValidationError
 
-from gridtwin.dashboard import guard, metrics, views
+from gridtwin.dashboard import guard, views
 from gridtwin.dashboard.controls import Controls, changes_in_force, swings
 from gridtwin.dashboard.history import History
 from gridtwin.dashboard.inflow import Inflow
@@ -27,7 +27,7 @@ from gridtwin.dashboard.settings import DashboardSettings
 from gridtwin.dashboard.views import View
 from gridtwin.errors import GridtwinError
 from gridtwin.storage.reading import END_NS
-from gridtwin.strict_json import strict_json
+from gridtwin.textio.strict_json import strict_json
 from gridtwin.transport.control import EventTable
 
 PAGE = Path(__file__).with_name("page")
@@ -46,7 +46,7 @@ _log = logging.getLogger(__name__)
 _Value = TypeVar("_Value")
 
 
-class Server:
+class PageServer:
     def __init__(
         self, settings: DashboardSettings, inflow: Inflow, history: History, controls: Controls
     ) -> None:
@@ -61,12 +61,14 @@ class Server:
         # One query at a time, however many browsers ask: the store also has writes to take.
         self._reading = ThreadPoolExecutor(1, "history")
 
-    def app(self, vitals: metrics.Vitals) -> web.Application:
+    def app(self, probes: list[web.RouteDef]) -> web.Application:
+        """`probes` are the routes of the service's health and metrics."""
+        self._probes = {route.path for route in probes}
         app = web.Application(middlewares=[self._guarded], client_max_size=_MAX_BODY_BYTES)
         files = {f"/{path.relative_to(PAGE).as_posix()}": path for path in PAGE.rglob("*.*")}
         files["/"] = files.pop("/index.html")
         app.add_routes(web.get(name, _file(path)) for name, path in files.items())
-        app.add_routes(vitals.routes())
+        app.add_routes(probes)
         app.add_routes(
             [
                 web.get("/api/grid", self._get_grid),
@@ -98,7 +100,7 @@ class Server:
     @web.middleware
     async def _guarded(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         # A scraper may know this service by any name, and learns nothing about the grid.
-        if request.path not in metrics.PATHS:
+        if request.path not in self._probes:
             guard.check_host(request, self._settings)
         response = await handler(request)
         response.headers.update(guard.HEADERS)

@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field, SecretStr
 from pydantic_settings import NoDecode
 
-from gridtwin.grid.documents import Section
+from gridtwin.textio.documents import Section
 
 DEFAULT_PORT = 8050
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridtwin.analytics.health import RECORDED_MS
 from gridtwin.arrays import FloatArray
-from gridtwin.dashboard.health import RECORDED_MS
 from gridtwin.phasors.estimates import Verdict
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.phasors.results import Result

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gridtwin.analytics.journal import Entry
 from gridtwin.arrays import IntArray
-from gridtwin.dashboard.journal import Entry
-from gridtwin.dashboard.layout import bus_positions, is_transformer, usual_spacing
+from gridtwin.dashboard.layout import bus_positions, usual_spacing
 from gridtwin.dashboard.moments import TRUTH, Moment
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Status
 
 View = dict[str, Any]
@@ -50,7 +50,7 @@ def grid_view(fleet: Fleet, reference: int) -> View:
             "from": branches.from_bus,
             "to": branches.to_bus,
             "circuit": network.circuit,
-            "transformer": is_transformer(network),
+            "transformer": network.is_transformer,
             "in_service": branches.in_service,
         },
         "pmus": {"name": fleet.pmus.name, "bus": fleet.pmus.bus},

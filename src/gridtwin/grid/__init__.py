@@ -1,1 +1,1 @@
-"""Networks, case readers, PMU fleets and their placement."""
+"""The network, and finding one by its name or its file."""

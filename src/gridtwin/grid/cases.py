@@ -5,10 +5,10 @@ from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 
 from gridtwin.errors import InputError
-from gridtwin.grid.case_tables import CaseTables, build_network
-from gridtwin.grid.matpower import read_m, read_mat
 from gridtwin.grid.network import Network
-from gridtwin.grid.text import read_text
+from gridtwin.grid.readers.case_tables import CaseTables, build_network
+from gridtwin.grid.readers.matpower import read_m, read_mat
+from gridtwin.textio.text import read_text
 
 BUILT_IN_GRIDS = {
     "ieee14": "case14",
@@ -72,11 +72,11 @@ def _read(path: Path, name: str) -> Network:
 def _parse(text: str, path: Path) -> CaseTables:
     # These two readers are imported on demand: their libraries take seconds to load.
     if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
-        from gridtwin.grid.pandapower_net import read_pandapower
+        from gridtwin.grid.readers.pandapower_net import read_pandapower
 
         return read_pandapower(text)
     if path.suffix.lower() == ".raw":
-        from gridtwin.grid.psse import read_raw
+        from gridtwin.grid.readers.psse import read_raw
 
         return read_raw(text)
     return read_m(text)

@@ -115,6 +115,12 @@ class Network:
     dyr: Path | None = None
     """The machines' data, for a built-in grid that comes with them."""
 
+    @cached_property
+    def is_transformer(self) -> BoolArray:
+        branches, base_kv = self.branches, self.buses.base_kv
+        steps: BoolArray = base_kv[branches.from_bus] != base_kv[branches.to_bus]
+        return steps | np.not_equal(branches.ratio, 1)
+
     def closed(self, open_branches: IntArray | None = None) -> BoolArray:
         """Which branches conduct: those in service in the case, less `open_branches`."""
         closed = self.branches.in_service.copy()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridtwin.arrays import ComplexArray
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import Snapshot
 
 ANGLE_SPREAD_RAD = 0.15

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gridtwin.arrays import IntArray
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import State, Status
 from gridtwin.phasors.frames import MISSING, Snapshot
 

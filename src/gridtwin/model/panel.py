@@ -5,10 +5,10 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.registry import default_estimators, load_estimators
-from gridtwin.model.wls import WlsEstimator
 from gridtwin.phasors.estimates import Estimate, mean_squared_error
 from gridtwin.phasors.frames import Snapshot
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.custom import CustomEstimator
 from gridtwin.model.estimator import Estimator, EstimatorOptions
 from gridtwin.model.gat.weights import has_shipped_model
@@ -14,9 +14,9 @@ from gridtwin.plugins import load_class
 BUILT_IN_ESTIMATORS = {
     "guided": "gridtwin.model.guided.estimator:GuidedEstimator",
     "gat": "gridtwin.model.gat.estimator:GatEstimator",
-    "robust": "gridtwin.model.robust:RobustEstimator",
-    "wls": "gridtwin.model.wls:WlsEstimator",
-    "wls-approx": "gridtwin.model.wls:ApproximateWlsEstimator",
+    "robust": "gridtwin.model.classical.robust:RobustEstimator",
+    "wls": "gridtwin.model.classical.wls:WlsEstimator",
+    "wls-approx": "gridtwin.model.classical.wls:ApproximateWlsEstimator",
 }
 
 

@@ -1,1 +1,1 @@
-"""Frames, snapshots and estimates, and the formats that carry them."""
+"""Frames, snapshots and estimates, and the records that carry them."""

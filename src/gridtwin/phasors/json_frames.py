@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 from pydantic_core import from_json
 
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import Frames
-from gridtwin.phasors.wire import Reason, RecordError, check_fleet, check_run, check_version
+from gridtwin.phasors.wire import Reason, RecordError, check_fingerprint, check_run, check_version
 
 
 class _Frame(BaseModel, extra="forbid"):
@@ -31,7 +31,7 @@ class _Record(BaseModel, extra="forbid"):
 def read_json_frames(data: bytes, fleet: Fleet) -> tuple[str, Frames]:
     """A record's run and its frames."""
     record = _parse(data)
-    check_fleet(record.fleet, fleet)
+    check_fingerprint(record.fleet, fleet)
     pmus = np.array([_row(frame, fleet) for frame in record.frames], np.int64)
     pairs = [pair or (np.nan, np.nan) for frame in record.frames for pair in frame.phasors]
     magnitude_pu, angle_deg = np.array(pairs, np.float64).reshape(-1, 2).T

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gridtwin.arrays import IntArray, no_rows
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import MISSING, NANOSECONDS, Frames
 from gridtwin.phasors.json_frames import read_json_frames
 from gridtwin.phasors.wire import Kind, Packer, Reason, RecordError, Unpacker, check_run

@@ -6,7 +6,7 @@ import struct
 
 import numpy as np
 
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Check, Estimate, State, Truth, Verdict
 from gridtwin.phasors.frames import Snapshot
 from gridtwin.phasors.results import Receipt, Rejected, Result

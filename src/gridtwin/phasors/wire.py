@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gridtwin.arrays import IntArray, no_rows
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 
 MAGIC = b"GT"
 VERSION = 1
@@ -66,7 +66,7 @@ def check_version(version: object) -> None:
         )
 
 
-def check_fleet(fingerprint: str, fleet: Fleet) -> None:
+def check_fingerprint(fingerprint: str, fleet: Fleet) -> None:
     if fingerprint != fleet.fingerprint.hex():
         raise RecordError(
             Reason.FLEET,
@@ -124,7 +124,7 @@ class Unpacker:
         if self.kind not in kinds:
             raise RecordError(Reason.MALFORMED, f"A record of kind {self.kind} is out of place.")
         if fingerprint != fleet.fingerprint:
-            check_fleet(fingerprint.hex(), fleet)
+            check_fingerprint(fingerprint.hex(), fleet)
 
     def fixed(self, layout: struct.Struct) -> tuple[Any, ...]:
         return layout.unpack_from(self._data, self._take(layout.size))

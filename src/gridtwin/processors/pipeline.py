@@ -9,7 +9,7 @@ from gridtwin.phasors.estimates import Estimate
 from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.phasors.results import Rejected, Result
 from gridtwin.phasors.wire import Reason
-from gridtwin.processors.aligner import MAX_RUNS, Closed, Event
+from gridtwin.processors.align.aligner import MAX_RUNS, Aligned, Closed
 
 _WARN_EVERY_NS = 30 * NANOSECONDS
 _BATCH_NS = NANOSECONDS // 10
@@ -41,7 +41,7 @@ class Pipeline:
     def full(self) -> bool:
         return len(self._closed) + len(self._rejected) >= self._batch
 
-    def add(self, events: Sequence[Event]) -> None:
+    def add(self, events: Sequence[Aligned]) -> None:
         for event in events:
             if isinstance(event, Closed):
                 self._closed.append((event, self._clock_ns()))

@@ -8,14 +8,14 @@ import logging
 from collections import deque
 from collections.abc import Iterable, Mapping
 
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.records import slot_key
 from gridtwin.phasors.result_records import decode_receipt, encode_rejected, encode_result
 from gridtwin.phasors.results import Receipt
 from gridtwin.phasors.wire import RecordError
-from gridtwin.processors.aligner import Aligner, slots_remembered
+from gridtwin.processors.align.aligner import Aligner, slots_remembered
+from gridtwin.processors.align.settings import AlignerSettings
 from gridtwin.processors.pipeline import Pipeline
-from gridtwin.processors.settings import AlignerSettings
 from gridtwin.processors.summary import Summary
 from gridtwin.transport.outbox import Outbox
 from gridtwin.transport.reader import PartitionReader, Record, report_loss

@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.result_records import decode_result, decode_truth
 from gridtwin.phasors.wire import RecordError
 from gridtwin.processors.summary import Latencies, Summary

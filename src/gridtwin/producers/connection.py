@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Generator
 from dataclasses import dataclass
 
-from gridtwin.phasors.c37118.client import SILENCE_S, Client
-from gridtwin.phasors.c37118.messages import Message, Order, Unreadable
-from gridtwin.phasors.c37118.parser import Parser
+from gridtwin.formats.c37118.client import SILENCE_S, Client
+from gridtwin.formats.c37118.messages import Message, Order, Unreadable
+from gridtwin.formats.c37118.parser import Parser
 from gridtwin.producers.address import LISTEN, Address
 
 POLL_S = 0.1

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import IO
 
 from gridtwin.errors import GridtwinError, InputError
-from gridtwin.grid.wiring import Wiring
-from gridtwin.phasors.c37118.messages import Data
-from gridtwin.phasors.c37118.receiver import Receiver, check_units
+from gridtwin.fleet.wiring import Wiring
+from gridtwin.formats.c37118.messages import Data
+from gridtwin.formats.c37118.receiver import Receiver, check_units
 from gridtwin.phasors.frames import Frames
 from gridtwin.producers.address import Address
 from gridtwin.producers.connection import POLL_S, Received, describe, receive

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from gridtwin.arrays import BoolArray
-from gridtwin.grid.wiring import Unit, Wiring
+from gridtwin.fleet.wiring import Unit, Wiring
+from gridtwin.formats.tables.output import TIME, TableWriter
 from gridtwin.phasors.frames import Frames, slot_at, slot_time_ns
-from gridtwin.phasors.tables.output import TIME, TableWriter
 from gridtwin.producers.source import Arrival, Source
 
 PHASORS = pa.schema(

@@ -11,15 +11,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from gridtwin.errors import InputError
-from gridtwin.grid.text import open_bytes
-from gridtwin.grid.wiring import Wiring
-from gridtwin.phasors.c37118.messages import Data, Message, Unreadable
-from gridtwin.phasors.c37118.parser import Parser
-from gridtwin.phasors.c37118.receiver import Receiver, check_units
+from gridtwin.fleet.wiring import Wiring
+from gridtwin.formats.c37118.messages import Data, Message, Unreadable
+from gridtwin.formats.c37118.parser import Parser
+from gridtwin.formats.c37118.receiver import Receiver, check_units
+from gridtwin.formats.tables.recording import Progress, Recording
 from gridtwin.phasors.frames import NANOSECONDS, Frames
-from gridtwin.phasors.tables.recording import Progress, Recording
 from gridtwin.producers.gateway import RAW_SUFFIX
 from gridtwin.producers.source import HEARTBEAT_S, Arrival, Source
+from gridtwin.textio.text import open_bytes
 
 LONGEST_PAUSE_S = 5
 """A longer gap in a recording is shortened to this. The frames keep their own times."""

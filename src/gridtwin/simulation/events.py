@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gridtwin.grid.documents import Section, Share
+from gridtwin.textio.documents import Section, Share
 
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 

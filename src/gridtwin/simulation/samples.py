@@ -10,14 +10,14 @@ import numpy as np
 from pydantic import Field
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
-from gridtwin.grid.documents import Positive, Section, Share
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.grid.network import Network
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.frames import MISSING, Snapshot
 from gridtwin.simulation.disturbances import OperatingPoint, disturbed
-from gridtwin.simulation.noise import OUTLIER_SIGMAS, draw_noise, draw_outliers, measure
+from gridtwin.simulation.instruments.noise import OUTLIER_SIGMAS, draw_noise, draw_outliers, measure
 from gridtwin.simulation.power_flow import Loading, PowerFlow, UnsolvableError
+from gridtwin.textio.documents import Positive, Section, Share
 
 MAX_ATTEMPTS = 200
 

@@ -13,16 +13,16 @@ from pydantic import (
 )
 
 from gridtwin.errors import InputError
-from gridtwin.grid.documents import Positive, Section, Share, read_toml, to_toml, validate
 from gridtwin.simulation.events import Event, Seconds
-from gridtwin.simulation.noise import OUTLIER_SIGMAS
+from gridtwin.simulation.instruments.noise import OUTLIER_SIGMAS
+from gridtwin.textio.documents import Positive, Section, Share, read_toml, to_toml, validate
 
 SHIPPED = Path(__file__).with_name("scenarios")
 
 Milliseconds = Annotated[float, Field(ge=0, le=60_000)]
 
 
-class Plant(Section):
+class PlantChoice(Section):
     """What stands in for the grid."""
 
     kind: Literal["steady", "dynamic"] = "steady"
@@ -102,7 +102,7 @@ class CustomFault(Section):
 class Scenario(Section):
     version: Literal[1] = 1
     seed: Annotated[int, Field(ge=0)] = 0
-    plant: Plant = Plant()
+    plant: PlantChoice = PlantChoice()
     load: Load = Load()
     frequency: Frequency = Frequency()
     noise: Noise = Noise()
@@ -118,7 +118,7 @@ class Scenario(Section):
     def _without_the_usual_plant(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """A gridtwin that knows only that plant refuses the table."""
         values: dict[str, Any] = dump(self)
-        if self.plant == Plant():
+        if self.plant == PlantChoice():
             values.pop("plant", None)
         return values
 

@@ -7,18 +7,18 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, IntArray
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.frames import Frames
 from gridtwin.plugins import load_class
 from gridtwin.simulation import events
-from gridtwin.simulation.fault import Fault
-from gridtwin.simulation.links import Delivery, deliver
-from gridtwin.simulation.noise import draw_noise, draw_outliers, with_errors
+from gridtwin.simulation.instruments.fault import Fault
+from gridtwin.simulation.instruments.links import Delivery, deliver
+from gridtwin.simulation.instruments.noise import draw_noise, draw_outliers, with_errors
+from gridtwin.simulation.instruments.reception import Reception
 from gridtwin.simulation.plants.choice import make_plant
 from gridtwin.simulation.plants.plant import GridState
 from gridtwin.simulation.power_flow import PowerFlow
-from gridtwin.simulation.reception import Reception
 from gridtwin.simulation.samples import Sample, visibly_wrong
 from gridtwin.simulation.scenario import CustomFault, Scenario
 from gridtwin.simulation.timeline import Timeline

@@ -4,7 +4,7 @@ import numpy as np
 
 from gridtwin.arrays import IntArray, no_rows
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import VOLTAGE, Fleet
+from gridtwin.fleet.fleet import VOLTAGE, Fleet
 from gridtwin.grid.network import BusKind
 from gridtwin.simulation.areas import best_area
 from gridtwin.simulation.events import (

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridtwin.arrays import no_rows
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.simulation.effects import Effect, conditions_of
 from gridtwin.simulation.events import (
     DynamicEvent,

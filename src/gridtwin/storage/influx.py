@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.frames import NANOSECONDS, slot_time_ns
 from gridtwin.phasors.results import Result

@@ -5,7 +5,7 @@ Format 1.0 kept no rows, and those of another fleet's run mean something else.
 
 import re
 
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.storage.line_protocol import as_stored
 from gridtwin.storage.reading import Row
 from gridtwin.storage.tables import NO_ROW

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pydantic import Field, FilePath, SecretStr
 
-from gridtwin.grid.documents import Section
+from gridtwin.textio.documents import Section
 
 
 class StorageSettings(Section):

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from gridtwin.arrays import ComplexArray, no_rows
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Estimate, Status, Truth
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.phasors.results import Result

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from gridtwin.arrays import IntArray
-from gridtwin.grid.documents import to_toml
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.formats.tables.output import TIME, TableWriter
 from gridtwin.grid.network import Network
 from gridtwin.phasors.frames import slot_time_ns
-from gridtwin.phasors.tables.output import TIME, TableWriter
 from gridtwin.simulation.samples import Sample
 from gridtwin.simulation.scenario import Scenario
+from gridtwin.textio.documents import to_toml
 
 FORMAT_VERSION = 1
 DESCRIPTION = "dataset.toml"

@@ -8,7 +8,7 @@ import torch
 from torch_geometric.data import Dataset, HeteroData
 
 from gridtwin.errors import InputError
-from gridtwin.grid.documents import read_toml
+from gridtwin.textio.documents import read_toml
 from gridtwin.training.dataset import DESCRIPTION, FORMAT_VERSION, READING, SCHEMAS, TWO_PORT
 
 _PLACE = ["bus", "to_bus", "circuit"]

@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field, JsonValue, TypeAdapter, ValidationError
 
-from gridtwin.grid.documents import Section
 from gridtwin.phasors.wire import VERSION, Reason, RecordError, check_version
+from gridtwin.textio.documents import Section
 
 EventTable = dict[str, JsonValue]
 """The keys of an event, as in a scenario file."""

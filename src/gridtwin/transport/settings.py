@@ -6,8 +6,8 @@ from typing import Literal, Self
 from pydantic import Field, FilePath, SecretStr, model_validator
 
 from gridtwin.errors import InputError
-from gridtwin.grid.documents import Section
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.textio.documents import Section
 
 Topic = Literal["frames", "estimates", "rejected", "truth", "control"]
 _PROMPT_HZ, _FAST_GATHER_MS = 120, 25

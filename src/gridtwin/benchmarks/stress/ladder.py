@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from gridtwin.grid.fleet import MAX_RATE_HZ
+from gridtwin.fleet.fleet import MAX_RATE_HZ
 
 _DECADE = (100, 120, 150, 180, 240, 300, 400, 500, 600, 800)
 # Round rates, which many storage rates divide.

@@ -6,7 +6,7 @@ A simulated frame is stamped with the time at which it was due, so every time he
 from array import array
 from collections import defaultdict
 
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import NANOSECONDS, slot_time_ns
 from gridtwin.phasors.records import FramesRecord, decode_record
 from gridtwin.phasors.result_records import decode_result

@@ -8,17 +8,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, StrMethodFormatter
 
 from gridtwin.benchmarks.stress.step import INPUTS
-from gridtwin.benchmarks.stress.usage import Sample
-from gridtwin.benchmarks.stress.verdict import Step
+from gridtwin.benchmarks.stress.usage import UsageSample
+from gridtwin.benchmarks.stress.verdict import StressStep
 
 
 def plot(
     path: Path,
     title: str,
-    steps: Sequence[Step],
+    steps: Sequence[StressStep],
     limit_ms: float,
-    shown: Step,
-    samples: Sequence[Sample],
+    shown: StressStep,
+    samples: Sequence[UsageSample],
 ) -> None:
     """`samples` are those of the step `shown`."""
     figure = Figure(figsize=(13, 7.5), layout="constrained")
@@ -49,7 +49,7 @@ def plot(
     figure.savefig(path, dpi=120)
 
 
-def _plot_latency(axes: Axes, steps: Sequence[Step], limit_ms: float) -> None:
+def _plot_latency(axes: Axes, steps: Sequence[StressStep], limit_ms: float) -> None:
     rates = [_label(step) for step in steps]
     axes.plot(rates, [step.latency_ms["p99"] for step in steps], "o-", label="p99")
     axes.plot(rates, [s.after_wait_ms["p99"] for s in steps], "s-", label="p99, less any wait")
@@ -62,7 +62,7 @@ def _plot_latency(axes: Axes, steps: Sequence[Step], limit_ms: float) -> None:
     axes.yaxis.set_minor_locator(NullLocator())
 
 
-def _plot_cpu(axes: Axes, steps: Sequence[Step]) -> None:
+def _plot_cpu(axes: Axes, steps: Sequence[StressStep]) -> None:
     below = [0.0] * len(steps)
     for name in steps[0].processes:
         cores = [step.processes[name].cores if name in step.processes else 0 for step in steps]
@@ -71,9 +71,9 @@ def _plot_cpu(axes: Axes, steps: Sequence[Step]) -> None:
     axes.set(title="CPU", ylabel="Cores", xlabel="Snapshots a second")
 
 
-def _label(step: Step) -> str:
+def _label(step: StressStep) -> str:
     return f"{step.rate_hz:,}" + ("" if step.held else "\nnot held")
 
 
-def _row(step: Step, service: str) -> int:
+def _row(step: StressStep, service: str) -> int:
     return next((row for row, name in enumerate(step.processes) if name.startswith(service)), 0)

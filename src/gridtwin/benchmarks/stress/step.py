@@ -15,8 +15,8 @@ import psutil
 from gridtwin.benchmarks.stress.ledger import Ledger
 from gridtwin.benchmarks.stress.pinning import pinned
 from gridtwin.benchmarks.stress.services import Service
-from gridtwin.benchmarks.stress.usage import Sample, take_sample
-from gridtwin.grid.fleet import Fleet
+from gridtwin.benchmarks.stress.usage import UsageSample, take_sample
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.transport.broker import StoppedError
 from gridtwin.transport.reader import PartitionReader
@@ -33,7 +33,7 @@ _AUDIT_LAG = 90
 
 
 @dataclass(frozen=True)
-class Load:
+class Workload:
     fleet: Fleet
     kafka: KafkaSettings
     partitions: int
@@ -50,14 +50,14 @@ class Load:
 @dataclass(frozen=True)
 class Observed:
     ledger: Ledger
-    samples: list[Sample]
+    samples: list[UsageSample]
     """From the end of the warm-up to that of the load."""
     generator_lag_ms: float
     storing_ms: Mapping[str, float | None]
 
 
 def run_step(
-    load: Load, hopeless: Callable[[list[Sample]], bool], stop: threading.Event
+    load: Workload, hopeless: Callable[[list[UsageSample]], bool], stop: threading.Event
 ) -> Observed:
     """Run the load until its time is up or its samples are `hopeless`, and let it drain."""
     with ExitStack() as cleanup:
@@ -93,7 +93,7 @@ def run_step(
 class _Step:
     def __init__(
         self,
-        load: Load,
+        load: Workload,
         consumers: list[Service],
         backlogs: Backlogs,
         reader: PartitionReader,
@@ -108,10 +108,12 @@ class _Step:
         self._ledger = Ledger(load.fleet, time.time_ns() + round(load.warm_up_s * NANOSECONDS))
         self._audited: dict[tuple[Topic, int], int] = defaultdict(int)
 
-    def watch(self, producer: Service, hopeless: Callable[[list[Sample]], bool]) -> list[Sample]:
+    def watch(
+        self, producer: Service, hopeless: Callable[[list[UsageSample]], bool]
+    ) -> list[UsageSample]:
         processes = {one.name: psutil.Process(one.pid) for one in (producer, *self._consumers)}
         processes |= {**self._load.servers, "stress": psutil.Process(os.getpid())}
-        samples: list[Sample] = []
+        samples: list[UsageSample] = []
         marks: deque[dict[tuple[Topic, int], int]] = deque()
         _pause(self._load.warm_up_s, self._stop)
         while not samples or producer.running():

@@ -10,7 +10,7 @@ _LOOPBACK = ("127.0.0.1", "localhost", "::1", "[::1]")
 
 
 @dataclass(frozen=True)
-class Sample:
+class UsageSample:
     """The state of a step at one moment."""
 
     time_s: float
@@ -24,14 +24,16 @@ class Sample:
 
 def take_sample(
     time_s: float, backlog_s: Mapping[str, float], processes: Mapping[str, psutil.Process]
-) -> Sample:
+) -> UsageSample:
     cpu_s, memory_mb = {}, {}
     for name, process in processes.items():
         with contextlib.suppress(psutil.Error), process.oneshot():
             if resident := process.memory_info().rss:
                 memory_mb[name], cpu_s[name] = resident / 1e6, sum(process.cpu_times()[:2])
     machine = psutil.cpu_times()
-    return Sample(time_s, backlog_s, cpu_s, memory_mb, machine.idle + getattr(machine, "iowait", 0))
+    return UsageSample(
+        time_s, backlog_s, cpu_s, memory_mb, machine.idle + getattr(machine, "iowait", 0)
+    )
 
 
 def local_server(host: str | None, port: int | None) -> psutil.Process | None:

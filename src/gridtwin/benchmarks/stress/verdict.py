@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridtwin.benchmarks.stress.step import INPUTS, Observed
-from gridtwin.benchmarks.stress.usage import Sample
+from gridtwin.benchmarks.stress.usage import UsageSample
 
 STAGES = ("wait", "send", "deliver", "estimate", "publish")
 _GROWTH_S = 1.0
@@ -28,7 +28,7 @@ class Usage:
 
 
 @dataclass(frozen=True)
-class Step:
+class StressStep:
     """docs/performance.md describes each field."""
 
     rate_hz: int
@@ -50,7 +50,7 @@ class Step:
     machine_busy: float
 
 
-def hopeless(samples: Sequence[Sample]) -> bool:
+def hopeless(samples: Sequence[UsageSample]) -> bool:
     """The backlog is past saving, and more load would only make it longer to drain."""
     return _growth_s(samples, "process") > _HOPELESS_S
 
@@ -63,7 +63,7 @@ def judge(
     checks_stored: int,
     limit_ms: float,
     cores: int,
-) -> Step:
+) -> StressStep:
     ledger, samples = observed.ledger, observed.samples
     times = {
         name: _percentiles(ledger.times_ms[name])
@@ -80,7 +80,7 @@ def judge(
     if reason and busy >= _SATURATED:
         reason += f" The machine's {cores} cores were {busy:.0%} busy, so it may only lack CPU."
     measured = len(ledger.times_ms["all"])
-    return Step(
+    return StressStep(
         rate_hz=rate_hz,
         held=reason is None,
         bottleneck=bottleneck,
@@ -124,14 +124,14 @@ def _obstacle(
     return ("process", f"{passed}.") if slow else (None, None)
 
 
-def _growth_s(samples: Sequence[Sample], service: str) -> float:
+def _growth_s(samples: Sequence[UsageSample], service: str) -> float:
     """From the first third to the last. The least of each counts, as commits make it swing."""
     backlog_s = [sample.backlog_s[service] for sample in samples if service in sample.backlog_s]
     third = len(backlog_s) // 3
     return min(backlog_s[-third:]) - min(backlog_s[:third]) if third >= 2 else 0.0
 
 
-def _usage(samples: Sequence[Sample], name: str) -> Usage:
+def _usage(samples: Sequence[UsageSample], name: str) -> Usage:
     alive = [sample for sample in samples if name in sample.cpu_s]
     memory_mb = [sample.memory_mb[name] for sample in alive]
     quarter = len(alive) // 4

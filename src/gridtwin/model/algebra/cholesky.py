@@ -20,8 +20,8 @@ from gridtwin.model.algebra.blocks import (
     store,
     transposed,
 )
+from gridtwin.model.algebra.compiled import compiled, inlined
 from gridtwin.model.algebra.pattern import PANEL_COLUMNS, Slots
-from gridtwin.model.compiled import compiled, inlined
 
 Sums = tuple[object, object]
 """A sum of products leftᵀ @ right, in two halves that need no transposing until they are folded."""

@@ -14,8 +14,8 @@ from gridtwin.model.algebra.blocks import (
     store,
     transposed,
 )
+from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.pattern import Slots
-from gridtwin.model.compiled import compiled
 
 Equations = tuple[IntArray, IntArray, IntArray, FloatArray, FloatArray]
 """(order, start, position, whitened, target). The k-th pair of equations is factor order[k]. Its

@@ -11,6 +11,7 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.model.algebra.cholesky import factorise, select_inverse, substitute
+from gridtwin.model.algebra.compiled import aligned_zeros, compiled
 from gridtwin.model.algebra.equations import (
     Equations,
     assemble,
@@ -20,7 +21,6 @@ from gridtwin.model.algebra.equations import (
     whiten,
 )
 from gridtwin.model.algebra.pattern import Pattern, Slots
-from gridtwin.model.compiled import aligned_zeros, compiled
 
 MAX_REFINEMENTS = 12
 Gain = tuple[IntArray, IntArray, IntArray, Slots, FloatArray]

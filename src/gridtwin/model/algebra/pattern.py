@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from gridtwin.arrays import IntArray
-from gridtwin.model.compiled import compiled
+from gridtwin.model.algebra.compiled import compiled
 
 Slots = NDArray[np.uint32]
 PANEL_COLUMNS = 4

@@ -10,9 +10,9 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from gridtwin.arrays import BoolArray, Float32Array, IntArray
-from gridtwin.model import rows
-from gridtwin.model.compiled import compiled
-from gridtwin.model.gat.graph import FactorGraph
+from gridtwin.model.algebra import rows
+from gridtwin.model.algebra.compiled import compiled
+from gridtwin.model.gat.graph import AugmentedGraph
 from gridtwin.model.gat.kernels import aggregate, embed, load, multiply, score, softmax
 from gridtwin.model.gat.parameters import INPUTS, LAYERS, WIDTH, Matrix, Parameters, fold
 
@@ -57,7 +57,7 @@ class Workspace(NamedTuple):
 class CompiledGat:
     """An instance serves one thread."""
 
-    def __init__(self, graph: FactorGraph, parameters: Parameters) -> None:
+    def __init__(self, graph: AugmentedGraph, parameters: Parameters) -> None:
         features = graph.variable_features, graph.factor_features
         self._constants = Constants(*map(aligned, constants_of(parameters, *features, np.stack)))
         self._workspace = workspace(graph, layers=1)
@@ -114,7 +114,7 @@ def constants_of(
     )
 
 
-def workspace(graph: FactorGraph, layers: int) -> Workspace:
+def workspace(graph: AugmentedGraph, layers: int) -> Workspace:
     edges = graph.factor_to_variable, graph.variable_to_variable, graph.variable_to_factor
     return Workspace(
         tuple(kind.start for kind in edges),

@@ -14,11 +14,11 @@ from typing import Literal
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.angles import CommonAngle
-from gridtwin.model.compiled import compiled
 from gridtwin.model.gat.parameters import INPUTS
-from gridtwin.model.readings import Readings, read
+from gridtwin.model.graph.readings import Readings, read
 from gridtwin.phasors.frames import MISSING, Snapshot
 
 Centre = Literal["angle", "phasor"]

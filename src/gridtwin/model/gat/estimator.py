@@ -7,16 +7,16 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import Fleet
-from gridtwin.model.compiled import compiled
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.device import choose_device
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
 from gridtwin.model.gat.compiled import CompiledGat
 from gridtwin.model.gat.encoding import Encoder
-from gridtwin.model.gat.graph import FactorGraph
+from gridtwin.model.gat.graph import AugmentedGraph
 from gridtwin.model.gat.parameters import Activation, Parameters
 from gridtwin.model.gat.weights import GatModel, load_model, shipped_model
-from gridtwin.model.observability import Observability
+from gridtwin.model.graph.observability import Observability
 from gridtwin.phasors.estimates import State, Status
 from gridtwin.phasors.frames import Snapshot
 
@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 
 def fastest_form(
-    graph: FactorGraph, parameters: Parameters, activation: Activation, device: str
+    graph: AugmentedGraph, parameters: Parameters, activation: Activation, device: str
 ) -> Callable[[Float32Array, BoolArray], Float32Array]:
     """The network as a function of a batch, on 'cpu' or 'cuda'."""
     if device == "cpu" and activation == "relu":

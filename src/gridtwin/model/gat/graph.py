@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from gridtwin.arrays import Float32Array, IntArray
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Edges:
 
 
 @dataclass(frozen=True, eq=False)
-class FactorGraph:
+class AugmentedGraph:
     variable_features: Float32Array
     """A constant, and the node's index in binary."""
     factor_features: Float32Array
@@ -53,7 +53,7 @@ class FactorGraph:
         return len(self.factor_features)
 
 
-def build_graph(fleet: Fleet, augmented: bool = True) -> FactorGraph:
+def build_graph(fleet: Fleet, augmented: bool = True) -> AugmentedGraph:
     """The graph of a fleet. Without augmentation no edge joins two variables."""
     buses, channels = len(fleet.network.buses), len(fleet.channels)
     near, far = fleet.channels.bus, fleet.far_bus
@@ -85,7 +85,7 @@ def build_graph(fleet: Fleet, augmented: bool = True) -> FactorGraph:
         _binary(far[nodes // 2], bits),
     ]
     variable_features = [np.ones((2 * buses, 1)), _binary(np.arange(2 * buses), bits + 1)]
-    return FactorGraph(
+    return AugmentedGraph(
         np.hstack(variable_features, dtype=np.float32),
         np.hstack(factor_features, dtype=np.float32),
         Edges.between(factor, variable, 2 * buses),

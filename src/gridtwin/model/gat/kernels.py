@@ -7,8 +7,8 @@ Embeddings are C-contiguous float32 arrays of shape (nodes, WIDTH). Edges come a
 import numpy as np
 
 from gridtwin.arrays import Float32Array, IntArray
-from gridtwin.model import rows
-from gridtwin.model.compiled import compiled
+from gridtwin.model.algebra import rows
+from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.gat.parameters import WIDTH
 
 zeros, load = rows.of_width(WIDTH)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gridtwin.arrays import BoolArray, Float32Array
-from gridtwin.model.gat.graph import Edges, FactorGraph
+from gridtwin.model.gat.graph import AugmentedGraph, Edges
 from gridtwin.model.gat.parameters import (
     INPUTS,
     LAYERS,
@@ -65,7 +65,7 @@ class NodalGat:
     → (snapshots, variables).
     """
 
-    def __init__(self, graph: FactorGraph, activation: Activation, device: str) -> None:
+    def __init__(self, graph: AugmentedGraph, activation: Activation, device: str) -> None:
         self.activate = torch.relu if activation == "relu" else torch.tanh
         self.variable_features = torch.from_numpy(graph.variable_features).to(device)
         self.factor_features = torch.from_numpy(graph.factor_features).to(device)
@@ -146,7 +146,7 @@ class DeviceGat:
     """
 
     def __init__(
-        self, graph: FactorGraph, parameters: Parameters, activation: Activation, device: str
+        self, graph: AugmentedGraph, parameters: Parameters, activation: Activation, device: str
     ) -> None:
         self._network = NodalGat(graph, activation, device)
         self._weights = fold(tensors_of(parameters, device))

@@ -7,7 +7,7 @@ from typing import Any, Generic, Literal, Protocol, Self, TypeVar
 import numpy as np
 
 from gridtwin.arrays import Float32Array
-from gridtwin.model.gat.graph import FactorGraph
+from gridtwin.model.gat.graph import AugmentedGraph
 
 WIDTH = 64
 LAYERS = 4
@@ -18,7 +18,7 @@ Activation = Literal["relu", "tanh"]
 Parameters = Mapping[str, Float32Array]
 
 
-def parameter_shapes(graph: FactorGraph) -> dict[str, tuple[int, ...]]:
+def parameter_shapes(graph: AugmentedGraph) -> dict[str, tuple[int, ...]]:
     """Only the two input layers depend on the grid, through the logarithm of its size."""
     shapes: dict[str, tuple[int, ...]] = {
         "variable_input.weight": (WIDTH, graph.variable_features.shape[1]),
@@ -40,7 +40,7 @@ def parameter_shapes(graph: FactorGraph) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def random_parameters(graph: FactorGraph, rng: np.random.Generator) -> dict[str, Float32Array]:
+def random_parameters(graph: AugmentedGraph, rng: np.random.Generator) -> dict[str, Float32Array]:
     """Parameters that keep the embeddings of order one: where training starts."""
     return {
         name: rng.normal(0, shape[1] ** -0.5 if len(shape) == 2 else 0.1, shape).astype(np.float32)

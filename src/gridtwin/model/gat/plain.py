@@ -18,7 +18,7 @@ from torch_geometric.nn import MessagePassing
 from torch_geometric.utils import softmax
 
 from gridtwin.arrays import BoolArray, Float32Array
-from gridtwin.model.gat.graph import Edges, FactorGraph
+from gridtwin.model.gat.graph import AugmentedGraph, Edges
 from gridtwin.model.gat.parameters import (
     INPUTS,
     LAYERS,
@@ -64,7 +64,7 @@ class PlainGat(nn.Module):
     """Shapes: inputs (factors, INPUTS), present (factors,) → (variables,)."""
 
     def __init__(
-        self, graph: FactorGraph, parameters: Parameters, activation: Activation = "relu"
+        self, graph: AugmentedGraph, parameters: Parameters, activation: Activation = "relu"
     ) -> None:
         super().__init__()
         self.activation = nn.ReLU() if activation == "relu" else nn.Tanh()

@@ -8,10 +8,10 @@ import numpy as np
 
 from gridtwin.arrays import FloatArray, IntArray
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import VOLTAGE, Channels, Fleet, Pmus
+from gridtwin.fleet.fleet import VOLTAGE, Channels, Fleet, Pmus
 from gridtwin.grid.network import Network
 from gridtwin.model.gat.encoding import Centre, Scaling
-from gridtwin.model.gat.graph import FactorGraph, build_graph
+from gridtwin.model.gat.graph import AugmentedGraph, build_graph
 from gridtwin.model.gat.parameters import Activation, Parameters, parameter_shapes
 from gridtwin.model.model_file import read_model_file, write_model_file
 
@@ -45,7 +45,7 @@ class GatModel:
         keys = _keys(fleet.channels.bus, fleet.channels.branch)
         return np.array([free[key].pop(0) if free.get(key) else -1 for key in keys], np.int64)
 
-    def graph(self, network: Network) -> FactorGraph:
+    def graph(self, network: Network) -> AugmentedGraph:
         """The graph that it was trained on. Any other grid is refused."""
         if network.fingerprint != self.fingerprint:
             raise InputError(

@@ -9,16 +9,16 @@ import numpy as np
 from scipy.special import expit
 
 from gridtwin.arrays import Float32Array
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.device import choose_device
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
-from gridtwin.model.factor_graph import FactorGraph
-from gridtwin.model.grading import at_stake, graded_state
+from gridtwin.model.graph.factor_graph import FactorGraph
+from gridtwin.model.graph.grading import at_stake, graded_state
+from gridtwin.model.graph.readings import read
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.kernel import CompiledJudge
 from gridtwin.model.guided.rounds import Belief, Question, decide
 from gridtwin.model.guided.weights import SHIPPED, GuidedModel, load_model
-from gridtwin.model.readings import read
 from gridtwin.phasors.estimates import State
 from gridtwin.phasors.frames import Snapshot
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
+from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Fit
-from gridtwin.model.compiled import compiled
-from gridtwin.model.factor_graph import FactorGraph, Problem
-from gridtwin.model.priors import PriorKind
+from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.priors import PriorKind
 
 FEATURES = 30
 MISS = 1

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from gridtwin.arrays import BoolArray, Float32Array, IntArray
-from gridtwin.model import rows
-from gridtwin.model.compiled import aligned_zeros, compiled, inlined
-from gridtwin.model.factor_graph import FactorGraph
+from gridtwin.model.algebra import rows
+from gridtwin.model.algebra.compiled import aligned_zeros, compiled, inlined
+from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.guided.rounds import Question
 from gridtwin.model.guided.weights import WIDTH, GuidedModel
 

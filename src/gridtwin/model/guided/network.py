@@ -9,7 +9,7 @@ from torch_geometric.data import HeteroData
 from torch_geometric.nn import SimpleConv
 
 from gridtwin.arrays import Float32Array
-from gridtwin.model.factor_graph import FactorGraph
+from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.guided.features import FEATURES
 from gridtwin.model.guided.rounds import Question
 from gridtwin.model.guided.weights import WIDTH, GuidedModel

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray
+from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Fit
-from gridtwin.model.compiled import compiled
-from gridtwin.model.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.outages import open_measured, open_unmeasured
 from gridtwin.model.guided.features import LOG_SCALE, MISS, Features, rivals
-from gridtwin.model.outages import open_measured, open_unmeasured
 
 ROUNDS = 5
 """Each ends in a factorisation, and one comes before the first."""

@@ -30,12 +30,12 @@ def generated_code() -> Path:
         log.info("ANDES generates its code into %s. That takes about 20 s, this once.", folder)
         cache.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(dir=cache) as scratch:
-            draft = Path(scratch, "code")
-            command = [sys.executable, "-P", "-c", _GENERATE, str(draft)]
+            unfinished = Path(scratch, "code")
+            command = [sys.executable, "-P", "-c", _GENERATE, str(unfinished)]
             done = subprocess.run(command, capture_output=True, text=True, check=False)
             if done.returncode:
                 raise GridtwinError(f"ANDES could not generate its code: {done.stderr[-500:]}")
-            draft.rename(folder)
+            unfinished.rename(folder)
     except OSError as error:
         if error.errno == errno.ENOTEMPTY:
             # Another process was quicker.

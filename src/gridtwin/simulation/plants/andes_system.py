@@ -20,7 +20,7 @@ from gridtwin.errors import InputError
 from gridtwin.grid.network import Network
 from gridtwin.simulation.plants.andes_code import generated_code
 from gridtwin.simulation.plants.models import MODELS
-from gridtwin.simulation.plants.units import Unit, some
+from gridtwin.simulation.plants.units import GeneratingUnit, some
 
 AT_REST = 1e-4
 """The largest residual of a state that counts as steady."""
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 def started_system(
-    network: Network, units: Sequence[Unit], voltage_pu: ComplexArray, nominal_hz: float
+    network: Network, units: Sequence[GeneratingUnit], voltage_pu: ComplexArray, nominal_hz: float
 ) -> tuple[Any, IntArray]:
     """An `andes.System` at rest in this power flow, and the row of each port's bus."""
     dyr, remote = _dyr_text(units)
@@ -66,7 +66,7 @@ def _quietly() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _dyr_text(units: Sequence[Unit]) -> tuple[str, list[int]]:
+def _dyr_text(units: Sequence[GeneratingUnit]) -> tuple[str, list[int]]:
     """The units as a .dyr file in which buses are ports, from 1; and the remote ports' bus rows."""
     port_of = {unit.generator + 1: port for port, unit in enumerate(units, 1)}
     remote: list[int] = []
@@ -84,7 +84,9 @@ def _dyr_text(units: Sequence[Unit]) -> tuple[str, list[int]]:
     return "\n".join(lines), remote
 
 
-def _add_ports(system: Any, units: Sequence[Unit], port_pu: ComplexArray, base_mva: float) -> None:
+def _add_ports(
+    system: Any, units: Sequence[GeneratingUnit], port_pu: ComplexArray, base_mva: float
+) -> None:
     for port, voltage in enumerate(port_pu, 1):
         system.add("Bus", idx=port, v0=abs(voltage), a0=np.angle(voltage))
     for port, unit in enumerate(units, 1):
@@ -96,7 +98,7 @@ def _add_ports(system: Any, units: Sequence[Unit], port_pu: ComplexArray, base_m
         )
 
 
-def _add_devices(system: Any, units: Sequence[Unit], dyr: str) -> None:
+def _add_devices(system: Any, units: Sequence[GeneratingUnit], dyr: str) -> None:
     joined = read_add(system, io.StringIO(dyr))
     for model in system.models.values():
         for (name, _), devices in model._param_corrections.items():
@@ -125,7 +127,7 @@ def _start(system: Any, nominal_hz: float) -> None:
     system.TDS.init()
 
 
-def _report_start(system: Any, units: Sequence[Unit]) -> None:
+def _report_start(system: Any, units: Sequence[GeneratingUnit]) -> None:
     dae = system.dae
     residuals = np.append(dae.f, dae.g)
     residuals[system.no_check_init] = 0
@@ -154,7 +156,9 @@ def _report_start(system: Any, units: Sequence[Unit]) -> None:
                 )
 
 
-def _owners(system: Any, units: Sequence[Unit], model: Any, devices: Iterable[int]) -> str:
+def _owners(
+    system: Any, units: Sequence[GeneratingUnit], model: Any, devices: Iterable[int]
+) -> str:
     """The generators to which these devices of a model belong."""
 
     def port(model: Any, device: int) -> int:

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gridtwin.errors import InputError
-from gridtwin.grid.psse_records import before_slash, record_fields
-from gridtwin.grid.text import read_text
+from gridtwin.grid.readers.psse_records import before_slash, record_fields
+from gridtwin.textio.text import read_text
 
 EXPECTED = "A record is a bus, a model's name in quotes, a machine's ID, parameters and a slash."
 _COMMENT = re.compile(r"\s*(@!|[#!%]|COM\b)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Record:
+class DyrRecord:
     place: str
     """The file and the line, for messages."""
     line: int
@@ -40,7 +40,7 @@ class Record:
         return value
 
 
-def read_dyr(path: Path) -> list[Record]:
+def read_dyr(path: Path) -> list[DyrRecord]:
     records = []
     for line, fields in _records(path):
         place = f"{path}, line {line}"
@@ -48,7 +48,7 @@ def read_dyr(path: Path) -> list[Record]:
             raise InputError(f"{place} begins {' '.join(fields[:3])[:40]!r}. {EXPECTED}")
         bus, model, identifier, *parameters = fields
         records.append(
-            Record(place, line, bus, model.upper(), identifier.upper(), tuple(parameters))
+            DyrRecord(place, line, bus, model.upper(), identifier.upper(), tuple(parameters))
         )
     if not records:
         raise InputError(f"{path} has no records. {EXPECTED}")

@@ -16,14 +16,18 @@ from scipy import sparse
 from gridtwin.arrays import ComplexArray, FloatArray, IntArray
 from gridtwin.grid.network import Network
 from gridtwin.simulation.plants.andes_system import started_system
-from gridtwin.simulation.plants.units import Unit
+from gridtwin.simulation.plants.units import GeneratingUnit
 
 
 class Machines:
     """`state` is x, then y. Arrays over *ports* have the machines' terminals, then remote buses."""
 
     def __init__(
-        self, network: Network, units: Sequence[Unit], voltage_pu: ComplexArray, nominal_hz: float
+        self,
+        network: Network,
+        units: Sequence[GeneratingUnit],
+        voltage_pu: ComplexArray,
+        nominal_hz: float,
     ) -> None:
         self.count = len(units)
         system, self.port_bus = started_system(network, units, voltage_pu, nominal_hz)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridtwin.arrays import FloatArray
 from gridtwin.grid.network import Network
-from gridtwin.simulation.load_profile import read_load_profile
+from gridtwin.simulation.plants.load_profile import read_load_profile
 from gridtwin.simulation.power_flow import Loading
 from gridtwin.simulation.scenario import Scenario
 

@@ -11,7 +11,7 @@ import numpy as np
 from gridtwin.arrays import ComplexArray, FloatArray
 from gridtwin.errors import InputError
 from gridtwin.grid.network import Network
-from gridtwin.simulation.plants.dyr import Record, read_dyr
+from gridtwin.simulation.plants.dyr import DyrRecord, read_dyr
 from gridtwin.simulation.plants.models import MODELS, TYPICAL, Device, Role
 from gridtwin.simulation.power_flow import Loading, PowerFlow
 
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Unit:
+class GeneratingUnit:
     generator: int
     label: str
     rating_pu: float
@@ -40,7 +40,7 @@ class Unit:
 
 def equip(
     flow: PowerFlow, loading: Loading, voltage_pu: ComplexArray, dyr: Path | None
-) -> list[Unit]:
+) -> list[GeneratingUnit]:
     """Units that make this solved power flow."""
     network, generators = flow.network, flow.network.generators
     given = {} if dyr is None else _Matching(network, dyr).devices
@@ -57,7 +57,9 @@ def equip(
         devices = given[row] if own[row] else TYPICAL | given.get(row, {})
         source_pu = generators.nameplates[row].source_pu if generators.nameplates else None
         source_pu = source_pu or TYPICAL_SOURCE_PU
-        units.append(Unit(row, _label(network, row), rating[row], source_pu, power[row], devices))
+        units.append(
+            GeneratingUnit(row, _label(network, row), rating[row], source_pu, power[row], devices)
+        )
     return units
 
 
@@ -108,7 +110,7 @@ class _Matching:
             (str(number), _identifier(network, row)): row for row, number in enumerate(numbers)
         }
         self._notes: dict[str, list[str]] = defaultdict(list)
-        records: dict[int, dict[Role, Record]] = defaultdict(dict)
+        records: dict[int, dict[Role, DyrRecord]] = defaultdict(dict)
         for record in read_dyr(path):
             if record.model == "TOGGLE" and path == network.dyr:
                 # The line trip of ANDES's own example, which is no part of the grid.
@@ -133,7 +135,7 @@ class _Matching:
         for note in notes:
             log.warning("%s", note)
 
-    def _generator_of(self, record: Record) -> int | None:
+    def _generator_of(self, record: DyrRecord) -> int | None:
         if record.model not in MODELS:
             fields = record.identifier, *map(str.upper, record.parameters)
             # A user's own model has its name among its parameters.
@@ -162,7 +164,7 @@ class _Matching:
         )
         return None
 
-    def _devices(self, records: dict[Role, Record]) -> dict[Role, Device]:
+    def _devices(self, records: dict[Role, DyrRecord]) -> dict[Role, Device]:
         devices: dict[Role, Device] = {}
         unexcited = "machine" in records and "exciter" not in records
         for role, record in records.items():
@@ -176,7 +178,7 @@ class _Matching:
             devices[role] = self._device(record)
         return devices
 
-    def _device(self, record: Record) -> Device:
+    def _device(self, record: DyrRecord) -> Device:
         first = 2 if record.model == "IEEEG1" else 0
         values = [record.number(position) for position in range(first, len(record.parameters))]
         for position in MODELS[record.model].remote_buses:
@@ -195,7 +197,7 @@ class _Matching:
                 return Device("SEXS", tuple(values[:6]))
         return Device(record.model, tuple(values))
 
-    def _second_machine(self, record: Record) -> int:
+    def _second_machine(self, record: DyrRecord) -> int:
         """Of a cross-compound turbine."""
         bus, identifier = int(record.number(0)), record.parameters[1].upper()
         if not bus:

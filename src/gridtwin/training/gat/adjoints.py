@@ -3,8 +3,8 @@
 import numpy as np
 
 from gridtwin.arrays import Float32Array, IntArray
-from gridtwin.model import rows
-from gridtwin.model.compiled import compiled
+from gridtwin.model.algebra import rows
+from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.gat.kernels import load, zeros
 from gridtwin.model.gat.parameters import WIDTH
 

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from gridtwin.arrays import BoolArray, Float32Array
-from gridtwin.model import rows
-from gridtwin.model.compiled import compiled
+from gridtwin.model.algebra import rows
+from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.gat import compiled as gat
 from gridtwin.model.gat.compiled import FV, READOUT, VF, VV, Constants, Workspace
-from gridtwin.model.gat.graph import FactorGraph
+from gridtwin.model.gat.graph import AugmentedGraph
 from gridtwin.model.gat.kernels import embed, load, multiply, zeros
 from gridtwin.model.gat.parameters import LAYERS, WIDTH
 from gridtwin.training.gat.adjoints import (
@@ -35,7 +35,7 @@ Arrays = Constants[Float32Array]
 
 
 class CompiledGradient:
-    def __init__(self, graph: FactorGraph) -> None:
+    def __init__(self, graph: AugmentedGraph) -> None:
         self._features = torch.tensor(graph.variable_features), torch.tensor(graph.factor_features)
         self._work, self._d_work = gat.workspace(graph, LAYERS), gat.workspace(graph, 1)
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.gat.encoding import Encoded, Encoder, Scaling
-from gridtwin.model.readings import MAX_MAGNITUDE_PU
+from gridtwin.model.graph.readings import MAX_MAGNITUDE_PU
 from gridtwin.training.gat.examples import Examples
 from gridtwin.training.gat.recipe import Architecture
 

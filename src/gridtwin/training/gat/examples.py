@@ -7,12 +7,12 @@ from enum import IntEnum
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray
-from gridtwin.grid.fleet import Fleet
-from gridtwin.model.wls import WlsEstimator
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.phasors.frames import Snapshot
-from gridtwin.simulation.noise import draw_noise, measure
+from gridtwin.simulation.instruments.noise import draw_noise, measure
 from gridtwin.simulation.samples import OperatingPoint, draw_operating_points, draw_sample
-from gridtwin.training.gat.recipe import Data, Stray
+from gridtwin.training.gat.recipe import Stray, TrainingData
 
 
 class Stream(IntEnum):
@@ -40,7 +40,9 @@ class Examples:
     bad: BoolArray
 
 
-def draw_examples(fleet: Fleet, data: Data, count: int, rng: np.random.Generator) -> Examples:
+def draw_examples(
+    fleet: Fleet, data: TrainingData, count: int, rng: np.random.Generator
+) -> Examples:
     fleet = fleet if data.variance is None else fleet.with_variance(data.variance)
     fleets = [_noisier(fleet, factor) for factor in data.noise]
     wls = WlsEstimator(fleet) if data.labels == "wls" else None

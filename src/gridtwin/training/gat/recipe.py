@@ -4,10 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gridtwin.grid.documents import Count, Positive, Section, Share
 from gridtwin.model.gat.encoding import Centre
 from gridtwin.model.gat.parameters import Activation
 from gridtwin.simulation.samples import Corruption, Operation
+from gridtwin.textio.documents import Count, Positive, Section, Share
 
 
 class Architecture(Section):
@@ -26,7 +26,7 @@ class Stray(Section):
     variance: Positive
 
 
-class Data(Section):
+class TrainingData(Section):
     samples: Count | None = None
     """By default 100,000, or as many as hold ten million phasors if that is fewer."""
     operating_points: Count = 4_000
@@ -73,5 +73,5 @@ class GatRecipe(Section):
     fleet: str = "default"
     seed: Annotated[int, Field(ge=0)] = 0
     network: Architecture = Architecture()
-    data: Data = Data()
+    data: TrainingData = TrainingData()
     optimiser: Optimiser = Optimiser()

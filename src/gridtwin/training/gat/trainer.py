@@ -19,7 +19,7 @@ from torch import Tensor
 
 from gridtwin.arrays import ComplexArray, Float32Array
 from gridtwin.errors import GridtwinError, InputError
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.gat.encoding import Encoder
 from gridtwin.model.gat.estimator import fastest_form
 from gridtwin.model.gat.graph import build_graph
@@ -31,7 +31,7 @@ from gridtwin.training.checkpoint import Checkpoint
 from gridtwin.training.gat.backward import ROOT_FLOOR, CompiledGradient
 from gridtwin.training.gat.calibration import fit_scaling, fit_tolerance
 from gridtwin.training.gat.examples import Examples, Stream, draw_examples, random_stream
-from gridtwin.training.gat.recipe import Data, GatRecipe
+from gridtwin.training.gat.recipe import GatRecipe, TrainingData
 from gridtwin.training.soap import Soap
 
 WARM_UP = 0.03
@@ -87,7 +87,7 @@ def train_gat(
     return Trained(mse, run.constant_mse)
 
 
-def _samples(fleet: Fleet, data: Data) -> int:
+def _samples(fleet: Fleet, data: TrainingData) -> int:
     channels = len(fleet.channels)
     samples = data.samples or min(100_000, 10_000_000 // channels)
     if (samples + data.validation) * channels > MAX_PHASORS:

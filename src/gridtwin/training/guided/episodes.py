@@ -6,15 +6,15 @@ import numpy as np
 from torch_geometric.data import HeteroData
 
 from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
+from gridtwin.fleet.fleet import fleet_at
+from gridtwin.fleet.placement import place_pmus
 from gridtwin.grid.cases import load_grid
-from gridtwin.grid.fleet import fleet_at
 from gridtwin.grid.network import Network
-from gridtwin.grid.placement import place_pmus
-from gridtwin.model.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.readings import read
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.network import to_pyg
 from gridtwin.model.guided.rounds import first_solve
-from gridtwin.model.readings import read
 from gridtwin.simulation.disturbances import OperatingPoint
 from gridtwin.simulation.samples import draw_operating_points, draw_sample, with_breakers
 from gridtwin.training.guided.recipe import GuidedRecipe

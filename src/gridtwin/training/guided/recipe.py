@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from gridtwin.grid.documents import Count, Positive, Section, Share
 from gridtwin.simulation.samples import Corruption, Operation
+from gridtwin.textio.documents import Count, Positive, Section, Share
 
 
 class GuidedRecipe(Section):

@@ -17,12 +17,12 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torch_geometric.data import Batch
 
 from gridtwin.arrays import FloatArray
-from gridtwin.grid.documents import read_toml, validate
 from gridtwin.model.device import choose_device
 from gridtwin.model.guided.features import LOG_SCALE, MISS
 from gridtwin.model.guided.network import TrustNetwork
 from gridtwin.model.guided.rounds import ROUNDS
 from gridtwin.model.guided.weights import WIDTH, GuidedModel, save_model
+from gridtwin.textio.documents import read_toml, validate
 from gridtwin.training.checkpoint import Checkpoint
 from gridtwin.training.guided.episodes import Episode, Stage, draw_episodes, make_stages
 from gridtwin.training.guided.recipe import GuidedRecipe

@@ -5,11 +5,11 @@ from scipy import sparse
 
 from gridtwin.arrays import BoolArray, ComplexArray
 from gridtwin.errors import InputError
-from gridtwin.grid.fleet import Fleet
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.gat.encoding import Encoder
 from gridtwin.model.gat.estimator import fastest_form
-from gridtwin.model.gat.graph import Edges, FactorGraph, build_graph
+from gridtwin.model.gat.graph import AugmentedGraph, Edges, build_graph
 from gridtwin.model.gat.parameters import LAYERS
 from gridtwin.model.gat.weights import GatModel
 from gridtwin.model.registry import load_estimator
@@ -94,7 +94,7 @@ def _regression_answers(
     return encoder.decode(answer, asked.common)
 
 
-def _within_reach(graph: FactorGraph) -> BoolArray:
+def _within_reach(graph: AugmentedGraph) -> BoolArray:
     """Shape (variables, factors): which factors can influence which answers."""
 
     def matrix(edges: Edges, sources: int) -> "sparse.csr_array[np.float64]":

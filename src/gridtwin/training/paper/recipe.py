@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from gridtwin.grid.documents import Positive, Section, validate
+from gridtwin.textio.documents import Positive, Section, validate
 from gridtwin.training.gat.recipe import GatRecipe
 
 PAPER_SET_UP: Mapping[str, Any] = {

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from gridtwin.training.gat.recipe import GatRecipe
 from gridtwin.training.paper.recipe import Cell
-from gridtwin.training.paper.scores import Score
+from gridtwin.training.paper.scores import MethodScore
 
 TRAINED = "trained"
 _ZERO = 1e-20
@@ -17,15 +17,15 @@ _ZERO = 1e-20
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class CellResult:
     cell: Cell
     recipe: GatRecipe
     buses: Sequence[int]
-    scores: Mapping[str, Score]
+    scores: Mapping[str, MethodScore]
     """By method. A cell that was not run has none for `TRAINED`."""
 
 
-def rows(results: Sequence[Result]) -> list[dict[str, Any]]:
+def rows(results: Sequence[CellResult]) -> list[dict[str, Any]]:
     """One for each cell and method, with None for what does not apply or was not run."""
     table = []
     for result in results:
@@ -48,7 +48,7 @@ def rows(results: Sequence[Result]) -> list[dict[str, Any]]:
     return table
 
 
-def bus_rows(results: Sequence[Result]) -> list[dict[str, Any]]:
+def bus_rows(results: Sequence[CellResult]) -> list[dict[str, Any]]:
     return [
         {"cell": result.cell.label, "method": method, "bus": bus, "against_wls": _rounded(error)}
         for result in results
@@ -58,7 +58,7 @@ def bus_rows(results: Sequence[Result]) -> list[dict[str, Any]]:
     ]
 
 
-def markdown(results: Sequence[Result]) -> str:
+def markdown(results: Sequence[CellResult]) -> str:
     lines = [
         "| Cell | Method | Against WLS | 95% interval | The paper's | Against the true state "
         "| Seeds × steps × batch |",
@@ -80,7 +80,7 @@ def markdown(results: Sequence[Result]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def plot(title: str, results: Sequence[Result]) -> Figure:
+def plot(title: str, results: Sequence[CellResult]) -> Figure:
     """Every cell's errors, against the labels with their intervals and against the true state."""
     figure = Figure(figsize=(10, 1.7 + 0.55 * len(results)), layout="constrained")
     labels, truth = figure.subplots(1, 2, sharey=True)
@@ -111,7 +111,7 @@ def plot(title: str, results: Sequence[Result]) -> Figure:
     return figure
 
 
-def plot_buses(results: Sequence[Result]) -> Figure:
+def plot_buses(results: Sequence[CellResult]) -> Figure:
     """One panel for each cell that asks for its errors bus by bus."""
     chosen = [result for result in results if result.cell.by_bus]
     figure = Figure(figsize=(10, 3.2 * len(chosen)), layout="constrained")

@@ -12,7 +12,7 @@ RESAMPLES = 2000
 
 
 @dataclass(frozen=True)
-class Score:
+class MethodScore:
     """Errors are in pu², over the real and imaginary parts of the buses that have an answer."""
 
     against_wls: float
@@ -26,7 +26,7 @@ class Score:
     by_bus: tuple[float, ...]
 
 
-def score(answers: Sequence[ComplexArray], test: Examples) -> Score:
+def score(answers: Sequence[ComplexArray], test: Examples) -> MethodScore:
     """Score one method, from its answers under each seed."""
     stacked = np.stack(answers)
     squared = np.abs(stacked - test.label_pu) ** 2 / 2
@@ -37,7 +37,7 @@ def score(answers: Sequence[ComplexArray], test: Examples) -> Score:
         drawn = np.ix_(*(rng.integers(size, size=size) for size in total.shape))
         resampled[k] = total[drawn].sum() / max(count[drawn].sum(), 1)
     low, high = np.quantile(resampled, [0.025, 0.975]).tolist()
-    return Score(
+    return MethodScore(
         against_wls=float(_mean(squared, None)),
         low=low,
         high=high,

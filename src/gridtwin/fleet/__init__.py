@@ -1,0 +1,1 @@
+"""PMUs and their channels, the measurement model, fleet files and placement."""

@@ -1,0 +1,222 @@
+"""The rows of a fleet file, checked against a grid and built into a fleet with its wiring."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gridtwin.errors import InputError
+from gridtwin.fleet.fleet import DEFAULT_RATE_HZ, DEFAULT_VARIANCE, VOLTAGE, Channels, Fleet, Pmus
+from gridtwin.fleet.wiring import Unit, Wire, Wiring, parse_unit, signal_name
+from gridtwin.grid.network import Network
+from gridtwin.textio.sheet import NO_VALUE, POINTS, Notation, parse_number
+from gridtwin.textio.text import nearest_name
+
+FIELDS = (
+    *("pmu", "id", "rate_hz", "bus", "to_bus", "circuit", "signal", "unit", "ratio", "polarity"),
+    *("shift_deg", "base_kv", "sigma_magnitude_pu", "sigma_angle_deg", "breaker", "open_when"),
+    "note",
+)
+PHASE_SEPARATOR = "|"
+_SIGMA = math.sqrt(DEFAULT_VARIANCE)
+
+
+@dataclass(frozen=True)
+class FleetRow:
+    """One channel as the user wrote it."""
+
+    place: str
+    """Where it stands, for messages."""
+    cells: Mapping[str, str]
+    notation: Notation = POINTS
+
+    def text(self, name: str) -> str:
+        text = self.cells.get(name, "")
+        return "" if text.casefold() in NO_VALUE else text
+
+    def number(self, name: str, default: float) -> float:
+        try:
+            value = parse_number(self.text(name), self.notation)
+        except ValueError as error:
+            raise InputError(f"{name}: {error}.") from error
+        if math.isinf(value):
+            raise InputError(f"{name} is {self.text(name)}. It must be finite.")
+        return default if math.isnan(value) else value
+
+    def positive(self, name: str, default: float) -> float:
+        value = self.number(name, default)
+        if self.text(name) and value <= 0:
+            raise InputError(f"{name} is {self.text(name)}. It must be above zero.")
+        return value
+
+    def whole(self, name: str, least: int, most: int) -> int | None:
+        if not self.text(name):
+            return None
+        value = self.number(name, 0)
+        if not (value.is_integer() and least <= value <= most):
+            raise InputError(
+                f"{name} is {self.text(name)}. It must be a whole number from {least} to {most}."
+            )
+        return int(value)
+
+
+@dataclass
+class _Pmu:
+    name: str
+    settings: dict[str, int] = field(default_factory=dict)
+    channels: list[tuple[FleetRow, int, int]] = field(default_factory=list)
+
+
+def find_bus(network: Network, label: str) -> int:
+    """The row of the bus with this number or, failing that, this name."""
+    if number := re.fullmatch(r"\+?(\d+)(?:[.,]0{1,2})?", label):
+        return network.bus_row(int(number[1]))
+    names = [(name, row) for row, name in enumerate(network.buses.name) if name]
+    names += [(name, row) for name, row in network.aliases.items() if isinstance(name, str)]
+    rows = sorted({row for name, row in names if name_key(name) == name_key(label)})
+    if len(rows) > 1:
+        numbers = ", ".join(map(str, network.buses.number[rows]))
+        raise InputError(f"Buses {numbers} are all named {label!r}. Use the bus's number.")
+    if not rows:
+        hint = nearest_name(label, dict(names)) if names else "Use the case's bus numbers."
+        raise InputError(f"Grid {network.name} has no bus {label!r}. {hint}")
+    return rows[0]
+
+
+def find_channel(network: Network, bus: str, to_bus: str, circuit: int) -> tuple[int, int]:
+    """The bus row and the branch row (VOLTAGE if `to_bus` is empty) of a phasor."""
+    near = find_bus(network, bus)
+    if not to_bus:
+        return near, VOLTAGE
+    ends = network.buses.number[[near, find_bus(network, to_bus)]].tolist()
+    return near, network.branch_row(ends[0], ends[1], circuit)
+
+
+def name_key(name: str) -> str:
+    """Names are compared without regard to letter case and padding."""
+    return " ".join(name.casefold().split())
+
+
+def build_wiring(network: Network, rows: Sequence[FleetRow], rate_hz: int | None) -> Wiring:
+    """Build a fleet at `rate_hz`, or else at the rate of its fastest PMU."""
+    pmus = _group(network, rows)
+    rates = [pmu.settings["rate_hz"] for pmu in pmus if "rate_hz" in pmu.settings]
+    if rate_hz is None:
+        rate_hz = max(rates, default=DEFAULT_RATE_HZ)
+    channels = [(index, *channel) for index, pmu in enumerate(pmus) for channel in pmu.channels]
+    pmu_rows, ordered, buses, branches = zip(*channels, strict=True)
+    sigmas = np.array([_sigmas(row) for row in ordered])
+    fleet = Fleet(
+        network,
+        Pmus(
+            tuple(pmu.name for pmu in pmus),
+            np.array([pmu.channels[0][1] for pmu in pmus]),
+            np.array([_stride(pmu, rate_hz) for pmu in pmus]),
+        ),
+        Channels(np.array(pmu_rows), np.array(buses), np.array(branches), *sigmas.T.copy()),
+        rate_hz,
+    )
+    wires = tuple(_wire(fleet, channel, row) for channel, row in enumerate(ordered))
+    used: set[tuple[int, str]] = set()
+    for pmu_row, wire, row in zip(pmu_rows, wires, ordered, strict=True):
+        for signal in wire.signals:
+            if (pmu_row, name_key(signal)) in used:
+                raise InputError(
+                    f"{row.place}: {pmus[pmu_row].name} has signal {signal!r} twice. "
+                    "Each signal feeds one channel: remove or rename one of them."
+                )
+            used.add((pmu_row, name_key(signal)))
+    return Wiring(fleet, wires, tuple(pmu.settings.get("id") for pmu in pmus))
+
+
+@contextmanager
+def _blaming(row: FleetRow) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{row.place}: {error}") from error
+
+
+def _group(network: Network, rows: Sequence[FleetRow]) -> list[_Pmu]:
+    pmus: dict[str, _Pmu] = {}
+    named = any(row.text("pmu") for row in rows)
+    owners: dict[int, str] = {}
+    name = ""
+    for row in rows:
+        with _blaming(row):
+            if not row.text("bus"):
+                raise InputError(
+                    "The bus is empty. Give its number or name, or remove the channel."
+                )
+            circuit = row.whole("circuit", 1, 9999) or 1
+            bus, branch = find_channel(network, row.text("bus"), row.text("to_bus"), circuit)
+            # People write a PMU's name once, and merged cells are saved that way too.
+            name = row.text("pmu") or (named and name) or f"PMU {network.buses.number[bus]}"
+            pmu = pmus.setdefault(name_key(name), _Pmu(name))
+            pmu.channels.append((row, bus, branch))
+            for setting, least, most in (("id", 0, 65535), ("rate_hz", 1, 100_000)):
+                value = row.whole(setting, least, most)
+                if value is not None and pmu.settings.setdefault(setting, value) != value:
+                    raise InputError(
+                        f"{name} has {setting} {value} here and {pmu.settings[setting]} above. "
+                        "A PMU has only one."
+                    )
+            pmu_id = pmu.settings.get("id")
+            if pmu_id is not None and owners.setdefault(pmu_id, pmu.name) != pmu.name:
+                raise InputError(
+                    f"{name} and {owners[pmu_id]} both have id {pmu_id}. Leave it empty, and "
+                    "they are told apart by their station names."
+                )
+    return list(pmus.values())
+
+
+def _stride(pmu: _Pmu, rate_hz: int) -> int:
+    own_hz = pmu.settings.get("rate_hz", rate_hz)
+    if own_hz and max(own_hz, rate_hz) % max(min(own_hz, rate_hz), 1):
+        raise InputError(
+            f"{pmu.channels[0][0].place}: {pmu.name} reports {own_hz} times a second and the "
+            f"fleet {rate_hz}. One must be a multiple of the other: correct rate_hz, or run the "
+            f"fleet at --rate {math.gcd(own_hz, rate_hz)}."
+        )
+    return max(rate_hz // max(own_hz, 1), 1)
+
+
+def _sigmas(row: FleetRow) -> tuple[float, float]:
+    with _blaming(row):
+        angle_deg = row.positive("sigma_angle_deg", math.degrees(_SIGMA))
+        return row.positive("sigma_magnitude_pu", _SIGMA), math.radians(angle_deg)
+
+
+def _wire(fleet: Fleet, channel: int, row: FleetRow) -> Wire:
+    with _blaming(row):
+        names = row.text("signal") or signal_name(fleet, channel)
+        signals = tuple(name.strip() for name in names.split(PHASE_SEPARATOR))
+        if len(signals) not in (1, 3) or not all(signals):
+            raise InputError(f"signal is {names!r}. Give one name, or three as in VA|VB|VC.")
+        is_voltage = bool(fleet.is_voltage[channel])
+        unit: Unit | None = parse_unit(row.text("unit")) if row.text("unit") else None
+        if unit and not unit.suits(is_voltage):
+            raise InputError(
+                f"The unit is {unit.value}, but this is the {fleet.channel_label(channel)}. "
+                "A current needs to_bus, the far end of its branch, and a voltage has none."
+            )
+        if is_voltage and row.text("breaker"):
+            raise InputError("A voltage has no breaker. Put it on the current of its branch.")
+        polarity = row.number("polarity", 1)
+        if abs(polarity) != 1:
+            raise InputError(
+                f"polarity is {row.text('polarity')}. It must be 1, or -1 for a reversed channel."
+            )
+        return Wire(
+            signals,
+            unit,
+            row.positive("ratio", 1),
+            int(polarity),
+            row.number("shift_deg", 0),
+            row.positive("base_kv", 0),
+            row.text("breaker"),
+            row.whole("open_when", 0, 1) or 0,
+        )

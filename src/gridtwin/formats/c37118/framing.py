@@ -1,0 +1,57 @@
+"""The envelope of a frame: sync word, size, stream id, time, body and checksum."""
+
+import struct
+from binascii import crc_hqx
+from enum import IntEnum
+
+from gridtwin.formats.c37118.messages import Command, Header, Stamp
+
+PREFIX = struct.Struct(">BBHHII")
+OVERHEAD = PREFIX.size + 2
+MAX_BODY = 0xFFFF - OVERHEAD
+
+
+class FrameType(IntEnum):
+    DATA = 0
+    HEADER = 1
+    CFG1 = 2
+    CFG2 = 3
+    COMMAND = 4
+    CFG3 = 5
+
+
+def wrap(kind: FrameType, stamp: Stamp, body: bytes) -> bytes:
+    fracsec = stamp.quality << 24 | stamp.fraction
+    sync = kind << 4 | stamp.version
+    frame = PREFIX.pack(0xAA, sync, len(body) + OVERHEAD, stamp.stream_id, stamp.second, fracsec)
+    frame += body
+    return frame + crc_hqx(frame, 0xFFFF).to_bytes(2)
+
+
+def is_intact(frame: bytes | bytearray) -> bool:
+    # A CRC taken over a message and its own CRC is zero.
+    return crc_hqx(frame, 0xFFFF) == 0
+
+
+def unwrap(frame: bytes) -> tuple[FrameType, Stamp, bytes]:
+    _, sync, _, stream_id, second, fracsec = PREFIX.unpack_from(frame)
+    stamp = Stamp(stream_id, second, fracsec & 0xFFFFFF, fracsec >> 24, sync & 0x0F)
+    return FrameType(sync >> 4), stamp, frame[PREFIX.size : -2]
+
+
+def encode_command(command: Command) -> bytes:
+    return wrap(FrameType.COMMAND, command.stamp, command.order.to_bytes(2) + command.extension)
+
+
+def encode_header(header: Header) -> bytes:
+    return wrap(FrameType.HEADER, header.stamp, header.text.encode())
+
+
+def decode_text(raw: bytes) -> str:
+    """Printable text, without the blanks or zeros that pad it."""
+    raw = raw.partition(b"\0")[0]
+    try:
+        text = raw.decode()
+    except UnicodeDecodeError:
+        text = raw.decode("latin-1")
+    return "".join(letter if letter.isprintable() else " " for letter in text).strip()

@@ -1,0 +1,129 @@
+"""Writing tables: Parquet if the file's name says so, else CSV."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from gridtwin.arrays import IntArray
+from gridtwin.errors import InputError
+from gridtwin.formats.tables.times import format_times
+from gridtwin.grid.network import Network
+from gridtwin.phasors.estimates import State, Status
+
+TIME = pa.timestamp("ns", "UTC")
+STATES = pa.schema(
+    {
+        "time": TIME,
+        "bus": pa.int64(),
+        "vm_pu": pa.float64(),
+        "va_deg": pa.float64(),
+        "sigma_pu": pa.float64(),
+        "status": pa.string(),
+    }
+)
+_ROWS_PER_GROUP = 1 << 15
+
+
+class TableWriter:
+    """A context in which rows are added. The file appears only when the context ends well.
+
+    NaN is written as an empty cell. `resolution_ns` divides every time, and sets CSV's decimals.
+    """
+
+    def __init__(self, path: Path, schema: Any, resolution_ns: int = 1) -> None:
+        self._path, self._schema, self._resolution_ns = path, schema, resolution_ns
+        self._batches: list[Any] = []
+        self._rows = 0
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name a .csv or .parquet file to write.")
+        # A device or a pipe, such as /dev/stdout, is written in place.
+        in_place = path.exists() and not path.is_file()
+        self._partial = path if in_place else path.with_name(f".{path.name}.{os.getpid()}.partial")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = self._partial.open("wb")
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}.") from error
+        self._parquet = None
+        if path.suffix.lower() in (".parquet", ".pq"):
+            self._parquet = pq.ParquetWriter(self._file, schema)
+        else:
+            self._file.write(",".join(schema.names).encode() + b"\n")
+
+    def write(self, columns: Mapping[str, Any]) -> None:
+        """Add rows: an array or a list for each column of the schema, with times in Unix ns."""
+        arrays = [pa.array(columns[f.name], f.type, from_pandas=True) for f in self._schema]
+        self._batches.append(pa.record_batch(arrays, schema=self._schema))
+        self._rows += len(arrays[0])
+        if self._rows >= _ROWS_PER_GROUP:
+            self._flush()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, _: BaseException | None, __: TracebackType | None
+    ) -> None:
+        try:
+            with self._file:
+                if kind is None:
+                    self._flush()
+                if self._parquet:
+                    self._parquet.close()
+            if kind is None and self._partial != self._path:
+                self._partial.replace(self._path)
+        except OSError as error:
+            raise InputError(f"Cannot write {self._path}: {error.strerror}.") from error
+        finally:
+            if self._partial != self._path:
+                self._partial.unlink(missing_ok=True)
+
+    def _flush(self) -> None:
+        if not self._rows:
+            return
+        batch = pa.concat_batches(self._batches)
+        self._batches, self._rows = [], 0
+        try:
+            if self._parquet:
+                self._parquet.write_batch(batch)
+            else:
+                lines = pc.binary_join_element_wise(*map(self._cells, batch.columns), ",")
+                self._file.write("\n".join([*lines.to_pylist(), ""]).encode())
+        except OSError as error:
+            raise InputError(f"Cannot write {self._path}: {error.strerror}.") from error
+
+    def _cells(self, column: Any) -> Any:
+        if column.type == TIME:
+            distinct, rows = np.unique(column.cast(pa.int64()).to_numpy(), return_inverse=True)
+            return pa.array(format_times(distinct, self._resolution_ns), pa.string()).take(rows)
+        text = pc.fill_null(column.cast(pa.string()), "")
+        if column.type != pa.string():
+            return text
+        # The apostrophe keeps a spreadsheet from taking a user's name for a formula.
+        text = pc.replace_substring_regex(text, r"^([-=+@'])", r"'\1")
+        quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+        return pc.if_else(pc.match_substring_regex(text, '[,"\r\n]'), quoted, text)
+
+
+def state_columns(network: Network, time_ns: IntArray, states: Sequence[State]) -> dict[str, Any]:
+    """The rows of STATES for these instants, with the buses in the case's order."""
+    number = network.buses.number
+    voltage = np.concatenate([state.voltage_pu for state in states])
+    unknown = np.full(len(number), np.nan)
+    sigma = np.concatenate([unknown if s.sigma_pu is None else s.sigma_pu for s in states])
+    names = pa.array([status.name.lower() for status in Status])
+    return {
+        "time": np.repeat(time_ns, len(number)),
+        "bus": np.tile(number, len(states)),
+        "vm_pu": np.abs(voltage),
+        "va_deg": np.degrees(np.angle(voltage)),
+        "sigma_pu": np.where(np.isfinite(voltage) & np.isfinite(sigma), sigma, np.nan),
+        "status": names.take(np.concatenate([state.status for state in states])),
+    }

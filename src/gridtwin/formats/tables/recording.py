@@ -1,0 +1,226 @@
+"""A recording: one or more tables, read once, then walked instant by instant in bounded memory."""
+
+import logging
+import math
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.errors import GridtwinError, InputError
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.fleet.wiring import Wiring
+from gridtwin.formats.tables import times
+from gridtwin.formats.tables.files import open_table
+from gridtwin.formats.tables.layout import read_layout
+from gridtwin.formats.tables.matching import UNUSED, Matching, match
+from gridtwin.formats.tables.samples import SAMPLE, SampleReader, Samples, Signal
+from gridtwin.formats.tables.spool import Spool
+from gridtwin.phasors.frames import MISSING, Frames, Snapshot
+
+log = logging.getLogger(__name__)
+Progress = Callable[[float], None]
+"""Told which fraction of a job is done."""
+
+_CELLS_AT_ONCE = 1 << 16
+
+
+@dataclass(frozen=True, eq=False)
+class Instant:
+    """The rows of one slot, in per unit. Each array has an entry for each channel."""
+
+    slot: int
+    time_ns: int
+    """As the table has it; the earliest, if the rows differ."""
+    phasors: ComplexArray
+    sigma_magnitude_pu: FloatArray
+    """NaN where the table gives none, as in the next two."""
+    sigma_angle_rad: FloatArray
+    frequency_hz: FloatArray
+    breaker_open: BoolArray
+
+    def snapshot(self, fleet: Fleet) -> Snapshot:
+        channels = fleet.channels
+        reported = np.logical_or.reduceat(np.isfinite(self.phasors), fleet.channel_start[:-1])
+        frequencies = self.frequency_hz[np.isfinite(self.frequency_hz)]
+        sigma_magnitude, sigma_angle = (
+            np.where(np.isnan(given), declared, given)
+            for given, declared in (
+                (self.sigma_magnitude_pu, channels.sigma_magnitude_pu),
+                (self.sigma_angle_rad, channels.sigma_angle_rad),
+            )
+        )
+        return Snapshot(
+            self.slot,
+            self.phasors,
+            open_branches=np.unique(channels.branch[self.breaker_open & ~fleet.is_voltage]),
+            missing_pmus=np.flatnonzero(~reported & (self.slot % fleet.pmus.stride == 0)),
+            frequency_hz=float(np.median(frequencies)) if len(frequencies) else math.nan,
+            sigma_magnitude_pu=sigma_magnitude,
+            sigma_angle_rad=sigma_angle,
+        )
+
+    def frames(self, fleet: Fleet) -> Frames:
+        """A frame for each PMU that has a phasor, and is due."""
+        starts = fleet.channel_start[:-1]
+        reported = np.logical_or.reduceat(np.isfinite(self.phasors), starts)
+        pmus = np.flatnonzero(reported & (self.slot % fleet.pmus.stride == 0))
+        rows = fleet.channels_of(pmus)
+        frequency_hz = np.fmax.reduceat(self.frequency_hz, starts)[pmus]
+        return Frames(self.slot, pmus, self.phasors[rows], frequency_hz, self.breaker_open[rows])
+
+
+class Recording:
+    """Made by `open_recording`, which has checked every cell by then."""
+
+    def __init__(self, spool: Spool) -> None:
+        self._spool = spool
+        self._rates_hz = list(times.STANDARD_RATES_HZ)
+        self.signals: list[Signal] = []
+        self.first_ns, self.last_ns = np.iinfo(np.int64).max, 0
+        self.resolution_ns = 0
+        """Divides every time."""
+
+    @property
+    def rate_hz(self) -> int | None:
+        """The lowest standard rate whose slots hold the times; None if there is none."""
+        return self._rates_hz[0] if self._rates_hz else None
+
+    def __len__(self) -> int:
+        """The number of samples."""
+        return len(self._spool)
+
+    def blocks(self) -> Iterator[Samples]:
+        """Every sample as the tables have it, in time order."""
+        return self._spool.blocks()
+
+    def instants(self, wiring: Wiring, progress: Progress | None = None) -> Iterator[Instant]:
+        """Every slot of the fleet's rate that has a row, in time order."""
+        return self._walk(wiring.fleet, match(wiring, self.signals), progress)
+
+    def add(self, samples: Samples) -> None:
+        if not len(samples):
+            return
+        self._spool.add(samples)
+        distinct = np.unique(samples["time_ns"])
+        self.first_ns = min(self.first_ns, int(distinct[0]))
+        self.last_ns = max(self.last_ns, int(distinct[-1]))
+        self.resolution_ns = math.gcd(self.resolution_ns, int(np.gcd.reduce(distinct)))
+        order = np.lexsort((samples["time_ns"], samples["signal"]))
+        gaps = np.diff(samples["time_ns"][order])[np.diff(samples["signal"][order]) == 0]
+        least_gap_ns = gaps[gaps > 0].min(initial=np.iinfo(np.int64).max)
+        self._rates_hz = [
+            rate
+            for rate in self._rates_hz
+            if least_gap_ns > 2 * times.jitter_allowed_ns(rate) and times.fits_rate(distinct, rate)
+        ]
+
+    def _walk(
+        self, fleet: Fleet, matching: Matching, progress: Progress | None
+    ) -> Iterator[Instant]:
+        done, at_once = 0, max(_CELLS_AT_ONCE // len(fleet.channels), 1)
+        for samples, slots in self._whole_slots(fleet.rate_hz):
+            starts = np.flatnonzero(np.diff(slots, prepend=-1))[::at_once]
+            for start, stop in zip(starts, [*starts[1:], len(slots)], strict=True):
+                part = slice(start, stop)
+                yield from self._assemble(fleet, matching, samples[part], slots[part])
+                done += stop - start
+                if progress:
+                    progress(done / len(self))
+
+    def _whole_slots(self, rate_hz: int) -> Iterator[tuple[Samples, IntArray]]:
+        unfinished = np.empty(0, SAMPLE)
+        for block in self.blocks():
+            samples = np.concatenate([unfinished, block], dtype=SAMPLE)
+            slots = times.slots_at(samples["time_ns"], rate_hz)
+            end = slots.searchsorted(slots[-1])
+            if end:
+                yield samples[:end], slots[:end]
+            unfinished = samples[end:]
+        yield unfinished, times.slots_at(unfinished["time_ns"], rate_hz)
+
+    def _assemble(
+        self, fleet: Fleet, matching: Matching, samples: Samples, slots: IntArray
+    ) -> Iterator[Instant]:
+        distinct, first, instant = np.unique(slots, return_index=True, return_inverse=True)
+        time_ns = samples["time_ns"][first]
+        channel = matching.channel[samples["signal"]]
+        cell = instant * len(fleet.channels) + channel
+        rows = np.flatnonzero((channel != UNUSED) & np.isfinite(samples["phasor"]))
+        rows = rows[self._once(samples[rows], 3 * cell[rows], matching, fleet.rate_hz)]
+        samples, cell = samples[rows], cell[rows]
+        signal, shape = samples["signal"], (len(distinct), len(fleet.channels))
+        phasors = np.zeros(math.prod(shape), np.complex128)
+        np.add.at(phasors, cell, matching.weight[signal] * samples["phasor"])
+        phasors[np.bincount(cell, matching.thirds[signal], len(phasors)) != 3] = MISSING
+        extras = {}
+        for name in ("sigma_magnitude_pu", "sigma_angle_rad", "frequency_hz", "breaker_open"):
+            extras[name] = np.full(shape, False if name == "breaker_open" else np.nan)
+            extras[name].flat[cell] = samples[name]
+        for row, values in enumerate(phasors.reshape(shape)):
+            fields = (column[row] for column in extras.values())
+            yield Instant(int(distinct[row]), int(time_ns[row]), values, *fields)
+
+    def _once(self, samples: Samples, cell: IntArray, matching: Matching, rate_hz: int) -> IntArray:
+        """The rows that are not repeats. Two values for one phasor at one instant are refused."""
+        key = cell + matching.phase[samples["signal"]]
+        _, first, inverse = np.unique(key, return_index=True, return_inverse=True)
+        if len(first) < len(key):
+            values = samples["phasor"] * matching.weight[samples["signal"]]
+            differs = ~np.isclose(values, values[first[inverse]], rtol=1e-12, atol=0)
+            if differs.any():
+                row = differs.argmax()
+                raise self._conflict(samples[first[inverse[row]]], samples[row], rate_hz)
+        return first
+
+    def _conflict(self, one: np.void, other: np.void, rate_hz: int) -> InputError:
+        signals = self.signals[one["signal"]], self.signals[other["signal"]]
+        stamps = np.array([one["time_ns"], other["time_ns"]])
+        when = times.format_times(stamps, self.resolution_ns)
+        if signals[0] != signals[1]:
+            cause = f"It is also in {signals[0].origin}. A fleet file can tell the two apart."
+        elif stamps[0] != stamps[1]:
+            cause = f"The table is faster than {rate_hz} a second. Set --rate to its rate."
+        elif self.resolution_ns % 100_000_000 == 0:
+            cause = "Has a spreadsheet cut the fractions off the times? Export the table again."
+        else:
+            cause = "Remove one, or tell them apart with a circuit or pmu column."
+        return InputError(
+            f"The {signals[1]} (first in {signals[1].origin}) has two values at {when[1]}. {cause}"
+        )
+
+
+@contextmanager
+def open_recording(paths: Sequence[Path], progress: Progress | None = None) -> Iterator[Recording]:
+    """Read these tables, whose rows may be in any order, into a temporary file."""
+    with tempfile.TemporaryFile(prefix="gridtwin-") as file:
+        recording, reader, leap = Recording(Spool(file)), SampleReader(), 0
+        for count, path in enumerate(paths):
+            with open_table(path) as (names, batches):
+                try:
+                    layout = read_layout(names)
+                except InputError as error:
+                    raise InputError(f"{path}: {error}") from error
+                for batch in batches:
+                    samples = reader.read(batch, layout)
+                    kept = samples[samples["time_ns"] != times.LEAP_SECOND]
+                    leap += len(samples) - len(kept)
+                    try:
+                        recording.add(kept)
+                    except OSError as error:
+                        raise GridtwinError(
+                            f"Cannot sort {path} in {tempfile.gettempdir()}: {error.strerror}. "
+                            f"Set TMPDIR to a folder with {SAMPLE.itemsize} bytes for each phasor."
+                        ) from error
+                    if progress:
+                        progress((count + batch.fraction_read) / len(paths))
+        if leap:
+            log.warning("Passing over %d phasors of a leap second.", leap)
+        if not len(recording):
+            raise InputError(f"{', '.join(map(str, paths))} has a header but no rows.")
+        recording.signals = list(reader.signals)
+        yield recording

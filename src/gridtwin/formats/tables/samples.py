@@ -1,0 +1,141 @@
+"""Any table as one stream of samples, each a time, a signal and a phasor in the signal's unit."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from gridtwin.arrays import FloatArray, IntArray
+from gridtwin.errors import InputError
+from gridtwin.fleet.wiring import Unit, parse_unit
+from gridtwin.formats.tables.files import Batch
+from gridtwin.formats.tables.layout import Group, Layout, Part
+from gridtwin.textio.sheet import NO_VALUE, parse_number, plain
+
+SAMPLE = np.dtype(
+    [
+        ("time_ns", np.int64),
+        ("phasor", np.complex128),
+        ("sigma_magnitude_pu", np.float64),
+        ("sigma_angle_rad", np.float64),
+        ("frequency_hz", np.float64),
+        ("signal", np.int32),
+        ("breaker_open", np.bool_),
+    ],
+    align=True,
+)
+Samples = NDArray[np.void]
+MAX_SIGNALS = 1_000_000
+_SEPARATOR = "\x1f"
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One series of phasors, known by its name or by its place on the grid."""
+
+    file: str
+    """The file's name without its suffix, which stands for the PMU in a file of one PMU."""
+    pmu: str
+    name: str
+    bus: str
+    to_bus: str
+    circuit: int
+    unit: Unit | None
+    origin: str = field(compare=False)
+    """Where it first appears, for messages."""
+
+    def __str__(self) -> str:
+        if not self.bus:
+            return f"signal {self.name!r} of {self.pmu or self.file}"
+        return f"current {self.bus}→{self.to_bus}" if self.to_bus else f"voltage at {self.bus}"
+
+
+class SampleReader:
+    """Turns batches into samples, and numbers the signals as it meets them."""
+
+    def __init__(self) -> None:
+        self.signals: dict[Signal, int] = {}
+
+    def read(self, batch: Batch, layout: Layout) -> Samples:
+        """One sample for each row and phasor; its phasor is NaN where a cell is empty."""
+        samples = np.zeros((len(batch.lines), len(layout.groups)), SAMPLE)
+        samples["time_ns"] = batch.times_ns(layout)[:, None]
+        frequency = layout.frequency
+        samples["frequency_hz"] = np.nan if frequency is None else batch.numbers(frequency)[:, None]
+        codes, labelled = _distinct_labels(batch, layout)
+        for index, group in enumerate(layout.groups):
+            signals = [self._number(batch, group, *labels) for labels in labelled]
+            samples["signal"][:, index] = np.array(signals)[codes]
+            _fill_values(samples[:, index], batch, group)
+        return samples.ravel()
+
+    def _number(self, batch: Batch, group: Group, row: int, labels: dict[str, str]) -> int:
+        try:
+            circuit = parse_number(labels.get("circuit") or "1", batch.notation)
+            if not circuit.is_integer():
+                raise ValueError(f"circuit {circuit} is not a whole number")
+            unit = parse_unit(labels["unit"]) if labels.get("unit") else group.unit
+        except (ValueError, InputError) as error:
+            raise InputError(f"{batch.place(row)}: {str(error).rstrip('.')}.") from error
+        name = labels.get("signal") or group.signal
+        if not name and not labels.get("bus"):
+            raise InputError(f"{batch.place(row)} names no bus or signal. Every row needs one.")
+        signal = Signal(
+            file=batch.path.name.removesuffix(".gz").rsplit(".", 1)[0],
+            pmu=labels.get("pmu", ""),
+            name=name,
+            bus=labels.get("bus", ""),
+            to_bus=labels.get("to_bus", ""),
+            circuit=int(circuit),
+            unit=unit,
+            origin=batch.place(row) if labels else f"{batch.path}, signal {name!r}",
+        )
+        if len(self.signals) >= MAX_SIGNALS:
+            raise InputError(
+                f"{batch.path} has more than {MAX_SIGNALS:,} signals. Are its columns mislabelled?"
+            )
+        return self.signals.setdefault(signal, len(self.signals))
+
+
+def _distinct_labels(
+    batch: Batch, layout: Layout
+) -> tuple[IntArray, list[tuple[int, dict[str, str]]]]:
+    """Each row's place among the distinct labels, and those labels with their first rows."""
+    if not layout.labels:
+        return np.zeros(len(batch.lines), np.int64), [(0, {})]
+    columns = [batch.text(index) for index in layout.labels.values()]
+    codes = pc.binary_join_element_wise(*columns, _SEPARATOR).dictionary_encode().indices.to_numpy()
+    rows = np.unique(codes, return_index=True)[1]
+    labelled = []
+    for row, *cells in zip(
+        rows, *(column.take(rows).to_pylist() for column in columns), strict=True
+    ):
+        tidy = ("" if cell.casefold() in NO_VALUE else cell for cell in map(plain, cells))
+        labelled.append((int(row), dict(zip(layout.labels, tidy, strict=True))))
+    return codes, labelled
+
+
+def _fill_values(samples: Samples, batch: Batch, group: Group) -> None:
+    def values(part: Part) -> FloatArray:
+        column = group.columns[part]
+        numbers = batch.numbers(column.index)
+        numbers = np.where(np.isinf(numbers), np.nan, numbers)
+        in_degrees = part in (Part.ANGLE, Part.SIGMA_ANGLE) and not column.unit.startswith("rad")
+        return np.radians(numbers) if in_degrees else numbers
+
+    if group.is_polar:
+        samples["phasor"] = values(Part.MAGNITUDE) * np.exp(1j * values(Part.ANGLE))
+    else:
+        samples["phasor"] = values(Part.REAL) + 1j * values(Part.IMAGINARY)
+    sigmas = ((Part.SIGMA_MAGNITUDE, "sigma_magnitude_pu"), (Part.SIGMA_ANGLE, "sigma_angle_rad"))
+    for part, name in sigmas:
+        samples[name] = values(part) if part in group.columns else math.nan
+        if (wrong := np.flatnonzero(samples[name] <= 0)).size:
+            raise InputError(
+                f"{batch.place(wrong[0])}: {batch.names[group.columns[part].index]} must be above "
+                "zero. Leave it empty for the fleet's accuracy."
+            )
+    if Part.BREAKER_OPEN in group.columns:
+        samples["breaker_open"] = batch.flags(group.columns[Part.BREAKER_OPEN].index) > 0

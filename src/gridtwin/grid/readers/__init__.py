@@ -1,0 +1,1 @@
+"""Case files of each format, read into a Network."""

@@ -1,0 +1,1 @@
+"""Estimators with nothing learnt: weighted least squares, plain and robust."""

@@ -1,0 +1,75 @@
+"""The classical answer to bad data: the largest normalised residual test."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
+from gridtwin.model.graph.factor_graph import FactorGraph
+from gridtwin.model.graph.grading import at_stake, graded_state
+from gridtwin.model.graph.outages import open_measured, open_unmeasured
+from gridtwin.model.graph.readings import read
+from gridtwin.phasors.estimates import State
+from gridtwin.phasors.frames import MISSING, Snapshot
+
+MAX_RETURNS = 2
+"""How often a dropped factor may be taken back, so that no two can trade places for ever."""
+TIE = 6.0
+"""Two explanations whose chi-squares differ by less have odds under 20 to 1."""
+
+
+class RobustEstimator(Estimator):
+    """Solves with priors, drops the factor that fits worst until none stands out, and takes back
+    those that then fit. Each dropped factor costs another factorisation."""
+
+    def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
+        super().__init__(fleet, options)
+        self._graph = FactorGraph(fleet)
+
+    def estimate(self, snapshot: Snapshot) -> State:
+        return self._drop_until_fit(snapshot, told=False)
+
+    def estimate_knowing(self, snapshot: Snapshot, bad: BoolArray) -> State:
+        """The oracle of evaluations: told which channels are bad, it doubts only the priors."""
+        known = replace(snapshot, phasors=np.where(bad, MISSING, snapshot.phasors))
+        return self._drop_until_fit(known, told=True)
+
+    def _drop_until_fit(self, snapshot: Snapshot, told: bool) -> State:
+        graph, readings = self._graph, read(self.fleet, snapshot)
+        problem = graph.pose(readings, snapshot.open_branches)
+        if problem is None:
+            return no_state(self.fleet, np.flatnonzero(readings.used))
+        believed = problem.present.copy() if told else graph.uncontradicted(problem)
+        fit = graph.solve(believed * 1.0)
+        if not told:
+            problem, fit = open_unmeasured(graph, problem, believed * 1.0, fit)
+        returns, risk = np.zeros(len(believed), np.int64), np.zeros(len(believed))
+        first = True
+        while True:
+            misfit = fit.chi_square > graph.threshold
+            misfit[: len(readings.used)] &= not told
+            returning = problem.present & ~believed & ~misfit & (returns < MAX_RETURNS)
+            misfit &= believed
+            worst = None
+            if not misfit.any():
+                if not returning.any():
+                    return graded_state(graph, problem, believed, fit, risk)
+                believed |= returning
+                returns += returning
+            # Nothing is dropped for the sake of priors that rest on the first guess.
+            elif not first:
+                worst = np.where(misfit, graph.blame(problem, fit), 0).argmax()
+                believed[worst] = False
+            problem, first = graph.revise(problem, graph.system.voltage_pu), False
+            if opened := open_measured(graph, problem, believed):
+                problem, relieved = opened
+                believed = (believed | relieved) & problem.present
+            before, fit = fit, graph.solve(believed * 1.0)
+            if worst is not None:
+                # Whatever the drop has cleared, and stood out as much, could have been the cause.
+                tied = misfit & believed & (fit.chi_square <= graph.threshold)
+                tied &= before.chi_square > before.chi_square[worst] - TIE
+                tied[worst] = tied.any()
+                risk = np.where(tied, at_stake(before) / 2, risk)

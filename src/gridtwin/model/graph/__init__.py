@@ -1,0 +1,1 @@
+"""The factor graph that `robust` and `guided` solve: readings, priors and observability."""

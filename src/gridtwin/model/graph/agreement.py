@@ -1,0 +1,228 @@
+"""Ohm's law among the phasors themselves, a branch at a time, with no prior and no solve.
+
+A disturbance moves the phasors together and a broken instrument does not. So these tests hold in
+any state of the grid, and can say what to doubt before the case file has had a word.
+
+A current leads from a measured voltage to the bus at its other end. It is tested against the
+voltage there, as measured or as an earlier current gave it, and against its *twin*: the current
+at the other end of its branch.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.model.algebra.compiled import compiled, inlined
+from gridtwin.model.graph.readings import Readings
+
+NOISE_LIMIT = 16.0
+"""A mismatch fails above this many times its variance."""
+INSTRUMENT_ERROR = 0.01
+"""Allowed on top of each phasor's noise, as a share of it: the tests are for gross errors."""
+LAWLESS_PU = 0.1
+"""No wrong impedance puts two ways to one voltage this far apart."""
+LEAST_LAWLESS = 3
+"""A short circuit along a line breaks the law there, so a few failures condemn no snapshot."""
+DEAD_PU = 0.05
+
+Wiring = tuple[IntArray, IntArray, IntArray, BoolArray, ComplexArray]
+"""For each channel: its bus, its far bus, its twin or -1, if it is a voltage, its coefficients."""
+
+
+class Testimony(NamedTuple):
+    """What the phasors say of one another."""
+
+    voltage_pu: ComplexArray
+    """For each bus: as measured, or else one measured current away. Zero where neither is."""
+    variance: FloatArray
+    """Of that voltage; zero where there is none."""
+    witnesses: IntArray
+    """Shape (buses, 2): the voltage channel and the current that give it, or the first twice."""
+    bound: FloatArray
+    """For each channel: the most that its squared error can be, in units of its variance, after
+    the tests that it passed. Infinite if it passed none."""
+    accused: BoolArray
+    """For each channel: it failed a test, and nothing else answers for that."""
+    contradicted: BoolArray
+    """For each channel: it is among the fewest that could explain a failed test."""
+    shorted: BoolArray
+    """For each bus: the phasors of one of its lines show a short circuit along that line."""
+    discord: float
+    """The share of the tests that fail, less one test."""
+    lawless: bool
+    """Most tests fail grossly."""
+    dead: bool
+    """No bus shows a voltage."""
+
+
+class Agreement:
+    def __init__(self, fleet: Fleet) -> None:
+        channels, branches = fleet.channels, fleet.network.branches
+        currents = np.flatnonzero(~fleet.is_voltage)
+        branch = channels.branch[currents]
+        end = 2 * branch + (branches.from_bus[branch] == channels.bus[currents])
+        channel_at, twin = np.full(2 * len(branches), -1), np.full(len(channels), -1)
+        channel_at[end] = currents
+        twin[currents] = channel_at[end ^ 1]
+        self._wiring = (channels.bus, fleet.far_bus, twin, fleet.is_voltage, fleet.coefficients)
+        self._size = len(fleet.network.buses)
+
+    def hear(self, readings: Readings) -> Testimony:
+        polar = readings.magnitude, readings.sigma_magnitude, readings.sigma_angle
+        return Testimony(*_hear(self._wiring, self._size, readings.used, readings.phasor, polar))
+
+
+@inlined
+def _squared(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@compiled
+def _hear(
+    wiring: Wiring,
+    size: int,
+    used: BoolArray,
+    phasor: ComplexArray,
+    polar: tuple[FloatArray, FloatArray, FloatArray],
+) -> tuple[
+    ComplexArray,
+    FloatArray,
+    IntArray,
+    FloatArray,
+    BoolArray,
+    BoolArray,
+    BoolArray,
+    float,
+    bool,
+    bool,
+]:
+    near, far, twin, is_voltage, coefficients = wiring
+    magnitude, sigma_magnitude, sigma_angle = polar
+    count = len(used)
+    noise, leeway = np.empty(count), np.empty(count)
+    voltage, variance, slack = np.zeros(size, np.complex128), np.zeros(size), np.zeros(size)
+    meter, witnesses = np.full(size, -1), np.full((size, 2), -1)
+    for k in range(count):
+        noise[k] = sigma_magnitude[k] ** 2 + (sigma_angle[k] * magnitude[k]) ** 2
+        leeway[k] = NOISE_LIMIT * noise[k] + (INSTRUMENT_ERROR * magnitude[k]) ** 2
+        if used[k] and is_voltage[k] and meter[near[k]] < 0:
+            bus = near[k]
+            meter[bus] = witnesses[bus, 0] = witnesses[bus, 1] = k
+            voltage[bus], variance[bus], slack[bus] = phasor[k], noise[k], leeway[k]
+
+    # In pu² until the end. `by_twin` and `by_voltage` are 1 for a pass and -1 for a failure.
+    bound, accused = np.full(count, np.inf), np.zeros(count, np.bool_)
+    by_twin, by_voltage = np.zeros(count, np.int8), np.zeros(count, np.int8)
+    shorted = np.zeros(size, np.bool_)
+    tests = failures = lawless = 0
+    for k in range(count):
+        side = 0 if meter[near[k]] >= 0 else 1
+        start, end = (near[k], far[k]) if side == 0 else (far[k], near[k])
+        source, other = meter[start], twin[k]
+        if is_voltage[k] or not used[k] or source < 0:
+            continue
+        admittance = _squared(coefficients[k, 1 - side])
+        impedance = coefficients[k, 1 - side].conjugate() * (1 / admittance)
+        gain = -coefficients[k, side] * impedance
+        reached = gain * phasor[source] + impedance * phasor[k]
+        allowed = _squared(gain) * leeway[source] + leeway[k] / admittance
+        if other >= 0 and used[other]:
+            onward, back = coefficients[other, side], coefficients[other, 1 - side]
+            mismatch = _squared(onward * reached + back * phasor[source] - phasor[other])
+            limit = leeway[other] + _squared(onward * impedance) * leeway[k]
+            limit += _squared(onward * gain + back) * leeway[source]
+            by_twin[k] = 1 if mismatch <= limit else -1
+            bound[k] = limit if mismatch <= limit else np.inf
+        first, second = witnesses[end, 0], witnesses[end, 1]
+        if first < 0:
+            voltage[end], slack[end] = reached, allowed
+            variance[end] = _squared(gain) * noise[source] + noise[k] / admittance
+            witnesses[end, 0], witnesses[end, 1] = source, k
+        elif first != source:
+            mismatch, limit = _squared(reached - voltage[end]), allowed + slack[end]
+            if by_twin[k] < 0 and first == second:
+                ends = (phasor[source], voltage[end], phasor[k], phasor[other])
+                if _is_shorted(ends, coefficients[k], slack[start] + slack[end]):
+                    shorted[start] = shorted[end] = True
+                    bound[source] = min(bound[source], limit)
+                    continue
+            if not by_twin[k] or k < other:
+                tests += 1
+                failures += mismatch > limit or by_twin[k] < 0
+                lawless += mismatch > limit + LAWLESS_PU**2
+            if first == second:
+                by_voltage[k] = 1 if mismatch <= limit else -1
+            if mismatch > limit:
+                accused[k] = accused[source] = accused[first] = accused[second] = True
+                continue
+            bound[source], bound[first] = min(bound[source], limit), min(bound[first], limit)
+            bound[k] = min(bound[k], limit * admittance)
+            if first != second:
+                bound[second] = min(bound[second], limit * _squared(coefficients[second, 1]))
+
+    contradicted = _contradicted(wiring, meter, by_twin, by_voltage)
+    for k in range(count):
+        if contradicted[k]:
+            bound[k], accused[k] = np.inf, True
+        accused[k] &= bound[k] == np.inf
+        # The noise is that of both parts, and an error may lie in one.
+        bound[k] *= 2 / noise[k]
+    dead = True
+    for bus in range(size):
+        dead &= _squared(voltage[bus]) < DEAD_PU**2
+    discord = max(failures - 1, 0) / max(tests, 1)
+    verdicts = (discord, lawless >= LEAST_LAWLESS and 2 * lawless > tests, dead)
+    return (voltage, variance, witnesses, bound, accused, contradicted, shorted, *verdicts)
+
+
+@compiled
+def _is_shorted(
+    ends: tuple[complex, complex, complex, complex], coefficients: ComplexArray, limit: float
+) -> bool:
+    """Both ends give one voltage at a real share m of the line: V − m z I = V' − (1 − m) z I'.
+
+    One wrong current would put that place at an end. A fault is inside, and draws power.
+    """
+    here, there, current, twin = ends
+    impedance, shunt = -1 / coefficients[1], coefficients[0] + coefficients[1]
+    current, twin = current - shunt * here, twin - shunt * there
+    whole = impedance * (current + twin)
+    length = abs(whole) + 1e-30
+    part = (here - there + impedance * twin) * whole.conjugate() / length
+    margin = math.sqrt(limit)
+    if not (abs(part.imag) < margin and margin < part.real < length - margin):
+        return False
+    power = (here - part.real / length * impedance * current) * (current + twin).conjugate()
+    return min(power.real, power.imag) > -margin * abs(current + twin)
+
+
+@compiled
+def _contradicted(
+    wiring: Wiring, meter: IntArray, by_twin: IntArray, by_voltage: IntArray
+) -> BoolArray:
+    near, far = wiring[0], wiring[1]
+    votes, accusers = np.zeros(len(meter), np.int64), np.zeros(len(meter), np.int64)
+    last_accuser = np.full(len(meter), -1)
+    for k in range(len(near)):
+        # Twins that differ answer for their own failure.
+        if by_voltage[k] > 0 or (by_voltage[k] < 0 and by_twin[k] >= 0):
+            for bus, neighbour in ((near[k], far[k]), (far[k], near[k])):
+                votes[bus] += by_voltage[k]
+                if by_voltage[k] < 0 and last_accuser[bus] != neighbour:
+                    accusers[bus] += 1
+                    last_accuser[bus] = neighbour
+    contradicted = np.zeros(len(near), np.bool_)
+    for bus in range(len(meter)):
+        # Against one neighbour alone, either voltage could be the wrong one.
+        if accusers[bus] > 1 and votes[bus] < 0:
+            contradicted[meter[bus]] = True
+    for k in range(len(near)):
+        if by_twin[k] < 0 or (by_voltage[k] < 0 and not by_twin[k]):
+            contradicted[k] = True
+        elif by_voltage[k] < 0:
+            # Twins that agree, between two sound voltages, are on a line that is not as modelled.
+            contradicted[k] = min(votes[near[k]], votes[far[k]]) >= 0
+    return contradicted

@@ -1,0 +1,137 @@
+"""The measurements and the priors of a snapshot, solved with any trust in each.
+
+Factors are numbered channels first, then injection and setpoint priors. These are *judged*: an
+estimator decides how far to trust them. The pulls on the voltages follow, and are always trusted.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.grid.dc_flow import islands
+from gridtwin.model.algebra.least_squares import Factors, Fit, LeastSquares
+from gridtwin.model.graph.observability import Observability
+from gridtwin.model.graph.priors import FULL_SCATTER, SETPOINT_SIGMA_PU, Priors
+from gridtwin.model.graph.profile import Guess, Profile
+from gridtwin.model.graph.readings import Readings
+
+RESOLUTION_PU = 1e-6
+FALSE_ALARM_RATE = 0.02
+"""The chance that a clean snapshot has any factor above the threshold."""
+CALM_HANDICAP, DISTURBED_HANDICAP = 0.9, 4.0
+"""On a prior's chi-square. Where it alone contradicts a phasor the two tie, and the phasor is then
+blamed only on a grid that is seen to be calm. In a disturbance priors fail in groups."""
+
+
+class Problem(NamedTuple):
+    readings: Readings
+    guess: Guess
+    sag: FloatArray
+    """For each bus. See `Priors.sag`."""
+    measured: Factors
+    factors: Factors
+    """The measured ones and the priors."""
+    open_branches: IntArray
+    present: BoolArray
+    """For each judged factor."""
+    inferred_open: IntArray = no_rows()
+    """The open branches that no PMU measures."""
+
+
+class FactorGraph:
+    """Holds one problem at a time, from `pose` to the next `pose`."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self.fleet = fleet
+        self.profile = Profile(fleet)
+        self.priors = priors = Priors(fleet, self.profile)
+        self.observability = Observability(fleet)
+        channels, size = len(fleet.channels), len(fleet.network.buses)
+        rows = np.concatenate([np.repeat(np.arange(channels), 2), channels + priors.entry_rows])
+        ends = np.stack([fleet.channels.bus, fleet.far_bus], axis=1).ravel()
+        buses = np.concatenate([ends, priors.entry_buses])
+        self.system = LeastSquares(rows, buses, size, RESOLUTION_PU)
+
+        self.own_bus: IntArray = np.concatenate([fleet.channels.bus, priors.buses])
+        """Where each judged factor is measured or injected."""
+        judged = len(self.own_bus)
+        factor, bus = np.divmod(np.unique((rows * size + buses)[rows < judged]), size)
+        self.edges: IntArray = np.stack([factor, bus], axis=1)
+        """Each judged factor with each bus that it holds."""
+        far = bus != self.own_bus[factor]
+        self.far_start: IntArray = np.searchsorted(factor[far], np.arange(judged + 1))
+        self.far_bus: IntArray = bus[far]
+        """Factor f also holds the buses far_bus[far_start[f] : far_start[f + 1]]."""
+        self.threshold = 2 * math.log(judged / FALSE_ALARM_RATE)
+        self.loaded = np.abs(self.profile.channel_flow_pu) > 10 * fleet.channels.sigma_magnitude_pu
+        """For each channel: the case has its line carry power."""
+        self._into_generator = ~fleet.is_voltage & self.profile.held[fleet.far_bus]
+        self._switch(no_rows())
+
+    def pose(self, readings: Readings, open_branches: IntArray) -> Problem | None:
+        """Set up a snapshot's problem; None if it holds no credible voltage to build on."""
+        guess = self.profile.guess(readings)
+        if guess.garbage:
+            return None
+        if open_branches.tobytes() != self._open_branches:
+            self._switch(open_branches)
+        measured = readings.factors(softened=True)
+        present = np.ones(len(self.own_bus), np.bool_)
+        present[: len(readings.used)] = readings.used
+        drawn = self._draw_priors(measured, guess)
+        return Problem(readings, guess, drawn[0], measured, drawn[1], open_branches, present)
+
+    def revise(self, problem: Problem, voltage_pu: ComplexArray) -> Problem:
+        """The same problem, with its priors drawn around a solution."""
+        guess = self.profile.revised(problem.guess, voltage_pu, self.closed)
+        sag, factors = self._draw_priors(problem.measured, guess)
+        return problem._replace(guess=guess, sag=sag, factors=factors)
+
+    def uncontradicted(self, problem: Problem) -> BoolArray:
+        """The judged factors that no phasor contradicts, which the first solve believes."""
+        testimony = problem.guess.testimony
+        doubted = np.concatenate([testimony.contradicted, testimony.shorted[self.priors.buses]])
+        return problem.present & ~doubted
+
+    def opened(self, problem: Problem, lines: IntArray) -> Problem:
+        """The same problem, with these lines out of the model too."""
+        open_branches = np.union1d(problem.open_branches, lines)
+        self._switch(open_branches)
+        self.system.set_factors(problem.factors)
+        present = problem.present.copy()
+        present[: len(self.fleet.channels)] &= self.fleet.connected(open_branches)
+        return problem._replace(open_branches=open_branches, present=present)
+
+    def blame(self, problem: Problem, fit: Fit) -> FloatArray:
+        """Each judged factor's chi-square, weighed for choosing one of several to drop."""
+        guess, channels, blame = problem.guess, len(problem.readings.used), fit.chi_square.copy()
+        blame[:channels] = np.minimum(blame[:channels], guess.testimony.bound)
+        blame[:channels][guess.testimony.accused] *= DISTURBED_HANDICAP / CALM_HANDICAP
+        # No current into a generator is what its trip looks like, and a gross error seldom does.
+        blame[:channels][self._into_generator & problem.readings.zero] /= DISTURBED_HANDICAP
+        calm = guess.scatter < FULL_SCATTER and guess.voltage_scatter < SETPOINT_SIGMA_PU
+        calm_there = calm & (problem.sag[self.priors.buses] == 0)
+        blame[channels:] *= np.where(calm_there, CALM_HANDICAP, DISTURBED_HANDICAP)
+        return blame
+
+    def solve(self, trust: FloatArray) -> Fit:
+        """One factorisation, with a trust from 0 to 1 in each judged factor."""
+        self.system.solve(trust)
+        return self.system.fit(len(trust))
+
+    def _draw_priors(self, measured: Factors, guess: Guess) -> tuple[FloatArray, Factors]:
+        sag = self.priors.sag(guess)
+        factors = self.priors.after(measured, guess, sag)
+        self.system.set_factors(factors)
+        return sag, factors
+
+    def _switch(self, open_branches: IntArray) -> None:
+        network = self.fleet.network
+        coefficients = [self.fleet.coefficients.ravel(), self.priors.coefficients(open_branches)]
+        self.system.set_coefficients(np.concatenate(coefficients))
+        self.closed = network.closed(open_branches)
+        self.island = islands(network, self.closed)
+        self._open_branches = open_branches.tobytes()

@@ -1,0 +1,175 @@
+"""What the case file alone says about the state, as factors that keep every bus estimable.
+
+An *injection* prior holds the current into a bus near what its load and generation imply.
+A *setpoint* prior holds a generator's voltage near its setpoint.
+A *pull* holds a voltage very loosely near those around it.
+
+The case describes a calm grid. Each prior follows the snapshot's own level of load and voltage,
+and widens with the *sag*: how far the voltages around its bus lie from that level.
+"""
+
+import math
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.grid.network import BusKind
+from gridtwin.model.algebra.compiled import compiled
+from gridtwin.model.algebra.least_squares import Factors
+from gridtwin.model.graph.profile import Guess, Profile
+
+LOAD_SPREAD = 0.25
+"""A load's standard deviation, as a share of its size."""
+DISPATCH_SPREAD = 0.25
+CAPACITY_SPREAD = 0.1
+REACTIVE_SPREAD = 0.4
+EMPTY_BUS_SIGMA_PU = 5e-4
+SETPOINT_SIGMA_PU = 0.012
+PULL_SIGMA_PU = 0.3
+FULL_SCATTER = 0.15
+WIDTH_RANGE = (0.5, 1.0)
+"""Generators' priors narrow as the measured flows come nearer the case's."""
+CALM_SAG = 0.03
+"""Loading alone moves a voltage this far from the generators' level."""
+TRANSIENT_REACTANCE = 0.3
+"""Of a generator, on its own rating. A sag draws a current through it."""
+HUB_NEIGHBOURS = 4
+
+
+class PriorKind(IntEnum):
+    EMPTY = 0
+    LOAD = 1
+    GENERATION = 2
+    SETPOINT = 3
+
+
+class Priors:
+    """The injection and setpoint priors come first, at `buses`, and then a pull for every bus."""
+
+    def __init__(self, fleet: Fleet, profile: Profile) -> None:
+        network, flow = fleet.network, profile.flow
+        branches, generators, size = network.branches, network.generators, len(network.buses)
+        self._network, self._magnitude_pu = network, flow.magnitude_pu
+        injected = self.injected = np.flatnonzero(~_is_well_watched_hub(fleet))
+        self.buses = np.concatenate([injected, np.flatnonzero(profile.held)])
+        row_of = np.full(size, -1)
+        row_of[injected] = np.arange(len(injected))
+        ends = np.stack([branches.from_bus, branches.to_bus], axis=1)
+        own, other = np.repeat(ends, 2, axis=1).ravel(), np.tile(ends, 2).ravel()
+        self._kept = (row_of[own] >= 0) & np.repeat(branches.in_service, 4)
+        rows = np.arange(len(self.buses) + size)
+        self.entry_rows = np.concatenate([row_of[own[self._kept]], rows])
+        self.entry_buses = np.concatenate([other[self._kept], self.buses, np.arange(size)])
+
+        def total(values: ComplexArray | FloatArray) -> FloatArray:
+            return np.bincount(generators.bus, values.real * generators.in_service, size).astype(
+                float
+            )
+
+        load = network.buses.load_pu
+        active, reactive = total(flow.dispatch_pu), total(generators.power_pu.imag)
+        # Cases write "no limit" as 9999 MW or infinity, which says nothing of a unit's size.
+        largest = np.abs(flow.dispatch_pu).max(initial=0.1)
+        capacity = total(np.clip(generators.max_active_pu, 0, largest))
+        active_sigma = DISPATCH_SPREAD * np.abs(active) + CAPACITY_SPREAD * capacity
+        active_sigma += (network.buses.kind == BusKind.SLACK) * 0.03 * np.abs(load.real).sum()
+        output = np.abs(active + 1j * reactive)
+        reactive_sigma = REACTIVE_SPREAD * (output + capacity) + 0.2 * profile.held
+        rating = np.maximum(output, capacity) + 0.5 * profile.held
+        powers = [-load.conj(), active + 0j, -1j * reactive]
+        self._currents = (np.stack(powers, axis=1) / flow.magnitude_pu[:, None])[injected]
+        sigmas = [np.abs(load), active_sigma, reactive_sigma, rating / TRANSIENT_REACTANCE]
+        sigmas.append(np.abs(network.admittance().diagonal()) * profile.held)
+        self._variances = np.stack(sigmas, axis=1)[injected] ** 2
+        kind = np.where(load == 0, PriorKind.EMPTY, PriorKind.LOAD)
+        kind[generators.bus[generators.in_service]] = PriorKind.GENERATION
+        self.kind = np.full(len(self.buses), PriorKind.SETPOINT)
+        self.kind[: len(injected)] = kind[injected]
+        noise = np.median(fleet.channels.sigma_magnitude_pu[fleet.is_voltage].tolist() or [0])
+        self._calm_sag = CALM_SAG + 2 * float(noise)
+
+    def coefficients(self, open_branches: IntArray) -> ComplexArray:
+        """One for each entry: the admittances without these branches, then ones."""
+        network = self._network
+        two_port = network.branches.two_port * network.closed(open_branches)[:, None, None]
+        ones = np.ones(len(self.buses) - len(self.injected) + len(network.buses))
+        shunts = network.buses.shunt_pu[self.injected]
+        return np.concatenate([two_port.ravel()[self._kept], shunts, ones])
+
+    def sag(self, guess: Guess) -> FloatArray:
+        """For each bus, how far its surroundings lie from the voltage level, beyond the usual."""
+        return np.maximum(np.abs(guess.ratio - guess.voltage_level) - self._calm_sag, 0)
+
+    def after(self, measured: Factors, guess: Guess, sag: FloatArray) -> Factors:
+        """The measured factors, followed by the priors around the guess."""
+        width = min(max(guess.scatter / FULL_SCATTER, WIDTH_RANGE[0]), WIDTH_RANGE[1])
+        case = (self.buses, self._currents, self._variances, self._magnitude_pu)
+        levels = (guess.level, width, guess.voltage_level, guess.voltage_scatter)
+        local = (guess.direction, guess.ratio, sag)
+        return Factors(*_extended(tuple(measured), case, levels, local))
+
+
+@compiled
+def _extended(
+    measured: tuple[Any, ...],
+    case: tuple[IntArray, ComplexArray, FloatArray, FloatArray],
+    levels: tuple[float, float, float, float],
+    local: tuple[ComplexArray, FloatArray, FloatArray],
+) -> tuple[ComplexArray, ComplexArray, FloatArray, FloatArray]:
+    """An injection's currents are of the load, the active and the reactive generation. Its
+    variances are of the same three, of what a sag of 1 pu draws from the generators, and of what
+    they must supply to hold a voltage 1 pu away from the neighbours'."""
+    buses, currents, variances, magnitude = case
+    level, width, voltage_level, voltage_scatter = levels
+    direction, ratio, sag = local
+    first = len(measured[0])
+    size = first + len(buses) + len(magnitude)
+    target, axis = np.empty(size, np.complex128), np.empty(size, np.complex128)
+    along, across = np.empty(size), np.empty(size)
+    for k in range(first):
+        target[k], axis[k] = measured[0][k], measured[1][k]
+        along[k], across[k] = measured[2][k], measured[3][k]
+    discord = max(voltage_scatter**2 - SETPOINT_SIGMA_PU**2, 0.0)
+    # Generators that all sag alike are as far from their calm output as those that differ.
+    unrest = voltage_scatter**2 + max(abs(voltage_level - 1) - CALM_SAG, 0.0) ** 2 / 4
+    unrest = max(unrest - SETPOINT_SIGMA_PU**2 / 2, 0.0)
+    for row, bus in enumerate(buses):
+        k, disturbance = first + row, sag[bus] ** 2 + unrest
+        axis[k] = direction[bus]
+        if row >= len(currents):
+            target[k] = voltage_level * magnitude[bus] * direction[bus]
+            along[k], across[k] = SETPOINT_SIGMA_PU**2 + 2 * disturbance, 100.0
+            continue
+        # A load is taken as an admittance. The widening covers one that holds its current.
+        scale = ratio[bus] if sag[bus] else voltage_level
+        drawn = level * (scale * currents[row, 0] + voltage_level * currents[row, 1])
+        target[k] = (drawn + voltage_level * currents[row, 2]) * direction[bus]
+        shared = max(level, 0.5) ** 2 * (LOAD_SPREAD**2 + disturbance) * variances[row, 0]
+        shared += EMPTY_BUS_SIGMA_PU**2 + disturbance * variances[row, 3]
+        along[k] = width**2 * variances[row, 1] + shared
+        across[k] = width**2 * variances[row, 2] + shared + discord * variances[row, 4]
+    for bus in range(len(magnitude)):
+        k = first + len(buses) + bus
+        target[k], axis[k] = ratio[bus] * magnitude[bus] * direction[bus], direction[bus]
+        along[k] = across[k] = PULL_SIGMA_PU**2 + math.sqrt(sag[bus])
+    return target, axis, along, across
+
+
+def _is_well_watched_hub(fleet: Fleet) -> BoolArray:
+    """Buses with many neighbours, every branch to them measured at both ends, and no spur.
+
+    Their priors would add little, and would make the factorisation several times as costly. But
+    the bus at the end of a spur has nothing else to check the current into it.
+    """
+    branches, size = fleet.network.branches, len(fleet.network.buses)
+    currents = np.bincount(fleet.channels.branch[~fleet.is_voltage], minlength=len(branches))
+    ends = np.stack([branches.from_bus, branches.to_bus])
+    pairs = np.unique(np.sort(ends[:, branches.in_service], axis=0), axis=1)
+    neighbours = np.bincount(pairs.ravel(), minlength=size)
+    hub: BoolArray = neighbours >= HUB_NEIGHBOURS
+    hub[ends[:, branches.in_service & (currents < 2)]] = False
+    hub[pairs[::-1][neighbours[pairs] == 1]] = False
+    return hub

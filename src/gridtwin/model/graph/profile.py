@@ -1,0 +1,280 @@
+"""The operating point that the priors are drawn around: the case's DC flow, fitted to a snapshot.
+
+Load moves the angles of a large grid by tens of degrees, and a fault its magnitudes by as much,
+but both move neighbours alike. So each bus takes its voltage from those around it: at first from
+the measured voltages nearest to it, and after a solve from its neighbours in the solution.
+"""
+
+import heapq
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.grid.dc_flow import dc_flow
+from gridtwin.grid.network import BusKind
+from gridtwin.model.algebra.compiled import compiled
+from gridtwin.model.graph.agreement import Agreement, Testimony
+from gridtwin.model.graph.readings import Readings
+
+NEAREST = 7
+MAGNITUDE_TOLERANCE_PU = 0.35
+ANGLE_TOLERANCE_RAD = 0.4
+LEVEL_RANGE = (0.1, 2.0)
+MAX_LEVEL_CHANNELS = 255
+MIN_SCATTER_CHANNELS = 12
+LOAD_BUS_DRIFT = 0.02
+"""How far the voltages at loads wander together while the generators hold theirs."""
+
+
+class Guess(NamedTuple):
+    level: float
+    """Load and generation as admittances, in multiples of the case's."""
+    scatter: float
+    """How far the measured flows lie from the case's at that level, as a share of them."""
+    voltage_level: float
+    """The generators' voltages, in multiples of their setpoints."""
+    voltage_scatter: float
+    """How far single generators lie from that, beyond their noise."""
+    case_direction: ComplexArray
+    """Each bus's angle in the DC flow, as a complex number of length 1."""
+    direction: ComplexArray
+    """Each bus's angle, likewise."""
+    ratio: FloatArray
+    """Each bus's magnitude, in multiples of the case's."""
+    testimony: Testimony
+    garbage: bool
+    """No voltage is measured, or the phasors fit neither one another nor any usual state."""
+
+
+class Profile:
+    def __init__(self, fleet: Fleet) -> None:
+        network = self._network = fleet.network
+        self.flow = dc_flow(network)
+        self._agreement = Agreement(fleet)
+        self._open_branches, self._switched_flow = b"", self.flow
+        self._voltages = np.flatnonzero(fleet.is_voltage)
+        self._buses = fleet.channels.bus[self._voltages]
+        self._nearest = _nearest_sources(fleet, self._buses)
+        generators = network.generators
+        self.held = np.zeros(len(network.buses), np.bool_)
+        """Where a generator holds the voltage."""
+        self.held[generators.bus[generators.in_service]] = True
+        self.held &= network.buses.kind != BusKind.LOAD
+        self._admittance_pu = np.abs(network.branches.series_pu)
+        currents = ~fleet.is_voltage
+        branch = fleet.channels.branch[currents]
+        at_from_end = network.branches.from_bus[branch] == fleet.channels.bus[currents]
+        self.channel_flow_pu = np.zeros(len(currents))
+        """The active power that each current carries at level 1."""
+        self.channel_flow_pu[currents] = np.where(at_from_end, 1, -1) * self.flow.flow_pu[branch]
+        self._meters = _level_meters(fleet, self.channel_flow_pu, self.flow.magnitude_pu)
+
+    def guess(self, readings: Readings) -> Guess:
+        if readings.open_branches.tobytes() != self._open_branches:
+            # An outage can turn the buses behind it by tens of degrees.
+            self._switched_flow = dc_flow(self._network, readings.open_branches)
+            self._open_branches = readings.open_branches.tobytes()
+        flow, testimony = self._switched_flow, self._agreement.hear(readings)
+        level, scatter = _level(readings.phasor, readings.used, *self._meters)
+        held = _voltage_level(*testimony[:2], flow.magnitude_pu, self.held)
+        *voltages, unusual = _from_nearest(
+            (flow.shift_rad, level, flow.angle_rad, flow.magnitude_pu),
+            (self._voltages, self._buses, self._nearest),
+            (readings.used, np.isfinite(testimony.bound)),
+            readings.axis,
+            (readings.magnitude, readings.sigma_magnitude, readings.sigma_angle),
+        )
+        garbage = testimony.dead or (testimony.lawless and unusual)
+        return Guess(level, scatter, *held, *voltages, testimony, garbage)  # type: ignore[call-arg]
+
+    def revised(self, guess: Guess, voltage_pu: ComplexArray, closed: BoolArray) -> Guess:
+        """The guess after a solve. No bus has a say in its own, so no error confirms itself."""
+        branches = self._network.branches
+        direction, ratio = _from_neighbours(
+            (branches.from_bus, branches.to_bus, self._admittance_pu, closed),
+            (guess.case_direction, self.flow.magnitude_pu),
+            voltage_pu,
+        )
+        return guess._replace(direction=direction, ratio=ratio)
+
+
+def _nearest_sources(fleet: Fleet, sources: IntArray) -> IntArray:
+    """For each bus, the indices of the sources nearest by impedance, padded with -1."""
+    branches = fleet.network.branches
+    neighbours: list[list[tuple[int, float]]] = [[] for _ in range(len(fleet.network.buses))]
+    columns = (branches.from_bus, branches.to_bus, 1 / np.abs(branches.series_pu))
+    for one, other, length in zip(*(c[branches.in_service].tolist() for c in columns), strict=True):
+        neighbours[one].append((other, length))
+        neighbours[other].append((one, length))
+    found: list[list[int]] = [[] for _ in neighbours]
+    frontier = [(0.0, source, bus) for source, bus in enumerate(sources.tolist())]
+    while frontier:
+        distance, source, bus = heapq.heappop(frontier)
+        if len(found[bus]) < NEAREST and source not in found[bus]:
+            found[bus].append(source)
+            for other, length in neighbours[bus]:
+                if len(found[other]) < NEAREST:
+                    heapq.heappush(frontier, (distance + length, source, other))
+    return np.array([near + [-1] * (NEAREST - len(near)) for near in found])
+
+
+def _level_meters(
+    fleet: Fleet, flow_pu: FloatArray, magnitude_pu: FloatArray
+) -> tuple[IntArray, IntArray, FloatArray]:
+    """Currents that show the level: each with its voltage, and the conductance in the case."""
+    channels = fleet.channels
+    voltage_at = np.full(len(fleet.network.buses), -1)
+    voltage_at[channels.bus[fleet.is_voltage]] = np.flatnonzero(fleet.is_voltage)
+    strong = np.abs(flow_pu) > 15 * channels.sigma_magnitude_pu
+    currents = np.flatnonzero(strong & (voltage_at[channels.bus] >= 0))
+    currents = currents[:: len(currents) // MAX_LEVEL_CHANNELS + 1]
+    buses = channels.bus[currents]
+    return currents, voltage_at[buses], flow_pu[currents] / magnitude_pu[buses] ** 2
+
+
+@compiled
+def _level(
+    phasor: ComplexArray, used: BoolArray, current: IntArray, voltage: IntArray, usual: FloatArray
+) -> tuple[float, float]:
+    ratios, count = np.empty(len(usual)), 0
+    for meter in range(len(usual)):
+        if used[current[meter]] and used[voltage[meter]]:
+            admittance = phasor[current[meter]] / (phasor[voltage[meter]] + 1e-30)
+            _insert(ratios, count, admittance.real / usual[meter])
+            count += 1
+    if count < 3:
+        return 1.0, np.inf
+    level = min(max(float(ratios[count // 2]), LEVEL_RANGE[0]), LEVEL_RANGE[1])
+    if count < MIN_SCATTER_CHANNELS:
+        return level, np.inf
+    # A normal distribution's quartiles are 1.35 σ apart.
+    return level, float(ratios[3 * count // 4] - ratios[count // 4]) / (1.35 * level)
+
+
+@compiled
+def _insert(values: FloatArray, count: int, value: float) -> None:
+    """Keeps the first values sorted, and compiles far quicker than np.median."""
+    while count > 0 and values[count - 1] > value:
+        values[count] = values[count - 1]
+        count -= 1
+    values[count] = value
+
+
+@compiled
+def _voltage_level(
+    voltage: ComplexArray, variance: FloatArray, usual: FloatArray, held: BoolArray
+) -> tuple[float, float]:
+    """The median over the generators, or over all buses if no phasor reaches a generator.
+
+    The setpoints stand as far as they lie within twice the error of that median.
+    """
+    known = variance > 0
+    at_generators = (known & held).any()
+    buses = np.flatnonzero(known & held if at_generators else known)
+    buses = buses[:: len(buses) // MAX_LEVEL_CHANNELS + 1]
+    count = len(buses)
+    if not count:
+        return 1.0, 0.0
+    ratios, gaps, noises = np.empty(count), np.empty(count), np.empty(count)
+    for k, bus in enumerate(buses):
+        _insert(ratios, k, abs(voltage[bus]) / usual[bus])
+        _insert(noises, k, variance[bus] / 2)
+    middle = (ratios[count // 2] + ratios[(count - 1) // 2]) / 2
+    for k in range(count):
+        _insert(gaps, k, abs(ratios[k] - middle))
+    # Half of a normal distribution lies within 0.6745 σ, and its median errs by 1.25 σ / √n.
+    spread, noise = (gaps[count // 2] / 0.6745) ** 2, noises[count // 2]
+    error = 1.25**2 * max(spread, noise) / count + (0 if at_generators else LOAD_BUS_DRIFT**2)
+    shift = (middle - 1) * max(1 - 4 * error / ((middle - 1) ** 2 + 1e-30), 0.0)
+    scatter = max(spread - noise, 0.0) if at_generators else 0.0
+    return 1 + shift, math.sqrt(scatter)
+
+
+@compiled
+def _from_nearest(
+    case: tuple[FloatArray, float, FloatArray, FloatArray],
+    sources: tuple[IntArray, IntArray, IntArray],
+    standing: tuple[BoolArray, BoolArray],
+    axis: ComplexArray,
+    measured: tuple[FloatArray, FloatArray, FloatArray],
+) -> tuple[ComplexArray, ComplexArray, FloatArray, bool]:
+    """The case's directions, the guessed ones and ratios, and whether most voltages are unusual."""
+    shift_rad, level, angle_rad, case_magnitude = case
+    channels, buses, nearest = sources
+    used, vouched = standing
+    magnitude, sigma_magnitude, sigma_angle = measured
+    case_direction = np.empty(len(angle_rad), np.complex128)
+    for bus in range(len(angle_rad)):
+        angle = shift_rad[bus] + level * angle_rad[bus]
+        case_direction[bus] = complex(math.cos(angle), math.sin(angle))
+    turn, size = np.empty(len(channels), np.complex128), np.empty(len(channels))
+    for source, channel in enumerate(channels):
+        turn[source] = axis[channel] * case_direction[buses[source]].conjugate()
+        size[source] = magnitude[channel] / case_magnitude[buses[source]]
+
+    credible = np.zeros(len(channels), np.bool_)
+    present, usual, overall = 0, 0, 1e-30 + 0j
+    for source, channel in enumerate(channels):
+        if not used[channel]:
+            continue
+        least_cosine = math.cos(min(ANGLE_TOLERANCE_RAD + 6 * sigma_angle[channel], math.pi))
+        votes = 0
+        for other in nearest[buses[source]]:
+            if other >= 0 and other != source and used[channels[other]]:
+                votes += 1 if (turn[source] * turn[other].conjugate()).real >= least_cosine else -1
+        off = abs(magnitude[channel] - 1) > MAGNITUDE_TOLERANCE_PU + 4 * sigma_magnitude[channel]
+        present += 1
+        usual += votes >= 0 and not off
+        credible[source] = votes >= 0 or vouched[channel]
+        overall += turn[source] * size[source] * (1 if credible[source] else 1e-3)
+
+    direction, ratio = np.empty_like(case_direction), np.empty(len(angle_rad))
+    three = np.empty(3, np.int64)
+    for bus in range(len(direction)):
+        count = 0
+        for source in nearest[bus]:
+            if count < 3 and source >= 0 and credible[source]:
+                three[count] = source
+                count += 1
+        chosen, ratio[bus] = (turn[three[0]], size[three[0]]) if count else (overall, 1.0)
+        if not count:
+            chosen /= abs(chosen)
+        elif count == 3 and not vouched[channels[three[0]]]:
+            # The middle one of three, so that one wrong PMU cannot move its surroundings.
+            second = (turn[three[1]] * chosen.conjugate()).imag
+            third = (turn[three[2]] * chosen.conjugate()).imag
+            if second * third > 0:
+                chosen = turn[three[1]] if abs(second) < abs(third) else turn[three[2]]
+            one, other = size[three[1]], size[three[2]]
+            ratio[bus] = min(max(ratio[bus], min(one, other)), max(one, other))
+        direction[bus] = case_direction[bus] * chosen
+    return case_direction, direction, ratio, 2 * usual <= present
+
+
+@compiled
+def _from_neighbours(
+    branches: tuple[IntArray, IntArray, FloatArray, BoolArray],
+    case: tuple[ComplexArray, FloatArray],
+    voltage: ComplexArray,
+) -> tuple[ComplexArray, FloatArray]:
+    """The mean of the neighbours' voltages, each over the case's, weighted by admittance."""
+    from_bus, to_bus, admittance, closed = branches
+    case_direction, case_magnitude = case
+    relative = voltage * case_direction.conjugate() * (1 / case_magnitude)
+    # The bus's own voltage counts only where it has no neighbour.
+    total, weight = 1e-9 * relative + 1e-30, np.full(len(voltage), 1e-9)
+    for branch in range(len(closed)):
+        if closed[branch]:
+            one, other = from_bus[branch], to_bus[branch]
+            total[one] += admittance[branch] * relative[other]
+            total[other] += admittance[branch] * relative[one]
+            weight[one] += admittance[branch]
+            weight[other] += admittance[branch]
+    for bus in range(len(total)):
+        length = math.sqrt(total[bus].real ** 2 + total[bus].imag ** 2)
+        total[bus] *= case_direction[bus] * (1 / length)
+        weight[bus] = length / weight[bus]
+    return total, weight

@@ -1,0 +1,1 @@
+"""What runs until it is stopped, with its settings, /healthz and /metrics."""

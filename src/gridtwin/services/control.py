@@ -1,0 +1,62 @@
+"""Working a simulator over the control topic."""
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from gridtwin.errors import GridtwinError
+from gridtwin.phasors.wire import RecordError
+from gridtwin.producers.remote import Remote
+from gridtwin.producers.simulated import SimulatedFleet
+from gridtwin.services.settings import Settings
+from gridtwin.transport.broker import StoppedError, ensure_topics
+from gridtwin.transport.control import ControlCodec, Report, Request
+from gridtwin.transport.outbox import Outbox
+from gridtwin.transport.settings import KafkaSettings
+from gridtwin.transport.tail import Tail
+
+_UNCONFIRMED = 16
+_log = logging.getLogger(__name__)
+
+
+@contextmanager
+def taking_requests(settings: Settings, simulated: SimulatedFleet, run: str) -> Iterator[None]:
+    """Let dashboards change this run, unless dashboard.controls is off."""
+    done = threading.Event()
+    if settings.dashboard.controls:
+        reports: deque[Report] = deque(maxlen=_UNCONFIRMED)
+        simulated.remote = Remote(run, reports.append)
+        arguments = (settings.kafka, simulated.remote, reports, done)
+        threading.Thread(target=_relay, args=arguments, name="control", daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+
+
+def _relay(
+    kafka: KafkaSettings, remote: Remote, reports: deque[Report], done: threading.Event
+) -> None:
+    codec = ControlCodec()
+    try:
+        ensure_topics(kafka, done)
+        with (
+            closing(Tail(kafka, {"control": 1}, done)) as tail,
+            closing(Outbox(kafka, done)) as outbox,
+        ):
+            while not done.is_set():
+                for _, data in tail.poll():
+                    try:
+                        if isinstance(record := codec.decode(data), Request):
+                            remote.submit(record)
+                    except RecordError as error:
+                        _log.warning("Passed over a control record. %s", error)
+                # While the broker is away, newer reports replace the older ones.
+                while reports and outbox.sent - outbox.confirmed() < _UNCONFIRMED:
+                    outbox.send("control", 0, None, codec.encode(reports.popleft()))
+    except StoppedError:
+        return
+    except GridtwinError as error:
+        _log.error("The run goes on without controls. %s", error)

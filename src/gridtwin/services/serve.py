@@ -1,0 +1,50 @@
+"""The simulated fleet as a C37.118 concentrator, for a user's own software to connect to."""
+
+import logging
+import threading
+from contextlib import closing
+from pathlib import Path
+
+from gridtwin.errors import InputError
+from gridtwin.formats.c37118.transmitter import STREAM_ID
+from gridtwin.producers.address import parse_address
+from gridtwin.producers.concentrator import Concentrator
+from gridtwin.producers.simulated import SimulatedFleet
+from gridtwin.services.settings import Settings
+from gridtwin.services.simulate import recorded
+from gridtwin.simulation.scenario import Links, load_scenario
+from gridtwin.simulation.simulator import Simulator
+
+log = logging.getLogger(__name__)
+
+
+def serve_simulation(
+    settings: Settings, where: str, record: Path | None = None, stop: threading.Event | None = None
+) -> int:
+    """Serve on `where`, which is PORT or HOST:PORT. Returns the number of frames offered.
+
+    A concentrator sends each instant once and in order, so the scenario's links play no part.
+    """
+    try:
+        address = parse_address(f"tcp://{'127.0.0.1:' if where.isdecimal() else ''}{where}")
+    except InputError as error:
+        raise InputError(f"Cannot serve on {where!r}. Give PORT or HOST:PORT.") from error
+    wiring = settings.load_wiring()
+    links = Links(pmus_per_record=len(wiring.fleet.pmus))
+    scenario = load_scenario(settings.simulation.scenario).model_copy(update={"links": links})
+    simulator = Simulator(wiring.fleet, scenario, settings.simulation.seed)
+    nominal_hz = 50 if scenario.frequency.nominal_hz < 55 else 60
+    server = Concentrator(wiring, address.host, address.port, nominal_hz)
+    log.info("Serving C37.118 on %s:%d, TCP and UDP, id %d.", address.host, server.port, STREAM_ID)
+    source = recorded(settings, SimulatedFleet(simulator, settings.duration_s).arrivals(), record)
+    count = 0
+    with closing(server), closing(source):
+        for arrival in source:
+            # A PMU whose clock is off misses its instant, and shows as absent.
+            truth = arrival.truth
+            frames = next((one for one in arrival.frames if truth and one.slot == truth.slot), None)
+            server.serve(frames)
+            count += len(frames.pmus) if frames else 0
+            if stop and stop.is_set():
+                break
+    return count

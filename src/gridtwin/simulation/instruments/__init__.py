@@ -1,0 +1,1 @@
+"""From the true state to the frames that arrive: noise, faults and links."""

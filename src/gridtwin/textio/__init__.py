@@ -1,0 +1,1 @@
+"""Text, CSV cells, TOML, JSON and progress bars, for everything above."""
