@@ -1,1 +1,1 @@
-"""From frames to estimates: the aligner, the Faust worker and the writer."""
+"""From frames to estimates: the aligner, the driving loop, its Faust host and the writer."""

@@ -1,4 +1,4 @@
-"""Aligning and estimating with no I/O: the core of both the demo and the Faust worker."""
+"""Estimating the snapshots that aligners close, in batches and with no I/O."""
 
 import logging
 from collections.abc import Callable, Sequence

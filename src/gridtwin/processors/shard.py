@@ -11,12 +11,12 @@ from collections.abc import Iterable, Mapping
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.records import slot_key
 from gridtwin.phasors.result_records import decode_receipt, encode_rejected, encode_result
-from gridtwin.phasors.results import Receipt
+from gridtwin.phasors.results import Receipt, Rejected, Result
 from gridtwin.phasors.wire import RecordError
 from gridtwin.processors.align.aligner import Aligner, slots_remembered
 from gridtwin.processors.align.settings import AlignerSettings
+from gridtwin.processors.driver import Driver
 from gridtwin.processors.pipeline import Pipeline
-from gridtwin.processors.summary import Summary
 from gridtwin.transport.outbox import Outbox
 from gridtwin.transport.reader import PartitionReader, Record, report_loss
 
@@ -35,17 +35,19 @@ class Shard:
         outbox: Outbox,
         reader: PartitionReader,
     ) -> None:
-        self.summary = Summary()
-        self.aligners: dict[int, Aligner] = {}
+        self._driver = Driver(fleet, settings, partitions, pipeline, self._publish)
+        self.summary = self._driver.summary
         self._fleet = fleet
-        self._settings = settings
         self._partitions = partitions
-        self._pipeline = pipeline
         self._outbox = outbox
         self._reader = reader
         self._marks: deque[tuple[int, dict[int, int]]] = deque()
         """Offsets that are safe once the outbox has confirmed that many records."""
         self._drained: dict[int, tuple[int, int]] = {}
+
+    @property
+    def aligners(self) -> dict[int, Aligner]:
+        return self._driver.aligners
 
     @property
     def waiting_at_ns(self) -> dict[int, int | None]:
@@ -54,17 +56,16 @@ class Shard:
 
     def assign(self, partitions: Iterable[int]) -> None:
         committed = self._reader.committed(SERVICE, "frames")
-        self.aligners = {
-            partition: self._take_over(partition, committed.get(partition))
-            for partition in sorted(partitions)
-        }
+        self._driver.release()
+        for partition in sorted(partitions):
+            self._take_over(partition, committed.get(partition))
         _log.info("Processing partitions %s of %d", list(self.aligners), self._partitions)
 
     def release(self) -> dict[int, int]:
         """Drop what is open, once all that is closed is where the next owner will look for it."""
-        self._publish()
+        self._driver.release()
         self._outbox.flush()
-        self.aligners, self._drained = {}, {}
+        self._drained = {}
         return self._safe_offsets()
 
     def process(self, records: Iterable[Record]) -> dict[int, int]:
@@ -73,12 +74,12 @@ class Shard:
             aligner = self.aligners.get(record.partition)
             if aligner is not None and record.offset >= aligner.next_offset:
                 self.catch_up(record.partition, record.offset)
-                self._read(aligner, record)
+                self._driver.read(*record)
         for partition, (end, elapsed_ns) in list(self._drained.items()):
             if self.aligners[partition].next_offset >= end:
                 del self._drained[partition]
-                self._pipeline.add(self.aligners[partition].pass_time(elapsed_ns))
-        self._publish()
+                self._driver.pass_time(partition, elapsed_ns)
+        self._driver.flush()
         if self._marks and self._marks[-1][0] == self._outbox.sent:
             self._marks.pop()
         safe = {partition: aligner.safe_offset for partition, aligner in self.aligners.items()}
@@ -98,25 +99,17 @@ class Shard:
         start = max(aligner.next_offset, self._reader.bounds("frames", partition).start)
         report_loss("the frames topic", partition, start - aligner.next_offset)
         for record in self._reader.read("frames", partition, range(start, offset)):
-            self._read(aligner, record)
+            self._driver.read(*record)
         aligner.next_offset = offset
 
-    def _read(self, aligner: Aligner, record: Record) -> None:
-        self._pipeline.add(aligner.read(record.offset, record.broker_ns, record.value))
-        if self._pipeline.full:
-            self._publish()
-
-    def _publish(self) -> None:
-        for rejected in self._pipeline.take_rejected():
-            origin = b"%d:%d" % (rejected.partition, rejected.offset)
-            self._outbox.send("rejected", 0, origin, encode_rejected(rejected))
-        for result in self._pipeline.take_results():
-            receipt = result.receipt
+    def _publish(self, item: Result | Rejected) -> None:
+        if isinstance(item, Rejected):
+            origin = b"%d:%d" % (item.partition, item.offset)
+            self._outbox.send("rejected", 0, origin, encode_rejected(item))
+        else:
+            receipt = item.receipt
             key = None if receipt.slot is None else slot_key(receipt.slot)
-            self._outbox.send(
-                "estimates", receipt.partition, key, encode_result(result, self._fleet)
-            )
-            self.summary.add(result)
+            self._outbox.send("estimates", receipt.partition, key, encode_result(item, self._fleet))
 
     def _safe_offsets(self) -> dict[int, int]:
         confirmed, safe = self._outbox.confirmed(), {}
@@ -124,7 +117,7 @@ class Shard:
             safe = self._marks.popleft()[1]
         return safe
 
-    def _take_over(self, partition: int, committed: int | None) -> Aligner:
+    def _take_over(self, partition: int, committed: int | None) -> None:
         held = self._reader.bounds("frames", partition)
         history = self._read_back(partition)
         if history and history[-1].offset >= held.stop:
@@ -132,15 +125,8 @@ class Shard:
                 "Partition %d of the frames topic has been replaced by a new one", partition
             )
             history = []
-        return Aligner(
-            self._fleet,
-            self._settings,
-            partition,
-            self._partitions,
-            in_order=self._pipeline.in_order,
-            committed=held.start if committed is None or committed > held.stop else committed,
-            history=history,
-        )
+        start = held.start if committed is None or committed > held.stop else committed
+        self._driver.adopt(partition, start, history)
 
     def _read_back(self, partition: int) -> list[Receipt]:
         """The receipts since the last one's resume offset, and enough for the slots remembered."""

@@ -1,58 +1,24 @@
 """The whole twin in one process: the test-bed's core, joined by queues, with SQLite for a store."""
 
-import queue
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from typing import Generic, TypeVar
 
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
-from gridtwin.phasors.results import Result
-from gridtwin.processors.align.aligner import Aligned, Aligner, Closed
+from gridtwin.phasors.results import Rejected, Result
+from gridtwin.processors.driver import Driver
 from gridtwin.processors.scores import Scores
-from gridtwin.processors.summary import Summary
 from gridtwin.producers.source import Source
 from gridtwin.services.pipeline import build_pipeline
 from gridtwin.services.produce import new_publisher
 from gridtwin.services.settings import Settings
 from gridtwin.storage.sqlite import SqliteStore
+from gridtwin.transport.queues import BoundedQueue
 
-_QUEUE_ITEMS = 2048
-_POLL_S = 0.1
 _STORE_EVERY_S = 0.05
-_Item = TypeVar("_Item")
-
-
-class _Channel(Generic[_Item]):
-    """A bounded queue between two threads. Either closes it when it ends, however that happens."""
-
-    def __init__(self) -> None:
-        self._queue: queue.Queue[_Item] = queue.Queue(_QUEUE_ITEMS)
-        self.closed = False
-
-    def __len__(self) -> int:
-        return self._queue.qsize()
-
-    def put(self, item: _Item) -> None:
-        while not self.closed:
-            try:
-                return self._queue.put(item, timeout=_POLL_S)
-            except queue.Full:
-                continue
-
-    def batches(self) -> Iterator[list[_Item]]:
-        while not self.closed or len(self):
-            try:
-                first = self._queue.get(timeout=_POLL_S)
-            except queue.Empty:
-                continue
-            yield [first, *(self._queue.get() for _ in range(len(self)))]
-
-    def close(self) -> None:
-        self.closed = True
 
 
 class Demo:
@@ -67,16 +33,20 @@ class Demo:
         self.run_name = run
         self.result_listeners: list[Callable[[Result], None]] = []
         self.truth_listeners: list[Callable[[Truth], None]] = []
-        self.snapshots = 0
-        self.summary = Summary()
         self.scores = Scores()
         self._source = source
-        self._pipeline = build_pipeline(settings.estimation, fleet)
+        pipeline = build_pipeline(settings.estimation, fleet)
+        self._driver = Driver(fleet, settings.aligner, 1, pipeline, self._share)
+        self._driver.adopt(0)
+        self.summary = self._driver.summary
         self._publisher = new_publisher(settings, fleet, run, partitions=1)
-        self._aligner = Aligner(fleet, settings.aligner, in_order=self._pipeline.in_order)
-        self._records: _Channel[bytes | Truth] = _Channel()
-        self._to_store: _Channel[Result | Truth] = _Channel()
+        self._records: BoundedQueue[bytes | Truth] = BoundedQueue()
+        self._to_store: BoundedQueue[Result | Truth] = BoundedQueue()
         self.store = SqliteStore(fleet, settings.storage, time.time_ns)
+
+    @property
+    def snapshots(self) -> int:
+        return self._driver.snapshots
 
     @property
     def frames_sent(self) -> int:
@@ -119,24 +89,18 @@ class Demo:
                     break
 
     def _estimate(self) -> None:
+        driver = self._driver
         with closing(self._records), closing(self._to_store):
             for batch in self._records.batches():
                 for item in batch:
                     if isinstance(item, Truth):
                         self._share_truth(item)
                     else:
-                        self._take(self._aligner.read(self._aligner.next_offset, 0, item))
-                self._share_results()
+                        driver.read(0, driver.aligners[0].next_offset, 0, item)
+                driver.flush()
                 if self._to_store.closed:
                     return
-            self._take(self._aligner.finish())
-            self._share_results()
-
-    def _take(self, events: Sequence[Aligned]) -> None:
-        self.snapshots += sum(isinstance(e, Closed) and e.snapshot is not None for e in events)
-        self._pipeline.add(events)
-        if self._pipeline.full:
-            self._share_results()
+            driver.finish()
 
     def _share_truth(self, truth: Truth) -> None:
         self.scores.add_truth(truth)
@@ -144,16 +108,14 @@ class Demo:
             listener(truth)
         self._to_store.put(truth)
 
-    def _share_results(self) -> None:
+    def _share(self, item: Result | Rejected) -> None:
         # Rejections are logged and counted; only the test-bed keeps their bytes.
-        self._pipeline.take_rejected()
-        for result in self._pipeline.take_results():
-            self.summary.add(result)
-            if result.estimate:
-                self.scores.add_estimate(result.estimate)
+        if isinstance(item, Result):
+            if item.estimate:
+                self.scores.add_estimate(item.estimate)
             for listener in self.result_listeners:
-                listener(result)
-            self._to_store.put(result)
+                listener(item)
+            self._to_store.put(item)
 
     def _keep(self) -> None:
         with closing(self._to_store):

@@ -1,1 +1,1 @@
-"""Kafka topics and clients."""
+"""Kafka's topics and clients, and the queues of the demo."""
