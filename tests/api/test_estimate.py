@@ -242,7 +242,7 @@ def test_a_shuffled_table_ten_times_as_long_takes_no_more_memory(ieee30, tmp_pat
     monkeypatch.setattr("gridtwin.formats.tables.files.CELLS_PER_BATCH", 5000)
     monkeypatch.setattr("gridtwin.formats.tables.spool.SAMPLES_IN_MEMORY", 2048)
     monkeypatch.setattr("gridtwin.formats.tables.output._ROWS_PER_GROUP", 1000)
-    monkeypatch.setattr("gridtwin.api.estimate._BUSES_PER_BATCH", 500)
+    monkeypatch.setattr("gridtwin.processors.batch._BUSES_PER_BATCH", 500)
     peaks, paths = [], (tmp_path / "phasors.csv", tmp_path / "states.parquet")
     for instants in (4, 60, 600):
         paths[0].write_text(csv(long_table(ieee30, instants).sample(frac=1, random_state=0)))

@@ -1,27 +1,22 @@
 """What a fleet sees, and whether its data fit the way it is mapped."""
 
 import cmath
-import itertools
 import math
-import time
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
-from gridtwin.api.estimate import table_wiring
 from gridtwin.errors import GridtwinError
-from gridtwin.fleet.fleet import Fleet
 from gridtwin.fleet.loading import load_wiring
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.network import Network
 from gridtwin.model.checks.coverage import coverage
 from gridtwin.model.checks.diagnosis import Finding, diagnose
-from gridtwin.phasors.frames import MISSING, Frames, Snapshot
+from gridtwin.phasors.assembly import first_snapshots
+from gridtwin.phasors.frames import Snapshot
 from gridtwin.producers.address import parse_address
 from gridtwin.producers.gateway import Gateway
 from gridtwin.producers.recordings import are_addresses, are_raw, find_files, read_tables
@@ -101,48 +96,17 @@ def _read(
     paths = [] if are_addresses(sources) else find_files(sources)
     if paths and not are_raw(paths):
         with read_tables(paths) as recording:
-            wiring = table_wiring(network, recording, fleet, rate_hz)
-            instants = itertools.islice(recording.instants(wiring), _WINDOW)
-            return wiring, [instant.snapshot(wiring.fleet) for instant in instants]
+            wiring = recording.wiring(network, fleet, rate_hz)
+            return wiring, list(dict(islice(recording.snapshots(wiring), _WINDOW)).values())
     wiring = load_wiring(network, fleet or "default", rate_hz)
     if not sources:
         return wiring, []
-    frames = raw_frames(wiring, paths, Counter()) if paths else _listen(wiring, sources)
-    return wiring, _snapshots(wiring.fleet, frames)
-
-
-def _listen(wiring: Wiring, addresses: Sequence[str | Path]) -> list[Frames]:
-    gateway = Gateway(wiring, [parse_address(str(address)) for address in addresses])
-    frames: list[Frames] = []
-    end_s = time.monotonic() + _FIRST_DATA_WAIT_S
-    with closing(gateway.arrivals()) as arrivals:
-        while time.monotonic() < end_s:
-            arrived = next(arrivals).frames
-            if arrived and not frames:
-                end_s = time.monotonic() + _LISTEN_S
-            frames += arrived
-    return frames
-
-
-def _snapshots(fleet: Fleet, frames: Iterable[Frames]) -> list[Snapshot]:
-    by_slot: dict[int, list[Frames]] = defaultdict(list)
-    for one in frames:
-        by_slot[one.slot].append(one)
-        if len(by_slot) > _WINDOW:
-            break
-    return list(_joined(fleet, by_slot))
-
-
-def _joined(fleet: Fleet, by_slot: dict[int, list[Frames]]) -> Iterator[Snapshot]:
-    # Slots in which slow PMUs are due too say the most; sampling must not step over them.
-    cycle = int(fleet.pmus.stride.max())
-    for slot in [slot for slot in sorted(by_slot) if slot % cycle == 0] or sorted(by_slot):
-        phasors = np.full(len(fleet.channels), MISSING)
-        opened = np.zeros(len(phasors), bool)
-        for frames in by_slot[slot]:
-            rows = fleet.channels_of(frames.pmus)
-            phasors[rows], opened[rows] = frames.phasors, frames.breaker_open
-        yield Snapshot(slot, phasors, np.unique(fleet.channels.branch[opened]))
+    if paths:
+        frames = raw_frames(wiring, paths, Counter())
+    else:
+        gateway = Gateway(wiring, [parse_address(str(address)) for address in sources])
+        frames = gateway.listen(_LISTEN_S, _FIRST_DATA_WAIT_S)
+    return wiring, first_snapshots(wiring.fleet, frames, _WINDOW)
 
 
 def _describe(wiring: Wiring, finding: Finding) -> ChannelFinding:

@@ -1,13 +1,11 @@
 """Writing labelled data, and loading it as graphs."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
-from gridtwin.simulation.samples import Sample
 from gridtwin.simulation.scenario import load_scenario
 from gridtwin.simulation.simulator import Simulator
 from gridtwin.textio.progress import progress_bar
@@ -36,14 +34,8 @@ def make_dataset(
         raise InputError(f"snapshots is {snapshots}. It must be 1 or more.")
     pmus = load_fleet(load_grid(grid), fleet, rate_hz)
     simulator = Simulator(pmus, load_scenario(scenario), seed, START_S * pmus.rate_hz)
-
-    def samples() -> Iterator[Sample]:
-        with progress_bar("Simulating", progress) as report:
-            for done in range(snapshots):
-                yield simulator.step()
-                report(done / snapshots)
-
-    write_dataset(Path(output), pmus, simulator.scenario, samples())
+    with progress_bar("Simulating", progress) as report:
+        write_dataset(Path(output), simulator, snapshots, report)
     return Path(output)
 
 

@@ -1,16 +1,14 @@
-"""Stored rows to CSV or Parquet, a page at a time."""
+"""Choosing a store, a run and a table to export."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-import pyarrow as pa
-
 from gridtwin.errors import InputError
-from gridtwin.formats.tables.output import TIME, TableWriter
 from gridtwin.formats.tables.times import parse_time
 from gridtwin.services.settings import Settings
+from gridtwin.storage.export import export_table
 from gridtwin.storage.influx_client import InfluxClient
 from gridtwin.storage.influx_reader import InfluxReader
 from gridtwin.storage.reading import END_NS, Run, StoreReader
@@ -51,22 +49,9 @@ def export(
     tags = {tag: values for tag, values in wanted.items() if values}
     for tag in tags.keys() - chosen.tags.keys():
         raise InputError(f"Table {table} is not kept by {tag}. Leave out --{tag}.")
-    types = {int: pa.int64(), float: pa.float64(), str: pa.string()}
-    names = {name: types[kind] for name, kind in chosen.columns.items() if name != "run"}
-    schema = pa.schema({"time": TIME, **names})
-    rows = 0
     with _open_store(settings) as store:
         run = _run(store.runs(), settings.run)
-        with TableWriter(output, schema) as writer:
-            for page in store.pages(chosen, run.name, *span_ns, tags):
-                columns = {name: [row[name] for row in page] for name in names}
-                writer.write({"time": [row["time_ns"] for row in page], **columns})
-                rows += len(page)
-            if not rows and (tags or start or end):
-                raise InputError(
-                    f"No row of table {table} in run {run.name} fits that choice of times, buses "
-                    "and estimators. `gridtwin export --list` shows each run's times."
-                )
+        rows = export_table(store, chosen, run.name, span_ns, tags, output)
     return Exported(run.name, table, rows)
 
 

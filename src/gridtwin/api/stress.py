@@ -2,38 +2,36 @@
 
 import logging
 import os
-import secrets
 import threading
-import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import psutil
-from pydantic import SecretStr
 
 from gridtwin.benchmarks.stress import ladder
 from gridtwin.benchmarks.stress.pinning import share_cores
-from gridtwin.benchmarks.stress.step import INPUTS, Workload, run_step
-from gridtwin.benchmarks.stress.usage import UsageSample, local_server
+from gridtwin.benchmarks.stress.step import Workload, run_step
+from gridtwin.benchmarks.stress.usage import UsageSample
 from gridtwin.benchmarks.stress.verdict import StressStep, hopeless, judge
-from gridtwin.errors import GridtwinError, InputError
+from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
-from gridtwin.services.settings import PREFIX, Settings, setting_names, variable
+from gridtwin.services.sandbox import (
+    environment_of,
+    local_servers,
+    own_database,
+    own_settings,
+    own_topics,
+)
+from gridtwin.services.settings import Settings
 from gridtwin.simulation.scenario import load_scenario
-from gridtwin.storage.influx_client import InfluxClient, UnavailableError
 from gridtwin.storage.tables import storage_stride
-from gridtwin.transport.broker import StoppedError, ensure_topics, remove_topics
+from gridtwin.transport.broker import StoppedError
 
 WARM_UP_S = 5.0
-_PATIENCE_S = 20.0
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
-_NO_SERVER = "Start the servers first, or use `make stress`, which starts its own."
 _log = logging.getLogger(__name__)
 
 
@@ -126,19 +124,19 @@ def _step(
     """A rate is part of a fleet's fingerprint, so each step has its own services and topics."""
     cores = share_cores(plan.workers) if plan.pin else None
     warm_up_s = min(WARM_UP_S, plan.duration_s)
-    own = _own_settings(settings, fleet.rate_hz, warm_up_s + plan.duration_s)
-    with _own_database(own, stop) as database, _own_topics(own) as partitions:
+    own = own_settings(settings, fleet.rate_hz, warm_up_s + plan.duration_s)
+    with own_database(own, stop) as database, own_topics(own) as partitions:
         _log.info("Trying %s snapshots a second for %g s", f"{fleet.rate_hz:,}", plan.duration_s)
         load = Workload(
             fleet,
             own.kafka,
             partitions,
-            _environment(own),
+            environment_of(own),
             plan.workers,
             cores,
             warm_up_s,
             plan.duration_s,
-            _local_servers(own),
+            local_servers(own),
         )
         observed = run_step(load, lambda so_far: plan.search and hopeless(so_far), stop)
         counted = database.query("SELECT count(verdict) FROM wls_check")
@@ -151,92 +149,3 @@ def _step(
         cores=psutil.cpu_count() or 1,
     )
     return step, observed.samples
-
-
-def _own_settings(settings: Settings, rate_hz: int, duration_s: float) -> Settings:
-    name = f"stress-{secrets.token_hex(4)}"
-    sections = {
-        "kafka": {"prefix": f"{settings.kafka.prefix[:150]}.{name}"},
-        "influx": {"database": f"{settings.influx.database[:70]}-{name}"},
-        # The checks are counted at the end, however long the step is.
-        "storage": {"retention_hours": 0},
-        "dashboard": {"controls": False},
-        "metrics": {"host": "127.0.0.1", "port": 0},
-    }
-    changes = {key: getattr(settings, key).model_copy(update=new) for key, new in sections.items()}
-    return settings.model_copy(update=changes | {"rate_hz": rate_hz, "duration_s": duration_s})
-
-
-def _environment(settings: Settings) -> dict[str, str]:
-    """Variables rather than a file, so that no secret reaches the disk."""
-    environment = {k: v for k, v in os.environ.items() if not k.upper().startswith(PREFIX)}
-    for name in setting_names():
-        section, _, key = name.rpartition(".")
-        value = getattr(getattr(settings, section) if section else settings, key)
-        if isinstance(value, SecretStr):
-            value = value.get_secret_value()
-        if value is not None:
-            environment[variable(name)] = ",".join(value) if type(value) is tuple else str(value)
-    return environment
-
-
-def _local_servers(settings: Settings) -> dict[str, psutil.Process]:
-    host, _, port = settings.kafka.addresses[0].rpartition(":")
-    influx = urlsplit(settings.influx.url)
-    found = {
-        "kafka": local_server(host, int(port)),
-        "influxdb": local_server(influx.hostname, influx.port),
-    }
-    return {name: process for name, process in found.items() if process}
-
-
-@contextmanager
-def _own_database(settings: Settings, stop: threading.Event) -> Iterator[InfluxClient]:
-    name, deadline = settings.influx.database, time.monotonic() + _PATIENCE_S
-    with closing(InfluxClient(settings.influx)) as client:
-        while True:
-            try:
-                client.ensure_database(name, 0)
-                break
-            except UnavailableError as error:
-                if error.status or time.monotonic() > deadline or stop.wait(1):
-                    remedy = "" if error.status else f"\n{_NO_SERVER}"
-                    raise GridtwinError(f"InfluxDB at {error}{remedy}") from None
-        try:
-            yield client
-        finally:
-            try:
-                client.drop_database(name)
-                client.drop_database(client.archive)
-            except UnavailableError as error:
-                _log.error("Databases %s and %s are left behind: %s", name, client.archive, error)
-
-
-@contextmanager
-def _own_topics(settings: Settings) -> Iterator[int]:
-    kafka = settings.kafka
-    try:
-        with _patience() as impatient:
-            partitions = ensure_topics(kafka, impatient)
-    except StoppedError:
-        raise GridtwinError(f"Kafka at {kafka.servers} does not answer. {_NO_SERVER}") from None
-    try:
-        yield partitions
-    finally:
-        try:
-            with _patience() as impatient:
-                remove_topics(kafka, list(INPUTS), impatient)
-        except GridtwinError as error:
-            _log.error("The topics %s.* are left behind: %s", kafka.prefix, error)
-
-
-@contextmanager
-def _patience() -> Iterator[threading.Event]:
-    """An event that is set when a server has had long enough to answer."""
-    over = threading.Event()
-    timer = threading.Timer(_PATIENCE_S, over.set)
-    timer.start()
-    try:
-        yield over
-    finally:
-        timer.cancel()

@@ -1,28 +1,19 @@
 """Training a network, from a recipe or for a grid."""
 
-import logging
 import math
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-
-from rich.console import Console
-from rich.markup import escape
-from rich.progress import MofNCompleteColumn, Progress
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
 from gridtwin.model.device import choose_device
-from gridtwin.textio.documents import read_toml, validate
+from gridtwin.textio.documents import beside, read_toml, validate
 from gridtwin.training.gat.recipe import GatRecipe
-
-log = logging.getLogger(__name__)
-_LOG_EVERY_S = 10
+from gridtwin.training.progress import training_progress
 
 
 @dataclass(frozen=True)
@@ -101,11 +92,6 @@ def _gat_recipe(
     return validate(GatRecipe, values, "Refused")
 
 
-def beside(recipe: Path, name: str) -> str:
-    """A grid or fleet as a recipe names it: a file from the recipe's folder, if there is one."""
-    return str(recipe.parent / name) if (recipe.parent / name).is_file() else name
-
-
 def _check_output(output: Path) -> None:
     """Find out now, and not after an hour of training."""
     if output.suffix != ".safetensors" or output.is_dir():
@@ -115,30 +101,3 @@ def _check_output(output: Path) -> None:
         tempfile.TemporaryFile(dir=output.parent).close()
     except OSError as error:
         raise InputError(f"Cannot write {output}: {error.strerror}.") from error
-
-
-@contextmanager
-def training_progress(label: str, steps: int) -> Iterator[Callable[[int, float], None]]:
-    """Yields a function of the step and the validation error. Without a terminal it logs."""
-    console = Console(stderr=True)
-    visible = console.is_terminal or console.is_jupyter
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    bar = Progress(*columns, "{task.fields[error]}", console=console, transient=True)
-    task, logged_at = bar.add_task(escape(label), total=steps, error=""), -math.inf
-
-    def report(step: int, validation_mse: float) -> None:
-        nonlocal logged_at
-        error = "" if math.isnan(validation_mse) else f"validation MSE {validation_mse:.2e}"
-        if visible:
-            # Started late, so that it does not cut through the log lines that precede training.
-            bar.start()
-            bar.update(task, completed=step, error=error)
-        elif time.monotonic() - logged_at >= _LOG_EVERY_S:
-            logged_at = time.monotonic()
-            log.info("%s: step %d of %d%s", label, step, steps, error and f", {error}")
-
-    try:
-        yield report
-    finally:
-        if visible:
-            bar.stop()

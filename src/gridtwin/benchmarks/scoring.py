@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridtwin.arrays import ComplexArray, FloatArray
+from gridtwin.benchmarks.baselines import OracleEstimator
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.model.classical.robust import RobustEstimator
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.estimator import Estimator
 from gridtwin.phasors.estimates import State, Status
@@ -123,7 +123,7 @@ class Scoring:
 
     def __init__(self, fleet: Fleet, estimators: Mapping[str, Estimator]) -> None:
         self._fleet, self._estimators = fleet, estimators
-        self._oracle, self._wls = RobustEstimator(fleet), WlsEstimator(fleet)
+        self._oracle, self._wls = OracleEstimator(fleet), WlsEstimator(fleet)
         self._tallies: dict[str, dict[str, _Tally]] = defaultdict(lambda: defaultdict(_Tally))
         self._answers: dict[str, list[tuple[ComplexArray, ComplexArray]]] = defaultdict(list)
         """By label: the true state of each sample, and the answer of `wls` when it is told."""
@@ -141,7 +141,7 @@ class Scoring:
             seconds = time.perf_counter() - started
             for label in labels:
                 self._tallies[label][name].add(state, sample, told_pu, seconds)
-        oracle_pu = self._oracle.estimate_knowing(snapshot, misleading).voltage_pu
+        oracle_pu = self._oracle.estimate(sound).voltage_pu
         for label in labels:
             self._tallies[label][ORACLE].add_voltages(oracle_pu, truth_pu, told_pu)
             self._answers[label].append((truth_pu, told_pu))

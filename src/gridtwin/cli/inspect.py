@@ -12,8 +12,8 @@ import typer
 from gridtwin.cli._shared import JsonOption, print_json
 
 if TYPE_CHECKING:
-    from gridtwin.api.inspect import Inspection
     from gridtwin.formats.drafts import SeenPhasor
+    from gridtwin.formats.survey import Inspection
 
 _PMUS_SHOWN = 20
 

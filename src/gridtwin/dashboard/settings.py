@@ -21,8 +21,3 @@ class DashboardSettings(Section):
     controls: bool = True
     token: SecretStr | None = Field(default=None, min_length=1)
     reference_bus: int | None = None
-
-
-class MetricsSettings(Section):
-    host: str = Field(default="127.0.0.1", min_length=1)
-    port: int | None = Field(default=None, ge=0, le=65_535)

@@ -1,19 +1,23 @@
 """One connection to a PMU or a concentrator, from its opening to its failure."""
 
 import contextlib
+import math
 import socket
 import time
 from collections import Counter
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
+from gridtwin.errors import GridtwinError, InputError
 from gridtwin.formats.c37118.client import SILENCE_S, Client
-from gridtwin.formats.c37118.messages import Message, Order, Unreadable
+from gridtwin.formats.c37118.messages import Data, Message, Order, Unreadable
 from gridtwin.formats.c37118.parser import Parser
 from gridtwin.producers.address import LISTEN, Address
 
 POLL_S = 0.1
 MAX_SENDERS = 1024
+_FIRST_DATA_WAIT_S = 70
+"""A device that is only listened to may send its configuration just once a minute."""
 _READ_BYTES = 1 << 16
 _UDP_BUFFER_BYTES = 1 << 22
 
@@ -25,6 +29,24 @@ class Received:
     sender: str = ""
     raw: bytes = b""
     messages: tuple[Message, ...] = ()
+
+
+def listen(address: Address, duration_s: float, counts: Counter[str]) -> Iterator[Message]:
+    """The messages of one connection, until `duration_s` after its first data frame."""
+    if not 0 < duration_s < math.inf:
+        raise InputError(f"The duration is {duration_s}. It must be above 0 seconds.")
+    end_s, waiting = time.monotonic() + _FIRST_DATA_WAIT_S, True
+    try:
+        with contextlib.closing(receive(address, counts)) as reads:
+            for read in reads:
+                if waiting and any(isinstance(message, Data) for message in read.messages):
+                    end_s, waiting = time.monotonic() + duration_s, False
+                yield from read.messages
+                if time.monotonic() > end_s:
+                    return
+    except OSError as error:
+        if waiting:
+            raise GridtwinError(f"{address}: {describe(error)}.") from error
 
 
 def receive(address: Address, counts: Counter[str]) -> Generator[Received, None, None]:

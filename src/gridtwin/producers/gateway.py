@@ -5,7 +5,7 @@ import re
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import IO
@@ -75,6 +75,16 @@ class Gateway:
         yield from list(self._waiting)
         if self._failure is not None:
             raise self._failure
+
+    def listen(self, duration_s: float, patience_s: float) -> Iterator[Frames]:
+        """The frames of `duration_s` from the first on, if that comes within `patience_s`."""
+        end_s, waiting = time.monotonic() + patience_s, True
+        with closing(self.arrivals()) as arrivals:
+            while time.monotonic() < end_s:
+                frames = next(arrivals).frames
+                if frames and waiting:
+                    end_s, waiting = time.monotonic() + duration_s, False
+                yield from frames
 
     def _next(self) -> Arrival:
         # Stamps are taken under the lock, so that a heartbeat never overtakes an earlier frame.

@@ -15,10 +15,11 @@ from gridtwin.fleet.wiring import Wiring
 from gridtwin.formats.c37118.messages import Data, Message, Unreadable
 from gridtwin.formats.c37118.parser import Parser
 from gridtwin.formats.c37118.receiver import Receiver, check_units
-from gridtwin.formats.tables.recording import Progress, Recording
+from gridtwin.formats.tables.recording import Recording
 from gridtwin.phasors.frames import NANOSECONDS, Frames
 from gridtwin.producers.gateway import RAW_SUFFIX
 from gridtwin.producers.source import HEARTBEAT_S, Arrival, Source
+from gridtwin.textio.progress import Progress
 from gridtwin.textio.text import open_bytes
 
 LONGEST_PAUSE_S = 5

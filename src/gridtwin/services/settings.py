@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, FilePath, ValidationError
 from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict
 
-from gridtwin.dashboard.settings import DashboardSettings, MetricsSettings
+from gridtwin.dashboard.settings import DashboardSettings
 from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import MAX_RATE_HZ, Fleet
 from gridtwin.fleet.loading import load_fleet, load_wiring
@@ -35,6 +35,11 @@ def _split_commas(value: object) -> object:
 class SimulationSettings(Section):
     scenario: str = "default"
     seed: int | None = Field(default=None, ge=0)
+
+
+class MetricsSettings(Section):
+    host: str = Field(default="127.0.0.1", min_length=1)
+    port: int | None = Field(default=None, ge=0, le=65_535)
 
 
 class EstimationSettings(Section):

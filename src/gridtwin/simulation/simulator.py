@@ -99,7 +99,7 @@ class Simulator:
         frames = Frames(slot, np.arange(len(due)), phasors, frequencies, breaker_open)
         deliveries = deliver(fleet, self._scenario.links, frames, sending, slot_shift, self._rng)
 
-        snapshot = self._reception.snapshot(slot, due, deliveries)
+        snapshot = self._reception.snapshot(slot, deliveries)
         truth = Truth(slot, state.voltage_pu, self._timeline.open_branches)
         bad &= np.isfinite(snapshot.phasors)
         return Step(

@@ -44,6 +44,11 @@ def to_toml(values: Mapping[str, Any]) -> str:
     return tomli_w.dumps(values)
 
 
+def beside(recipe: Path, name: str) -> str:
+    """What a recipe names: a file from the recipe's folder, if there is one."""
+    return str(recipe.parent / name) if (recipe.parent / name).is_file() else name
+
+
 def _describe(model: type[BaseModel], problem: Mapping[str, Any]) -> str:
     steps = [f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in problem["loc"]]
     place = "".join(steps).lstrip(".")

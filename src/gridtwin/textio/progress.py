@@ -5,19 +5,21 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import rich.progress
 from rich.console import Console
-from rich.progress import Progress
 
 log = logging.getLogger(__name__)
 _LOG_EVERY_S = 10
+Progress = Callable[[float], None]
+"""Told which fraction of a job is done."""
 
 
 @contextmanager
-def progress_bar(label: str, shown: bool = True) -> Iterator[Callable[[float], None]]:
+def progress_bar(label: str, shown: bool = True) -> Iterator[Progress]:
     """Yields a function to tell the fraction done. Without a terminal it logs now and then."""
     console = Console(stderr=True)
     if shown and (console.is_terminal or console.is_jupyter):
-        with Progress(console=console, transient=True) as bar:
+        with rich.progress.Progress(console=console, transient=True) as bar:
             task = bar.add_task(label, total=1)
             yield lambda fraction: bar.update(task, completed=fraction)
         return

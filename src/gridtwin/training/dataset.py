@@ -1,6 +1,5 @@
 """Labelled data as a folder of Parquet tables, for people who train networks of their own."""
 
-from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,9 @@ from gridtwin.formats.tables.output import TIME, TableWriter
 from gridtwin.grid.network import Network
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.simulation.samples import Sample
-from gridtwin.simulation.scenario import Scenario
+from gridtwin.simulation.simulator import Simulator
 from gridtwin.textio.documents import to_toml
+from gridtwin.textio.progress import Progress
 
 FORMAT_VERSION = 1
 DESCRIPTION = "dataset.toml"
@@ -35,10 +35,8 @@ SCHEMAS = {
 }
 
 
-def write_dataset(
-    folder: Path, fleet: Fleet, scenario: Scenario, samples: Iterable[Sample]
-) -> None:
-    network, count = fleet.network, 0
+def write_dataset(folder: Path, simulator: Simulator, count: int, progress: Progress) -> None:
+    fleet, network, scenario = simulator.fleet, simulator.fleet.network, simulator.scenario
     with ExitStack() as stack:
         tables = {
             name: stack.enter_context(TableWriter(folder / f"{name}.parquet", pa.schema(schema)))
@@ -48,8 +46,10 @@ def write_dataset(
         branches = _branch_places(network, np.arange(len(network.branches)))
         branches |= dict(zip(TWO_PORT, two_port.T, strict=True))
         tables["branches"].write(branches | {"in_service": network.branches.in_service})
-        for sample in samples:
-            time_ns, count = slot_time_ns(sample.truth.slot, fleet.rate_hz), count + 1
+        for done in range(count):
+            progress(done / count)
+            sample = simulator.step()
+            time_ns = slot_time_ns(sample.truth.slot, fleet.rate_hz)
             for name, columns in _columns(fleet, sample).items():
                 tables[name].write(columns | {"time": np.full(len(columns["bus"]), time_ns)})
     description = {"version": FORMAT_VERSION, "grid": network.name, "rate_hz": fleet.rate_hz}

@@ -5,6 +5,7 @@ import pytest
 import torch
 from grids import samples
 
+from gridtwin.benchmarks.baselines import PlainRoundsEstimator
 from gridtwin.benchmarks.comparison import Condition
 from gridtwin.benchmarks.scoring import score_estimators
 from gridtwin.errors import InputError
@@ -12,7 +13,7 @@ from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.guided import estimator
-from gridtwin.model.guided.estimator import GuidedEstimator, PlainRoundsEstimator
+from gridtwin.model.guided.estimator import GuidedEstimator
 from gridtwin.model.guided.features import FEATURES
 from gridtwin.model.guided.kernel import CompiledJudge
 from gridtwin.model.guided.network import TorchJudge

@@ -3,29 +3,31 @@
 import logging
 import math
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.errors import GridtwinError, InputError
-from gridtwin.fleet.fleet import Fleet
+from gridtwin.fleet.fleet import MAX_RATE_HZ, Fleet
+from gridtwin.fleet.loading import load_wiring
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.formats.tables import times
 from gridtwin.formats.tables.files import open_table
 from gridtwin.formats.tables.layout import read_layout
-from gridtwin.formats.tables.matching import UNUSED, Matching, match
+from gridtwin.formats.tables.matching import UNUSED, Matching, match, wiring_of
 from gridtwin.formats.tables.samples import SAMPLE, SampleReader, Samples, Signal
 from gridtwin.formats.tables.spool import Spool
+from gridtwin.grid.network import Network
+from gridtwin.phasors.assembly import Assembler
 from gridtwin.phasors.frames import MISSING, Frames, Snapshot
+from gridtwin.textio.progress import Progress
 
 log = logging.getLogger(__name__)
-Progress = Callable[[float], None]
-"""Told which fraction of a job is done."""
-
 _CELLS_AT_ONCE = 1 << 16
 
 
@@ -42,27 +44,6 @@ class Instant:
     sigma_angle_rad: FloatArray
     frequency_hz: FloatArray
     breaker_open: BoolArray
-
-    def snapshot(self, fleet: Fleet) -> Snapshot:
-        channels = fleet.channels
-        reported = np.logical_or.reduceat(np.isfinite(self.phasors), fleet.channel_start[:-1])
-        frequencies = self.frequency_hz[np.isfinite(self.frequency_hz)]
-        sigma_magnitude, sigma_angle = (
-            np.where(np.isnan(given), declared, given)
-            for given, declared in (
-                (self.sigma_magnitude_pu, channels.sigma_magnitude_pu),
-                (self.sigma_angle_rad, channels.sigma_angle_rad),
-            )
-        )
-        return Snapshot(
-            self.slot,
-            self.phasors,
-            open_branches=np.unique(channels.branch[self.breaker_open & ~fleet.is_voltage]),
-            missing_pmus=np.flatnonzero(~reported & (self.slot % fleet.pmus.stride == 0)),
-            frequency_hz=float(np.median(frequencies)) if len(frequencies) else math.nan,
-            sigma_magnitude_pu=sigma_magnitude,
-            sigma_angle_rad=sigma_angle,
-        )
 
     def frames(self, fleet: Fleet) -> Frames:
         """A frame for each PMU that has a phasor, and is due."""
@@ -101,6 +82,31 @@ class Recording:
     def instants(self, wiring: Wiring, progress: Progress | None = None) -> Iterator[Instant]:
         """Every slot of the fleet's rate that has a row, in time order."""
         return self._walk(wiring.fleet, match(wiring, self.signals), progress)
+
+    def snapshots(
+        self, wiring: Wiring, progress: Progress | None = None
+    ) -> Iterator[tuple[int, Snapshot]]:
+        """The same instants, each with its time, and with the accuracies that the table gives."""
+        fleet, assembler = wiring.fleet, Assembler(wiring.fleet)
+        for one in self.instants(wiring, progress):
+            sigmas: dict[str, Any] = {}
+            for name in ("sigma_magnitude_pu", "sigma_angle_rad"):
+                given = getattr(one, name)
+                sigmas[name] = np.where(np.isnan(given), getattr(fleet.channels, name), given)
+            yield one.time_ns, replace(assembler.snapshot(one.slot, [one.frames(fleet)]), **sigmas)
+
+    def wiring(
+        self, network: Network, fleet: str | Path | None, rate_hz: int | None = None
+    ) -> Wiring:
+        """The named fleet, or else the one that the recording implies, at the recording's rate."""
+        if rate_hz is None:
+            # Times that keep to no rate are told apart as finely as slots allow.
+            rate_hz = self.rate_hz or MAX_RATE_HZ
+        if fleet is None:
+            return wiring_of(network, self.signals, rate_hz)
+        wiring = load_wiring(network, fleet)
+        pmus = replace(wiring.fleet.pmus, stride=np.ones_like(wiring.fleet.pmus.stride))
+        return replace(wiring, fleet=replace(wiring.fleet, pmus=pmus, rate_hz=rate_hz))
 
     def add(self, samples: Samples) -> None:
         if not len(samples):

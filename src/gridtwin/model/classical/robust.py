@@ -1,18 +1,17 @@
 """The classical answer to bad data: the largest normalised residual test."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gridtwin.arrays import BoolArray
 from gridtwin.fleet.fleet import Fleet
+from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
-from gridtwin.model.graph.factor_graph import FactorGraph
+from gridtwin.model.graph.factor_graph import FactorGraph, Problem
 from gridtwin.model.graph.grading import at_stake, graded_state
 from gridtwin.model.graph.outages import open_measured, open_unmeasured
 from gridtwin.model.graph.readings import read
 from gridtwin.phasors.estimates import State
-from gridtwin.phasors.frames import MISSING, Snapshot
+from gridtwin.phasors.frames import Snapshot
 
 MAX_RETURNS = 2
 """How often a dropped factor may be taken back, so that no two can trade places for ever."""
@@ -27,29 +26,18 @@ class RobustEstimator(Estimator):
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, options)
         self._graph = FactorGraph(fleet)
+        self._threshold = np.full(len(self._graph.own_bus), self._graph.threshold)
 
     def estimate(self, snapshot: Snapshot) -> State:
-        return self._drop_until_fit(snapshot, told=False)
-
-    def estimate_knowing(self, snapshot: Snapshot, bad: BoolArray) -> State:
-        """The oracle of evaluations: told which channels are bad, it doubts only the priors."""
-        known = replace(snapshot, phasors=np.where(bad, MISSING, snapshot.phasors))
-        return self._drop_until_fit(known, told=True)
-
-    def _drop_until_fit(self, snapshot: Snapshot, told: bool) -> State:
         graph, readings = self._graph, read(self.fleet, snapshot)
         problem = graph.pose(readings, snapshot.open_branches)
         if problem is None:
             return no_state(self.fleet, np.flatnonzero(readings.used))
-        believed = problem.present.copy() if told else graph.uncontradicted(problem)
-        fit = graph.solve(believed * 1.0)
-        if not told:
-            problem, fit = open_unmeasured(graph, problem, believed * 1.0, fit)
+        problem, believed, fit = self._first_solve(problem)
         returns, risk = np.zeros(len(believed), np.int64), np.zeros(len(believed))
         first = True
         while True:
-            misfit = fit.chi_square > graph.threshold
-            misfit[: len(readings.used)] &= not told
+            misfit = fit.chi_square > self._threshold
             returning = problem.present & ~believed & ~misfit & (returns < MAX_RETURNS)
             misfit &= believed
             worst = None
@@ -73,3 +61,9 @@ class RobustEstimator(Estimator):
                 tied &= before.chi_square > before.chi_square[worst] - TIE
                 tied[worst] = tied.any()
                 risk = np.where(tied, at_stake(before) / 2, risk)
+
+    def _first_solve(self, problem: Problem) -> tuple[Problem, BoolArray, Fit]:
+        graph, believed = self._graph, self._graph.uncontradicted(problem)
+        trust = believed.astype(np.float64)
+        problem, fit = open_unmeasured(graph, problem, trust, graph.solve(trust))
+        return problem, believed, fit

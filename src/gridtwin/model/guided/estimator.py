@@ -80,14 +80,6 @@ class GuidedEstimator(Estimator):
             states[index] = graded_state(graph, problem, belief.believed, fit, risk, scale)
 
 
-class PlainRoundsEstimator(GuidedEstimator):
-    """The same number of rounds without the network: the measure of what it adds."""
-
-    def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
-        super().__init__(fleet, EstimatorOptions("cpu"))
-        self._lanes = [(graph, None) for graph, _ in self._lanes]
-
-
 def _make_judge(
     graph: FactorGraph, model: GuidedModel, device: str
 ) -> "CompiledJudge | TorchJudge":
