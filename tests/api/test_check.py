@@ -6,6 +6,7 @@ import pytest
 from gridtwin.api.check import check_fleet
 from gridtwin.api.inspect import inspect
 from gridtwin.errors import InputError
+from gridtwin.fleet.places import Place
 from gridtwin.formats.drafts import SeenPhasor, SeenPmu, draft_rows
 from gridtwin.model.checks.diagnosis import diagnose
 from gridtwin.model.classical.robust import RobustEstimator
@@ -147,3 +148,13 @@ def test_a_short_circuit_that_fills_the_recording_draws_no_finding(fleet_of):
     voltage = np.linalg.solve(admittance, 1.06 * slack)
     assert np.abs(voltage).min() < 0.4
     assert diagnose(fleet, [Snapshot(0, fleet.measure(voltage))]) == []
+
+
+def test_a_draft_suggests_an_injection_only_for_a_current_that_is_named_like_one(ieee30):
+    names = ("I GEN 1", "ILoad", "INJ2", "I Agenda")
+    phasors = [SeenPhasor("V", False, 76e3, "V")]
+    phasors += [SeenPhasor(name, True, 90, "A", Place.named(name)) for name in names]
+    rows = draft_rows(ieee30.network, [SeenPmu("PMU 2", 1, 60, phasors, names)])[1:]
+    assert [row["to_bus"] for row in rows] == ["injection"] * 3 + [""]
+    assert "all the bus's generators" in rows[0]["note"]
+    assert ["breaker" in row for row in rows] == [False] * 3 + [True]

@@ -161,3 +161,28 @@ def test_the_two_example_files_describe_one_fleet(ieee30):
     examples = Path(__file__).resolve().parents[2] / "producers"
     csv, toml = (load_wiring(ieee30.network, examples / f"lab-fleet.{s}") for s in ("csv", "toml"))
     assert rows_of(csv) == rows_of(toml) and len(csv.wires) == 8
+
+
+@pytest.mark.parametrize("suffix", ["csv", "toml"])
+def test_an_injection_is_read_in_amperes_and_written_back(load, tmp_path, suffix):
+    wiring = load("bus,to_bus,unit,polarity\n7,,kV,\n7,Injection,A,-1\n")
+    write_fleet_file(tmp_path / f"again.{suffix}", rows_of(wiring))
+    again = load_wiring(wiring.fleet.network, tmp_path / f"again.{suffix}")
+    assert again.fleet.channel_label(1) == "injection at 7"
+    assert again.fleet.fingerprint == wiring.fleet.fingerprint
+    # 100 MVA at 132 kV is 437.4 A.
+    assert again.to_per_unit(1, Unit.A) == pytest.approx(-1 / 437.4, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ("2,load,,,", "line 2: .*no bus 'load'.*at bus 2 together, write 'injection'"),
+        ("2,injection,G1,,\n2,injection,G2,,", "line 3: PMU 2 has two injections at bus 2"),
+        ("2,injection,,kV,", "The unit is kV, but this is the injection at 2"),
+        ("2,injection,,,CB 1", "An injection has no breaker"),
+    ],
+)
+def test_a_mistaken_injection_is_refused_with_its_remedy(load, rows, words):
+    with pytest.raises(InputError, match=words):
+        load(f"bus,to_bus,signal,unit,breaker\n{rows}\n")

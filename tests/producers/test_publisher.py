@@ -5,7 +5,7 @@ import pytest
 from streams import SLOT, at_ms, frames
 
 from gridtwin.errors import InputError
-from gridtwin.fleet.fleet import Channels
+from gridtwin.fleet.channels import Channels
 from gridtwin.phasors.records import Tick, decode_record
 from gridtwin.producers.publisher import Publisher
 from gridtwin.producers.source import Arrival

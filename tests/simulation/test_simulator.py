@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from grids import channel
+from grids import channel, with_injections
 
 from gridtwin.errors import InputError
 from gridtwin.grid.cases import load_grid
@@ -213,3 +213,18 @@ def test_a_users_fault_class_is_applied_and_labelled(ieee30, monkeypatch):
     at_12 = ieee30.network.buses.number[ieee30.channels.bus] == 12
     assert turned == pytest.approx(4.0 * at_12)
     assert list(drifted.bad) == list(at_12)
+
+
+def test_an_injection_reads_its_load_whatever_line_is_open_and_can_have_an_outlier(ieee30):
+    fleet = with_injections(ieee30, 10)
+    events = [
+        {"kind": "trip_line", "bus": 10, "to_bus": 21, "at_s": 0.1},
+        {"kind": "outlier", "bus": 10, "to_bus": "injection", "at_s": 0.2},
+    ]
+    load = {"level": 1, "swing": 0, "spread": 0}
+    simulator = Simulator(fleet, Scenario(load=load, noise={"scale": 0}, events=events))
+    steps = [simulator.step() for _ in range(13)]
+    rows = [channel(fleet, "voltage at 10"), channel(fleet, "injection at 10")]
+    voltage, current = np.array([step.snapshot.phasors[rows] for step in steps]).T
+    np.testing.assert_allclose((voltage * current.conj())[:12], -0.058 - 0.02j, atol=1e-5)
+    assert steps[-1].bad.nonzero()[0].tolist() == rows[1:]

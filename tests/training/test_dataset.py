@@ -2,11 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from grids import with_injections
 from torch_geometric.loader import DataLoader
 
 from gridtwin.api.dataset import load_dataset, make_dataset
 from gridtwin.api.estimate import estimate_table
 from gridtwin.errors import InputError
+from gridtwin.fleet.files import rows_of, write_fleet_file
+from gridtwin.fleet.wiring import default_wiring
 
 SCENARIO = """
 [noise]
@@ -22,11 +25,15 @@ at_s = 0.25
 """
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory, gridtwin):
+@pytest.fixture(scope="module", params=[(), (2, 10)], ids=["branches", "injections"])
+def folder(request, tmp_path_factory, gridtwin, ieee30):
     folder = tmp_path_factory.mktemp("dataset")
     (folder / "mine.toml").write_text(SCENARIO)
     options = ["--scenario", folder / "mine.toml", "--snapshots", 30, "--output", folder / "data"]
+    if request.param:
+        fleet = with_injections(ieee30, *request.param)
+        write_fleet_file(folder / "fleet.csv", rows_of(default_wiring(fleet)))
+        options += ["--fleet", folder / "fleet.csv"]
     done = gridtwin("dataset", *options)
     assert done.returncode == 0, done.stderr
     return folder / "data"

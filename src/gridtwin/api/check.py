@@ -4,7 +4,7 @@ import cmath
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
@@ -34,7 +34,7 @@ class ChannelFinding:
     channel: str
     signal: str
     kind: str
-    """'mapping', 'residual' or 'silent'."""
+    """'mapping', 'partial', 'residual' or 'silent'."""
     text: str
     ratio: float
     """With `angle_deg`: what the channel reads, over what it should. NaN if unknown."""
@@ -56,6 +56,8 @@ class FleetCheck:
     """PMUs without which some bus is unobserved."""
     instants: int
     findings: list[ChannelFinding]
+    shared_injections: list[str] = field(default_factory=list)
+    """Injections at buses where the case has several generators, or a generator and a load."""
 
 
 def check_fleet(
@@ -87,6 +89,7 @@ def check_fleet(
         [pmus.pmus.name[row] for row in seen.critical_pmus],
         len(sample),
         [_describe(wiring, finding) for finding in (diagnose(pmus, sample) if sample else ())],
+        [pmus.channel_label(row) for row in seen.shared],
     )
 
 

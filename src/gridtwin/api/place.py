@@ -8,7 +8,7 @@ from gridtwin.fleet.files import Cells, rows_of, write_fleet_file
 from gridtwin.fleet.fleet import DEFAULT_RATE_HZ, fleet_at
 from gridtwin.fleet.loading import load_wiring
 from gridtwin.fleet.placement import place_pmus
-from gridtwin.fleet.rows import find_bus, name_key
+from gridtwin.fleet.places import find_bus, name_key
 from gridtwin.fleet.wiring import default_wiring
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.network import Network

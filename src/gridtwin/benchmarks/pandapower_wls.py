@@ -36,8 +36,8 @@ class PandapowerPeer:
         pp.create_lines_from_parameters(
             net, branches.from_bus, branches.to_bus, *sizes, in_service=branches.in_service
         )
-        buses, branch = channels.bus[fleet.is_voltage], channels.branch[~fleet.is_voltage]
-        at_from_end = branches.from_bus[branch] == channels.bus[~fleet.is_voltage]
+        buses, branch = channels.bus[fleet.is_voltage], channels.branch[fleet.on_branch]
+        at_from_end = branches.from_bus[branch] == channels.bus[fleet.on_branch]
         side = np.where(at_from_end, "from", "to")
         at_buses, on_lines = ("bus", buses, None), ("line", branch, side)
         kinds = [("v", *at_buses), ("va", *at_buses), ("p", *on_lines), ("q", *on_lines)]
@@ -47,7 +47,7 @@ class PandapowerPeer:
 
     def __call__(self, snapshot: Snapshot) -> ComplexArray:
         fleet, net = self._fleet, self._net
-        channels, currents, base_mva = fleet.channels, ~fleet.is_voltage, fleet.network.base_mva
+        channels, currents, base_mva = fleet.channels, fleet.on_branch, fleet.network.base_mva
         measured = snapshot.phasors[fleet.is_voltage]
         voltage = np.empty_like(measured)
         voltage[channels.bus[fleet.is_voltage]] = measured

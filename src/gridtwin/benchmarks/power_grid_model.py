@@ -47,7 +47,7 @@ class PowerGridModelPeer:
         # A node without an appliance would be held to zero injection, which `wls` does not do.
         self._add("sym_load", len(buses), node=nodes, status=1, type=0)
         self._add("source", 1, node=np.argmax(buses.kind == 3), status=1, u_ref=1.0)
-        self._voltages, self._currents = fleet.is_voltage, ~fleet.is_voltage
+        self._voltages, self._currents = fleet.is_voltage, fleet.on_branch
         self._add(
             "sym_voltage_sensor",
             self._voltages.sum(),

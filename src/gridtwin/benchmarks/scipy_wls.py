@@ -14,11 +14,7 @@ class ScipyPeer:
     """The Jacobian is built once. Every phasor must be present, and every bus observed."""
 
     def __init__(self, fleet: Fleet) -> None:
-        self._channels = channels = fleet.channels
-        rows = np.repeat(np.arange(len(channels)), 2)
-        buses = np.stack([channels.bus, fleet.far_bus], axis=1).ravel()
-        shape = (len(channels), len(fleet.network.buses))
-        h = sparse.csr_array((fleet.coefficients.ravel(), (rows, buses)), shape=shape)
+        self._channels, h = fleet.channels, fleet.model.matrix()
         self._jacobian = sparse.block_array([[h.real, -h.imag], [h.imag, h.real]], format="csr")
 
     def __call__(self, snapshot: Snapshot) -> ComplexArray:

@@ -130,9 +130,7 @@ class Scoring:
 
     def add(self, sample: Sample, labels: Sequence[str] = ("",)) -> None:
         snapshot, truth_pu = sample.snapshot, sample.truth.voltage_pu
-        # The currents of an open or a shorted line are no bad phasors, but fit no state either.
-        unmodelled = np.concatenate([sample.truth.open_branches, sample.faulted_branches])
-        misleading = sample.bad | ~self._fleet.connected(unmodelled)
+        misleading = sample.bad | sample.unexplained(self._fleet)
         sound = replace(snapshot, phasors=np.where(misleading, MISSING, snapshot.phasors))
         told_pu = self._wls.estimate(sound).voltage_pu
         for name, estimator in self._estimators.items():

@@ -30,6 +30,8 @@ def command(
     _list("Critical PMUs, whose loss leaves a bus unobserved", result.critical_pmus)
     _list("Critical phasors, which no other phasor checks", result.critical)
     _list("Phasors in which 20 σ can go unseen, even given the case's loads", result.uncheckable)
+    if result.shared_injections:
+        _list("Injections that must add up several generators and loads", result.shared_injections)
     if result.instants:
         print(f"\nIn {result.instants} instants, {len(result.findings)} channel(s) look wrong.")
         for finding in result.findings[:_NAMED]:

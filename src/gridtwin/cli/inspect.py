@@ -95,9 +95,7 @@ def _as_dict(found: Inspection) -> dict[str, object]:
 
 
 def _name(phasor: SeenPhasor) -> str:
-    if phasor.name or not phasor.place:
-        return phasor.name
-    return f"I{phasor.place[0]}-{phasor.place[1]}" if phasor.is_current else f"V{phasor.place[0]}"
+    return phasor.name or (phasor.place.signal if phasor.place else "")
 
 
 def _iso(time_ns: int | None) -> str | None:

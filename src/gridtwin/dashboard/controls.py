@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from gridtwin.dashboard.inflow import Inflow
+from gridtwin.fleet.places import Place
 from gridtwin.transport.control import RESTART, EventTable, Report, Request
 
 ANSWER_S = 15.0
@@ -77,7 +78,7 @@ def in_words(event: EventTable) -> str:
     circuit = "" if keys.get("circuit", 1) == 1 else f" #{keys['circuit']}"
     pmu = "every PMU" if bus is None else f"PMU at bus {bus}"
     line = "every line" if bus is None else f"line {bus}–{to_bus}{circuit}"
-    phasor = f"voltage at {bus}" if to_bus is None else f"current {bus}→{to_bus}{circuit}"
+    phasor = Place(str(bus), "" if to_bus is None else str(to_bus), keys.get("circuit", 1)).label
     load = "all loads" if bus is None else f"load at bus {bus}"
     match keys:
         case {"kind": "silence"}:

@@ -12,6 +12,7 @@ from gridtwin.analytics.journal import Entry
 from gridtwin.arrays import IntArray
 from gridtwin.dashboard.layout import bus_positions, usual_spacing
 from gridtwin.dashboard.moments import TRUTH, Moment
+from gridtwin.fleet.channels import ChannelKind
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Status
 
@@ -93,21 +94,21 @@ def moment_view(fleet: Fleet, moment: Moment) -> View:
 
 
 def bus_view(fleet: Fleet, moment: Moment, bus: int) -> View:
-    """A bus's voltage and the power that leaves it on each branch, estimated and measured."""
+    """A bus's voltage, the power into each branch and any injection, estimated and measured."""
     network, branches = fleet.network, fleet.network.branches
     main, phasors = moment.estimate.main, moment.estimate.snapshot.phasors
     here = np.flatnonzero(fleet.channels.bus == bus)
     channels = dict(zip(fleet.channels.branch[here].tolist(), here.tolist(), strict=True))
 
     def reading(branch: int) -> tuple[complex, str | None]:
-        """What a PMU here reads on a branch, or at -1 on the bus, and what is said of it."""
+        """What a PMU here reads on a branch or of another kind, and what is said of it."""
         if branch not in channels:
             return complex(math.nan, math.nan), None
         channel = channels[branch]
         remarks = (("distrusted", main.distrusted), ("critical", main.critical))
         return phasors[channel], next((word for word, rows in remarks if channel in rows), None)
 
-    voltage, (measured, remark) = main.voltage_pu[bus], reading(-1)
+    voltage, (measured, remark) = main.voltage_pu[bus], reading(ChannelKind.VOLTAGE)
     angle_deg = next(iter(moment.angle_deg.values()))[bus]
     view: View = {
         "row": bus,
@@ -124,24 +125,31 @@ def bus_view(fleet: Fleet, moment: Moment, bus: int) -> View:
         "branches": [],
     }
     believed = measured if np.isfinite(measured) and remark != "distrusted" else voltage
+
+    def powers(current: complex, branch: int) -> View:
+        read, remark = reading(branch)
+        mva = np.array([voltage * np.conj(current), believed * np.conj(read)]) * network.base_mva
+        return {"mw": mva.real, "mvar": mva.imag, "remark": remark}
+
     closed = network.closed(_not_conducting(moment))
     for row in np.flatnonzero((branches.from_bus == bus) | (branches.to_bus == bus)).tolist():
         ends = [branches.from_bus[row], branches.to_bus[row]]
         end = int(ends[0] != bus)
         current = branches.two_port[row, end] @ main.voltage_pu[ends] if closed[row] else 0j
-        read, remark = reading(row)
-        powers = np.array([voltage * current.conjugate(), believed * read.conjugate()])
         view["branches"].append(
             {
                 "row": row,
                 "to": ends[1 - end],
                 "open": not closed[row],
                 "inferred": bool((main.status[ends] != Status.OBSERVED).any()),
-                "mw": powers.real * network.base_mva,
-                "mvar": powers.imag * network.base_mva,
-                "remark": remark,
+                **powers(current, row),
             }
         )
+    if ChannelKind.INJECTION in channels:
+        current = fleet.measure(main.voltage_pu, _not_conducting(moment))[
+            channels[ChannelKind.INJECTION]
+        ]
+        view["injection"] = powers(current, ChannelKind.INJECTION)
     return view
 
 

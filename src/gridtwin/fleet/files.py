@@ -48,14 +48,14 @@ def write_fleet_file(path: Path, rows: Sequence[Cells]) -> None:
 def rows_of(wiring: Wiring, pmus: Sequence[int] | None = None) -> list[Cells]:
     """The rows that describe these PMUs, by default all of them."""
     fleet, defaults = wiring.fleet, Wire(())
-    number, rows = fleet.network.buses.number, []
+    rows = []
     for pmu in range(len(fleet.pmus)) if pmus is None else pmus:
         for channel in range(*fleet.channel_start[pmu : pmu + 2]):
             wire = wiring.wires[channel]
             row: dict[str, str | int | float] = {
                 "pmu": fleet.pmus.name[pmu],
                 "rate_hz": fleet.rate_hz // int(fleet.pmus.stride[pmu]),
-                "bus": int(number[fleet.channels.bus[channel]]),
+                **fleet.place(channel).cells,
                 "signal": PHASE_SEPARATOR.join(wire.signals),
                 "unit": wire.unit.value if wire.unit else "",
                 "sigma_magnitude_pu": _short(fleet.channels.sigma_magnitude_pu[channel]),
@@ -63,9 +63,6 @@ def rows_of(wiring: Wiring, pmus: Sequence[int] | None = None) -> list[Cells]:
             }
             if (pmu_id := wiring.pmu_ids[pmu]) is not None:
                 row["id"] = pmu_id
-            if not fleet.is_voltage[channel]:
-                row["to_bus"] = int(number[fleet.far_bus[channel]])
-                row["circuit"] = int(fleet.network.circuit[fleet.channels.branch[channel]])
             for name in ("ratio", "polarity", "shift_deg", "base_kv", "breaker", "open_when"):
                 if getattr(wire, name) != getattr(defaults, name):
                     row[name] = getattr(wire, name)

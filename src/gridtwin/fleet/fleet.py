@@ -1,7 +1,6 @@
 """A fleet: the PMUs on a grid, their rates and their channels.
 
-A channel is one phasor: the voltage at a bus, or the current from a bus into a branch. The
-channels of a PMU are consecutive rows, and every snapshot is an array over these rows.
+The channels of a PMU are consecutive rows, and every snapshot is an array over these rows.
 """
 
 import hashlib
@@ -12,40 +11,17 @@ from typing import Self
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, IntArray
 from gridtwin.errors import InputError
+from gridtwin.fleet.channels import ChannelKind, Channels, Pmus
+from gridtwin.fleet.measurement import MeasurementModel
+from gridtwin.fleet.places import Place
 from gridtwin.grid.network import Network
 
 DEFAULT_RATE_HZ = 60
 MAX_RATE_HZ = 100_000
 DEFAULT_VARIANCE = 1e-5
 """Of a magnitude in pu² and of an angle in rad²: the paper's most accurate PMU."""
-VOLTAGE = -1
-"""The `branch` of a channel that measures a voltage."""
-
-
-@dataclass(frozen=True, eq=False)
-class Pmus:
-    name: tuple[str, ...]
-    bus: IntArray
-    stride: IntArray
-    """A PMU reports in the slots divisible by this: 2 for one at 25 Hz in a fleet at 50."""
-
-    def __len__(self) -> int:
-        return len(self.name)
-
-
-@dataclass(frozen=True, eq=False)
-class Channels:
-    pmu: IntArray
-    """Never decreasing."""
-    bus: IntArray
-    branch: IntArray
-    sigma_magnitude_pu: FloatArray
-    sigma_angle_rad: FloatArray
-
-    def __len__(self) -> int:
-        return len(self.bus)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +37,19 @@ class Fleet:
 
     @cached_property
     def is_voltage(self) -> BoolArray:
-        return np.equal(self.channels.branch, VOLTAGE)
+        return np.equal(self.channels.kind, ChannelKind.VOLTAGE)
+
+    @cached_property
+    def on_branch(self) -> BoolArray:
+        return np.equal(self.channels.kind, ChannelKind.CURRENT)
+
+    @cached_property
+    def is_injection(self) -> BoolArray:
+        return np.equal(self.channels.kind, ChannelKind.INJECTION)
+
+    @cached_property
+    def model(self) -> MeasurementModel:
+        return MeasurementModel(self.network, self.channels)
 
     @cached_property
     def channel_start(self) -> IntArray:
@@ -87,49 +75,35 @@ class Fleet:
 
     @cached_property
     def far_bus(self) -> IntArray:
-        """The bus at the other end of each channel's branch; its own bus for a voltage."""
-        branches, current = self.network.branches, ~self.is_voltage
-        branch, far = self.channels.branch[current], self.channels.bus.copy()
-        far[current] = branches.from_bus[branch] + branches.to_bus[branch] - far[current]
-        return far
+        """The bus at the other end of each channel's branch; its own bus if it is on none."""
+        return self.model.far[self.model.first]
 
     @cached_property
     def coefficients(self) -> ComplexArray:
-        """Shape (channels, 2): a channel reads c[0] × V[bus] + c[1] × V[far_bus] while closed."""
-        branches, current = self.network.branches, ~self.is_voltage
-        branch = self.channels.branch[current]
-        end = (branches.from_bus[branch] != self.channels.bus[current]).astype(np.int64)
-        coefficients = np.zeros((len(self.channels), 2), np.complex128)
-        coefficients[self.is_voltage, 0] = 1
-        coefficients[current, 0] = branches.two_port[branch, end, end]
-        coefficients[current, 1] = branches.two_port[branch, end, 1 - end]
-        return coefficients
+        """Shape (channels, 2): a channel reads c[0] × V[bus] + c[1] × V[far_bus] while closed.
+
+        They are NaN for an injection, which has more buses. `model` holds for every kind.
+        """
+        return np.where(
+            self.is_injection[:, None], np.nan, self.model.coefficients[self.model.first]
+        )
 
     def connected(self, open_branches: IntArray | None = None) -> BoolArray:
         """Which channels say something about the voltages: all but those on open branches."""
-        if open_branches is None or not len(open_branches):
-            return self._in_service.copy()
-        return self._in_service & ~np.isin(self.channels.branch, open_branches)
-
-    @cached_property
-    def _in_service(self) -> BoolArray:
-        # The appended entry is the one that VOLTAGE indexes.
-        return np.append(self.network.branches.in_service, True)[self.channels.branch]
+        return self.model.conducting(open_branches).take(self.model.first)
 
     def measure(
         self, voltage_pu: ComplexArray, open_branches: IntArray | None = None
     ) -> ComplexArray:
         """What perfect PMUs read on every channel. `voltage_pu` may have leading batch axes."""
-        phasors = self.coefficients[:, 0] * voltage_pu.take(self.channels.bus, axis=-1)
-        phasors += self.coefficients[:, 1] * voltage_pu.take(self.far_bus, axis=-1)
-        return np.where(self.connected(open_branches), phasors, 0)
+        return self.model.measure(voltage_pu, open_branches)
+
+    def place(self, row: int) -> Place:
+        return Place.of(self.network, self.channels.bus[row], self.channels.branch[row])
 
     def channel_label(self, row: int) -> str:
-        """A channel as people name it: 'voltage at 6' or 'current 6→8'."""
-        near, far = self.network.buses.number[[self.channels.bus[row], self.far_bus[row]]]
-        if self.is_voltage[row]:
-            return f"voltage at {near}"
-        return f"current {near}→{far}{self.network.circuit_label(self.channels.branch[row])}"
+        """A channel as people name it: 'voltage at 6', 'current 6→8' or 'injection at 6'."""
+        return self.place(row).label
 
     def with_variance(self, variance: float) -> Self:
         """The same fleet with this variance on every magnitude (pu²) and angle (rad²)."""
@@ -160,7 +134,7 @@ def fleet_at(network: Network, buses: IntArray, rate_hz: int = DEFAULT_RATE_HZ) 
     branches = network.branches
     served = np.flatnonzero(branches.in_service)
     bus = np.concatenate([buses, branches.from_bus[served], branches.to_bus[served]])
-    branch = np.concatenate([np.full(len(buses), VOLTAGE), served, served])
+    branch = np.concatenate([np.full(len(buses), ChannelKind.VOLTAGE), served, served])
     order = np.lexsort((branch, pmu_at[bus]))
     order = order[pmu_at[bus[order]] >= 0]
     sigma = np.full(len(order), math.sqrt(DEFAULT_VARIANCE))

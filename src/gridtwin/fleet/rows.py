@@ -1,7 +1,6 @@
 """The rows of a fleet file, checked against a grid and built into a fleet with its wiring."""
 
 import math
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -9,11 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gridtwin.errors import InputError
-from gridtwin.fleet.fleet import DEFAULT_RATE_HZ, DEFAULT_VARIANCE, VOLTAGE, Channels, Fleet, Pmus
-from gridtwin.fleet.wiring import Unit, Wire, Wiring, parse_unit, signal_name
+from gridtwin.fleet.channels import ChannelKind, Channels, Pmus
+from gridtwin.fleet.fleet import DEFAULT_RATE_HZ, DEFAULT_VARIANCE, Fleet
+from gridtwin.fleet.places import INJECTION, Place, name_key
+from gridtwin.fleet.wiring import Unit, Wire, Wiring, parse_unit
 from gridtwin.grid.network import Network
 from gridtwin.textio.sheet import NO_VALUE, POINTS, Notation, parse_number
-from gridtwin.textio.text import nearest_name
 
 FIELDS = (
     *("pmu", "id", "rate_hz", "bus", "to_bus", "circuit", "signal", "unit", "ratio", "polarity"),
@@ -70,36 +70,6 @@ class _Pmu:
     channels: list[tuple[FleetRow, int, int]] = field(default_factory=list)
 
 
-def find_bus(network: Network, label: str) -> int:
-    """The row of the bus with this number or, failing that, this name."""
-    if number := re.fullmatch(r"\+?(\d+)(?:[.,]0{1,2})?", label):
-        return network.bus_row(int(number[1]))
-    names = [(name, row) for row, name in enumerate(network.buses.name) if name]
-    names += [(name, row) for name, row in network.aliases.items() if isinstance(name, str)]
-    rows = sorted({row for name, row in names if name_key(name) == name_key(label)})
-    if len(rows) > 1:
-        numbers = ", ".join(map(str, network.buses.number[rows]))
-        raise InputError(f"Buses {numbers} are all named {label!r}. Use the bus's number.")
-    if not rows:
-        hint = nearest_name(label, dict(names)) if names else "Use the case's bus numbers."
-        raise InputError(f"Grid {network.name} has no bus {label!r}. {hint}")
-    return rows[0]
-
-
-def find_channel(network: Network, bus: str, to_bus: str, circuit: int) -> tuple[int, int]:
-    """The bus row and the branch row (VOLTAGE if `to_bus` is empty) of a phasor."""
-    near = find_bus(network, bus)
-    if not to_bus:
-        return near, VOLTAGE
-    ends = network.buses.number[[near, find_bus(network, to_bus)]].tolist()
-    return near, network.branch_row(ends[0], ends[1], circuit)
-
-
-def name_key(name: str) -> str:
-    """Names are compared without regard to letter case and padding."""
-    return " ".join(name.casefold().split())
-
-
 def build_wiring(network: Network, rows: Sequence[FleetRow], rate_hz: int | None) -> Wiring:
     """Build a fleet at `rate_hz`, or else at the rate of its fastest PMU."""
     pmus = _group(network, rows)
@@ -152,10 +122,16 @@ def _group(network: Network, rows: Sequence[FleetRow]) -> list[_Pmu]:
                     "The bus is empty. Give its number or name, or remove the channel."
                 )
             circuit = row.whole("circuit", 1, 9999) or 1
-            bus, branch = find_channel(network, row.text("bus"), row.text("to_bus"), circuit)
+            bus, branch = Place(row.text("bus"), row.text("to_bus"), circuit).find(network)
             # People write a PMU's name once, and merged cells are saved that way too.
             name = row.text("pmu") or (named and name) or f"PMU {network.buses.number[bus]}"
             pmu = pmus.setdefault(name_key(name), _Pmu(name))
+            if branch == ChannelKind.INJECTION and (bus, branch) in (c[1:] for c in pmu.channels):
+                raise InputError(
+                    f"{name} has two injections at bus {network.buses.number[bus]}. An injection "
+                    "is the current of all that bus's generators, loads and feeders: have the "
+                    "device or its concentrator add them up, or leave them out."
+                )
             pmu.channels.append((row, bus, branch))
             for setting, least, most in (("id", 0, 65535), ("rate_hz", 1, 100_000)):
                 value = row.whole(setting, least, most)
@@ -192,7 +168,7 @@ def _sigmas(row: FleetRow) -> tuple[float, float]:
 
 def _wire(fleet: Fleet, channel: int, row: FleetRow) -> Wire:
     with _blaming(row):
-        names = row.text("signal") or signal_name(fleet, channel)
+        names = row.text("signal") or fleet.place(channel).signal
         signals = tuple(name.strip() for name in names.split(PHASE_SEPARATOR))
         if len(signals) not in (1, 3) or not all(signals):
             raise InputError(f"signal is {names!r}. Give one name, or three as in VA|VB|VC.")
@@ -201,10 +177,14 @@ def _wire(fleet: Fleet, channel: int, row: FleetRow) -> Wire:
         if unit and not unit.suits(is_voltage):
             raise InputError(
                 f"The unit is {unit.value}, but this is the {fleet.channel_label(channel)}. "
-                "A current needs to_bus, the far end of its branch, and a voltage has none."
+                f"A current needs to_bus, the far end of its branch or {INJECTION!r}, "
+                "and a voltage has none."
             )
-        if is_voltage and row.text("breaker"):
-            raise InputError("A voltage has no breaker. Put it on the current of its branch.")
+        if row.text("breaker") and not fleet.on_branch[channel]:
+            raise InputError(
+                f"{'A voltage' if is_voltage else 'An injection'} has no breaker. "
+                "Put it on the current of its branch."
+            )
         polarity = row.number("polarity", 1)
         if abs(polarity) != 1:
             raise InputError(

@@ -114,23 +114,15 @@ class Wiring:
         return factor * (1 if line_to_line else SQRT3) / base_volts
 
 
-def signal_name(fleet: Fleet, channel: int) -> str:
-    """A channel's name where none is given: 'V6', 'I6-8', or 'I6-8#2' on a second circuit."""
-    near, far = fleet.network.buses.number[[fleet.channels.bus[channel], fleet.far_bus[channel]]]
-    if fleet.is_voltage[channel]:
-        return f"V{near}"
-    return f"I{near}-{far}{fleet.network.circuit_label(fleet.channels.branch[channel]).strip()}"
-
-
 def default_wiring(fleet: Fleet) -> Wiring:
     """The wiring of a fleet without a file: per unit only where the case has no base voltage.
 
-    Each current has a breaker bit of the same name.
+    Each branch's current has a breaker bit of the same name.
     """
     base_kv = fleet.network.buses.base_kv[fleet.channels.bus]
-    names = [signal_name(fleet, channel) for channel in range(len(fleet.channels))]
+    names = [fleet.place(channel).signal for channel in range(len(fleet.channels))]
     wires = (
-        Wire((name,), None if kv > 0 else Unit.PU, breaker="" if is_voltage else name)
-        for name, kv, is_voltage in zip(names, base_kv, fleet.is_voltage, strict=True)
+        Wire((name,), None if kv > 0 else Unit.PU, breaker=name if on_branch else "")
+        for name, kv, on_branch in zip(names, base_kv, fleet.on_branch, strict=True)
     )
     return Wiring(fleet, tuple(wires), (None,) * len(fleet.pmus))

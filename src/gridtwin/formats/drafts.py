@@ -10,12 +10,14 @@ import numpy as np
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.files import Cells
-from gridtwin.fleet.rows import PHASE_SEPARATOR, find_channel, name_key
+from gridtwin.fleet.places import INJECTION, Place, name_key
+from gridtwin.fleet.rows import PHASE_SEPARATOR
 from gridtwin.fleet.wiring import POSITIVE_SEQUENCE, SQRT3
 from gridtwin.grid.network import Network
 
 _PHASE_LETTERS = ("abc", "123", "rst", "ryb")
 _OTHER_SEQUENCE = re.compile(r"^[uvi] ?(?:[02]|-)(?![\d-])|\b(?:neg|zero)", re.IGNORECASE)
+_EQUIPMENT = re.compile(r"(?<![a-z])i?(?:gen(?:erator)?|load|feeder|fdr|inj\w*)(?![a-z])", re.I)
 _FILLER = {"pmu", "bus", "sub", "substation", "station", "kv", "line", "to"}
 
 
@@ -26,8 +28,8 @@ class SeenPhasor:
     value: complex
     """In some recent frame; NaN if there was none."""
     unit: str
-    place: tuple[str, str, int] | None = None
-    """Bus, far bus and circuit, where the name or the table states them."""
+    place: Place | None = None
+    """If the name or the table states it."""
 
 
 @dataclass(frozen=True)
@@ -68,12 +70,10 @@ def _channels(network: Network | None, pmu: SeenPmu) -> Iterator[Cells]:
             network
             and bus is not None
             and phasor.place
-            and str(network.buses.number[bus]) == phasor.place[0]
+            and str(network.buses.number[bus]) == phasor.place.bus
         )
         if phasor.place and (agrees or not phasor.name):
-            row["bus"], notes = phasor.place[0], []
-            if phasor.is_current:
-                row |= {"to_bus": phasor.place[1], "circuit": phasor.place[2]}
+            row, notes = row | phasor.place.cells, []
         elif network and bus is not None:
             row["bus"], notes = int(network.buses.number[bus]), [reason]
             if phasor.is_current:
@@ -82,7 +82,7 @@ def _channels(network: Network | None, pmu: SeenPmu) -> Iterator[Cells]:
         else:
             notes = ["fill in bus and to_bus" if phasor.is_current else "fill in bus"]
             row |= {"to_bus": ""} if phasor.is_current else {}
-        if phasor.is_current and phasor.name in pmu.digitals:
+        if phasor.is_current and phasor.name in pmu.digitals and row.get("to_bus") != INJECTION:
             row["breaker"] = phasor.name
         yield row | {"note": "; ".join(filter(None, [*notes, pmu.remark]))}
 
@@ -128,9 +128,9 @@ def _phases_from(name: str, free: dict[str, SeenPhasor]) -> list[SeenPhasor] | N
 
 def _suggest_bus(network: Network, pmu: SeenPmu, volts: float) -> tuple[int | None, str]:
     for phasor in pmu.phasors:
-        if phasor.place and phasor.place[1]:
+        if phasor.place and phasor.place.to_bus:
             try:
-                return find_channel(network, *phasor.place)[0], "bus from its signals' names"
+                return phasor.place.find(network)[0], "bus from its signals' names"
             except InputError:
                 continue
     buses = network.buses
@@ -150,7 +150,13 @@ def _suggest_far_bus(network: Network, bus: int, signal: str) -> tuple[int | str
     branches, buses = network.branches, network.buses
     here = branches.in_service & ((branches.from_bus == bus) | (branches.to_bus == bus))
     far = np.unique((branches.from_bus + branches.to_bus - bus)[here])
-    named = [row for row in far if len(far) == 1 or _likeness(signal, buses.name[row]) >= 0.75]
+    named = [row for row in far if _likeness(signal, buses.name[row]) >= 0.75]
+    if not named and _EQUIPMENT.search(signal):
+        return INJECTION, (
+            "injection guessed: keep it only if it is the current of all the bus's generators, "
+            "loads and feeders; polarity is -1 if it is measured out of the bus"
+        )
+    named = named or list(far)
     if len(named) == 1:
         return int(buses.number[named[0]]), "to_bus guessed"
     choices = (f"{buses.number[row]} {buses.name[row]}".strip() for row in far)

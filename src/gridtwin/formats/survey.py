@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gridtwin.errors import InputError
+from gridtwin.fleet.places import Place
 from gridtwin.formats.c37118.messages import Configuration, Data, Message, Stat
 from gridtwin.formats.drafts import SeenPhasor, SeenPmu
-from gridtwin.formats.tables.matching import place_named, place_of
 from gridtwin.formats.tables.recording import Recording
 from gridtwin.phasors.frames import MISSING
 
@@ -59,7 +59,7 @@ class _Stream:
         for row, station in enumerate(self.configuration.stations):
             values = self.values[start[row] : start[row + 1]]
             phasors = [
-                SeenPhasor(p.name, p.is_current, value, "VA"[p.is_current], place_named(p.name))
+                SeenPhasor(p.name, p.is_current, value, "VA"[p.is_current], Place.named(p.name))
                 for p, value in zip(station.phasors, values.tolist(), strict=True)
             ]
             remarks = [f"{n[row]:,} frame(s) {name}" for name, n in self.flagged.items() if n[row]]
@@ -104,9 +104,11 @@ def survey_tables(recording: Recording) -> Inspection:
     result.data_frames += 1
     by_pmu: dict[str, dict[object, SeenPhasor]] = defaultdict(dict)
     for signal, value in zip(recording.signals, values.tolist(), strict=True):
-        place, unit = place_of(signal), signal.unit
+        place, unit = signal.place, signal.unit
         if signal.bus or not unit or unit.value == "pu":
-            is_current = bool(place[1]) if place else bool(re.match("[ic]", signal.name.casefold()))
+            is_current = (
+                bool(place.to_bus) if place else bool(re.match("[ic]", signal.name.casefold()))
+            )
         else:
             is_current = not unit.suits(is_voltage=True)
         name = "" if signal.bus else signal.name

@@ -68,6 +68,11 @@ class Branches:
         return len(self.from_bus)
 
     @cached_property
+    def ends(self) -> IntArray:
+        """Shape (branches, 2): the from bus and the to bus."""
+        return np.stack([self.from_bus, self.to_bus], axis=1)
+
+    @cached_property
     def two_port(self) -> ComplexArray:
         """Shape (branches, 2, 2): [I_from, I_to] = two_port @ [V_from, V_to] while closed."""
         admittance = np.empty((len(self), 2, 2), np.complex128)

@@ -47,7 +47,7 @@ class Assembly:
     def snapshot(self, last_open: BoolArray) -> Snapshot:
         fleet, branches = self._fleet, no_rows()
         if np.count_nonzero(self._breaker_open) or np.count_nonzero(last_open):
-            is_open = self.breakers(last_open) & ~fleet.is_voltage
+            is_open = self.breakers(last_open) & fleet.on_branch
             branches = np.unique(fleet.channels.branch[is_open])
         given = self._frequency_hz[np.isfinite(self._frequency_hz)]
         given.sort()

@@ -11,17 +11,11 @@ import pyarrow as pa
 
 from gridtwin.arrays import BoolArray
 from gridtwin.fleet.wiring import Unit, Wiring
-from gridtwin.formats.tables.output import TIME, TableWriter
+from gridtwin.formats.tables.output import TIME, PlaceColumns, TableWriter
 from gridtwin.phasors.frames import Frames, slot_at, slot_time_ns
 from gridtwin.producers.source import Arrival, Source
 
-PHASORS = pa.schema(
-    {"time": TIME, "pmu": pa.string()}
-    | dict.fromkeys(("bus", "to_bus", "circuit"), pa.int64())
-    | dict.fromkeys(("magnitude_pu", "angle_deg"), pa.float64())
-    | dict.fromkeys(("sigma_magnitude_pu", "sigma_angle_deg", "frequency_hz"), pa.float64())
-    | {"breaker_open": pa.bool_()}
-)
+_VALUES = ("magnitude_pu", "angle_deg", "sigma_magnitude_pu", "sigma_angle_deg", "frequency_hz")
 _WRONG_CLOCK_S = 10
 _FRAMES_PER_WRITE = 256
 
@@ -35,12 +29,15 @@ class Recorder:
         self._fleet, self._path = wiring.fleet, path
         # Tables hold what devices send: the reader applies ratio and polarity.
         self._factors = np.array([wiring.to_per_unit(c, Unit.PU) for c in range(len(wiring.wires))])
+        self._places = PlaceColumns(wiring.fleet)
         self._heard: OrderedDict[int, BoolArray] = OrderedDict()
 
     def record(self, source: Source) -> Source:
         """Pass `source` on. The table appears when it ends or is closed."""
         pending: list[tuple[Frames, BoolArray]] = []
-        with closing(source), TableWriter(self._path, PHASORS) as writer:
+        schema = {"time": TIME, "pmu": pa.string(), **self._places.types}
+        schema |= dict.fromkeys(_VALUES, pa.float64()) | {"breaker_open": pa.bool_()}
+        with closing(source), TableWriter(self._path, pa.schema(schema)) as writer:
             try:
                 for arrival in source:
                     pending += [
@@ -68,7 +65,7 @@ class Recorder:
         return new
 
     def _columns(self, pending: Sequence[tuple[Frames, BoolArray]]) -> dict[str, Any]:
-        fleet, channels, network = self._fleet, self._fleet.channels, self._fleet.network
+        fleet, channels = self._fleet, self._fleet.channels
         parts = [frames for frames, _ in pending]
         pmus = np.concatenate([frames.pmus for frames in parts])
         sizes = np.diff(fleet.channel_start)[pmus]
@@ -76,13 +73,10 @@ class Recorder:
         rows = fleet.channels_of(pmus)[new]
         phasors = np.concatenate([frames.phasors for frames in parts])[new] / self._factors[rows]
         times_ns = np.array([slot_time_ns(frames.slot, fleet.rate_hz) for frames in parts])
-        is_voltage = fleet.is_voltage[rows]
         return {
             "time": times_ns.repeat([len(frames.phasors) for frames in parts])[new],
             "pmu": pa.array(fleet.pmus.name).take(channels.pmu[rows]),
-            "bus": network.buses.number[channels.bus[rows]],
-            "to_bus": np.ma.array(network.buses.number[fleet.far_bus[rows]], mask=is_voltage),
-            "circuit": np.ma.array(network.circuit[channels.branch[rows]], mask=is_voltage),
+            **self._places.of(rows),
             "magnitude_pu": np.abs(phasors),
             "angle_deg": np.degrees(np.angle(phasors)),
             "sigma_magnitude_pu": channels.sigma_magnitude_pu[rows],

@@ -35,10 +35,10 @@ class Restore(PmuEvent):
 
 
 class Outlier(PmuEvent):
-    """A gross error on the voltage, or on the current towards `to_bus`. One frame by default."""
+    """A gross error on the phasor that a fleet file would name so. One frame by default."""
 
     kind: Literal["outlier"] = "outlier"
-    to_bus: int | None = None
+    to_bus: int | Literal["injection"] | None = None
     circuit: int = 1
     sigmas: Annotated[float, Field(gt=0, le=1e6)] = 100.0
 

@@ -73,6 +73,14 @@ class Sample:
     """For each channel: it is present, and wrong by more than its noise."""
     faulted_branches: IntArray = field(default_factory=no_rows, kw_only=True)
     """Lines with a short circuit along them, whose true currents the case does not explain."""
+    faulted_buses: IntArray = field(default_factory=no_rows, kw_only=True)
+    """Buses with a short circuit, whose true injections it does not explain."""
+
+    def unexplained(self, fleet: Fleet) -> BoolArray:
+        """The channels that are right, and yet fit no state of the grid as the snapshot has it."""
+        unreported = np.setdiff1d(self.truth.open_branches, self.snapshot.open_branches)
+        changed = fleet.model.involving(np.concatenate([unreported, self.faulted_branches]))
+        return changed | (fleet.is_injection & np.isin(fleet.channels.bus, self.faulted_buses))
 
 
 def draw_operating_points(

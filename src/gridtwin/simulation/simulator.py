@@ -102,16 +102,17 @@ class Simulator:
         snapshot = self._reception.snapshot(slot, deliveries)
         truth = Truth(slot, state.voltage_pu, self._timeline.open_branches)
         bad &= np.isfinite(snapshot.phasors)
-        return Step(
-            snapshot, truth, bad, deliveries, state.trouble, faulted_branches=state.faulted_branches
-        )
+        faults = {"faulted_branches": state.faulted_branches, "faulted_buses": state.faulted_buses}
+        return Step(snapshot, truth, bad, deliveries, state.trouble, **faults)
 
     def _exact(self, state: GridState) -> ComplexArray:
-        channels, from_bus = self.fleet.channels, self.fleet.network.branches.from_bus
-        exact = self.fleet.measure(state.voltage_pu, self._timeline.open_branches)
+        fleet, model = self.fleet, self.fleet.model
+        exact = fleet.measure(state.voltage_pu, self._timeline.open_branches)
         for branch, currents in zip(state.faulted_branches, state.fault_currents_pu, strict=True):
-            rows = np.flatnonzero(channels.branch == branch)
-            exact[rows] += np.where(channels.bus[rows] == from_bus[branch], *currents)
+            exact += model.total(np.where(model.branch == branch, currents[model.end], 0))
+        # The equipment at a bus feeds its short circuit as well as its branches.
+        for bus, current in zip(state.faulted_buses, state.bus_fault_currents_pu, strict=True):
+            exact[fleet.is_injection & (fleet.channels.bus == bus)] += current
         return exact
 
     def _errors(self) -> tuple[ComplexArray, BoolArray]:

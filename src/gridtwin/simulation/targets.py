@@ -4,7 +4,9 @@ import numpy as np
 
 from gridtwin.arrays import IntArray, no_rows
 from gridtwin.errors import InputError
-from gridtwin.fleet.fleet import VOLTAGE, Fleet
+from gridtwin.fleet.channels import ChannelKind
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.fleet.places import INJECTION
 from gridtwin.grid.network import BusKind
 from gridtwin.simulation.areas import best_area
 from gridtwin.simulation.events import (
@@ -49,8 +51,10 @@ def rows_of(event: Event, fleet: Fleet) -> IntArray:
         there = np.isin(network.generators.bus, buses) & network.generators.in_service
         thing, rows = "generator in service", np.flatnonzero(there)
     elif isinstance(event, Outlier):
-        thing, branch = "measured voltage", VOLTAGE
-        if event.to_bus is not None:
+        thing, branch = "measured voltage", ChannelKind.VOLTAGE.value
+        if event.to_bus == INJECTION:
+            thing, branch = "measured injection", ChannelKind.INJECTION.value
+        elif event.to_bus is not None:
             thing, branch = f"measured current towards {event.to_bus}", _branches(event, fleet)[0]
         rows = np.flatnonzero(
             np.isin(fleet.channels.bus, buses) & (fleet.channels.branch == branch)
@@ -70,7 +74,7 @@ def aimed(event: Event, fleet: Fleet, flow: PowerFlow, rng: np.random.Generator)
         return _with_area(event, flow, rng)
     on_line = isinstance(event, TripLine) or (isinstance(event, ShortCircuit) and event.on_line)
     if on_line and isinstance(event, LineEvent) and event.bus is None:
-        measured = np.unique(fleet.channels.branch[~fleet.is_voltage])
+        measured = np.unique(fleet.channels.branch[fleet.on_branch])
         for branch in rng.permutation(measured[network.branches.in_service[measured]]):
             if not flow.splits(np.array([branch])):
                 ends = [network.branches.from_bus[branch], network.branches.to_bus[branch]]
@@ -132,7 +136,7 @@ def _branches(event: LineEvent | Outlier, fleet: Fleet) -> IntArray:
         return np.arange(len(network.branches))
     if event.bus is None or event.to_bus is None:
         raise InputError("An event on a line needs both bus and to_bus, or neither.")
-    branch = network.branch_row(event.bus, event.to_bus, event.circuit)
+    branch = network.branch_row(event.bus, int(event.to_bus), event.circuit)
     if not network.branches.in_service[branch]:
         raise InputError(f"Branch {network.branch_label(branch)} is out of service in the case.")
     return np.array([branch])

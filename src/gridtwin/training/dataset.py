@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from gridtwin.arrays import IntArray
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.formats.tables.output import TIME, TableWriter
+from gridtwin.formats.tables.output import TIME, PlaceColumns, TableWriter
 from gridtwin.grid.network import Network
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.simulation.samples import Sample
@@ -32,25 +32,32 @@ SCHEMAS = {
     "states": {"time": TIME, "bus": pa.int64(), "vm_pu": pa.float64(), "va_deg": pa.float64()},
     "outages": {"time": TIME, **_PLACE, "reported": pa.bool_()},
     "branches": {**_PLACE, "in_service": pa.bool_(), **dict.fromkeys(TWO_PORT, pa.float64())},
+    "shunts": {"bus": pa.int64(), "g_pu": pa.float64(), "b_pu": pa.float64()},
 }
 
 
 def write_dataset(folder: Path, simulator: Simulator, count: int, progress: Progress) -> None:
     fleet, network, scenario = simulator.fleet, simulator.fleet.network, simulator.scenario
+    places = PlaceColumns(fleet)
+    schemas = SCHEMAS | {"measurements": SCHEMAS["measurements"] | places.types}
     with ExitStack() as stack:
         tables = {
             name: stack.enter_context(TableWriter(folder / f"{name}.parquet", pa.schema(schema)))
-            for name, schema in SCHEMAS.items()
+            for name, schema in schemas.items()
         }
         two_port = network.branches.two_port.view(np.float64).reshape(-1, len(TWO_PORT))
         branches = _branch_places(network, np.arange(len(network.branches)))
         branches |= dict(zip(TWO_PORT, two_port.T, strict=True))
         tables["branches"].write(branches | {"in_service": network.branches.in_service})
+        shunt = network.buses.shunt_pu
+        tables["shunts"].write(
+            {"bus": network.buses.number, "g_pu": shunt.real, "b_pu": shunt.imag}
+        )
         for done in range(count):
             progress(done / count)
             sample = simulator.step()
             time_ns = slot_time_ns(sample.truth.slot, fleet.rate_hz)
-            for name, columns in _columns(fleet, sample).items():
+            for name, columns in _columns(fleet, places, sample).items():
                 tables[name].write(columns | {"time": np.full(len(columns["bus"]), time_ns)})
     description = {"version": FORMAT_VERSION, "grid": network.name, "rate_hz": fleet.rate_hz}
     description |= {"fingerprint": network.fingerprint, "snapshots": count}
@@ -58,20 +65,13 @@ def write_dataset(folder: Path, simulator: Simulator, count: int, progress: Prog
     (folder / "scenario.toml").write_text(scenario.to_toml(), "utf-8")
 
 
-def _columns(fleet: Fleet, sample: Sample) -> dict[str, dict[str, Any]]:
+def _columns(fleet: Fleet, places: PlaceColumns, sample: Sample) -> dict[str, dict[str, Any]]:
     network, channels, truth = fleet.network, fleet.channels, sample.truth
     rows = np.flatnonzero(np.isfinite(sample.snapshot.phasors))
-    phasors, voltage, number = (
-        sample.snapshot.phasors[rows],
-        fleet.is_voltage[rows],
-        network.buses.number,
-    )
-    circuit = np.append(network.circuit, 0)[channels.branch[rows]]
+    phasors, number = sample.snapshot.phasors[rows], network.buses.number
     return {
         "measurements": {
-            "bus": number[channels.bus[rows]],
-            "to_bus": np.ma.array(number[fleet.far_bus[rows]], mask=voltage),
-            "circuit": np.ma.array(circuit, mask=voltage),
+            **places.of(rows),
             "magnitude_pu": np.abs(phasors),
             "angle_deg": np.degrees(np.angle(phasors)),
             "sigma_magnitude_pu": channels.sigma_magnitude_pu[rows],

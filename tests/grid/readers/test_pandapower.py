@@ -8,7 +8,7 @@ import pytest
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.loading import load_fleet
-from gridtwin.fleet.rows import find_bus
+from gridtwin.fleet.places import find_bus
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.network import BusKind
 

@@ -9,19 +9,24 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from grids import with_injections
 
 from gridtwin.errors import InputError
-from gridtwin.fleet.fleet import Channels, Fleet, Pmus, fleet_at
+from gridtwin.fleet.channels import Channels, Pmus
+from gridtwin.fleet.fleet import Fleet, fleet_at
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.gat.estimator import GatEstimator
 from gridtwin.model.gat.weights import SHIPPED, has_shipped_model, load_model, save_model
 from gridtwin.model.model_file import read_model_file, write_model_file
+from gridtwin.model.registry import default_estimators
 from gridtwin.phasors.estimates import Status, mean_squared_error
 from gridtwin.phasors.frames import MISSING, Snapshot
 from gridtwin.simulation.samples import Corruption, Operation, draw_operating_points, draw_sample
 from gridtwin.simulation.scenario import load_scenario
 from gridtwin.simulation.simulator import Simulator
+from gridtwin.training.gat.recipe import GatRecipe
+from gridtwin.training.gat.trainer import train_gat
 
 CPU = EstimatorOptions("cpu")
 IEEE30_MODEL = SHIPPED / "ieee30.safetensors"
@@ -272,3 +277,12 @@ def test_a_gpu_gives_the_cpus_states(ieee30, gat, draw):
     snapshots = [sample.snapshot for sample in draw(lost=0.3, outliers=0.03)] * 20
     for pair in zip(on_gpu.estimate_batch(snapshots), gat.estimate_batch(snapshots), strict=True):
         assert_same(*pair)
+
+
+def test_an_injection_is_refused_by_name_and_gat_is_then_no_default(ieee30, tmp_path):
+    fleet = with_injections(ieee30, 10)
+    with pytest.raises(InputError, match=r"not the injection at 10\. Use guided"):
+        GatEstimator(fleet)
+    with pytest.raises(InputError, match="not the injection at 10"):
+        train_gat(fleet, GatRecipe(), tmp_path / "gat.safetensors")
+    assert default_estimators(fleet) == ["guided"]

@@ -3,7 +3,7 @@ from dataclasses import replace
 import andes
 import numpy as np
 import pytest
-from grids import channel
+from grids import channel, with_injections
 from scipy.optimize import curve_fit
 
 from gridtwin.errors import InputError
@@ -276,3 +276,16 @@ def test_the_steady_plant_refuses_what_needs_machines_with_the_remedy(ieee30, ki
         Simulator(ieee30, Scenario(events=[{"kind": kind, "at_s": 99}]))
     with pytest.raises(InputError, match="needs the dynamic plant"):
         Simulator(ieee30, Scenario()).apply(parse_event({"kind": kind}))
+
+
+@pytest.mark.parametrize("place", [{"bus": 7}, {"bus": 7, "to_bus": 8, "position": 0.2}])
+def test_the_injection_of_a_load_follows_its_voltage_through_a_short_circuit(fleet_of, place):
+    fleet = with_injections(fleet_of("kundur", "all"), 7)
+    steps = run(fleet, 0.3, {"kind": "short_circuit", "at_s": 0.1, "reactance_pu": 0.01, **place})
+    row, phasors = channel(fleet, "injection at 7"), sent(steps, "phasors")
+    voltage = phasors[:, channel(fleet, "voltage at 7")]
+    assert np.abs(voltage).min() < 0.8
+    # The dynamic plant's loads are admittances.
+    drawn = fleet.network.buses.load_pu[6].conjugate() / abs(voltage[0]) ** 2
+    np.testing.assert_allclose(-phasors[:, row] / voltage, drawn, rtol=1e-4)
+    assert [step.unexplained(fleet)[row] for step in steps] == [6 <= n < 12 for n in range(18)]

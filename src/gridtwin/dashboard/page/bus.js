@@ -84,8 +84,7 @@ export class BusPanel {
 
   #showFlows(bus, magnitudes) {
     const { buses, branches } = this.grid;
-    const rows = bus.branches.map(({ row, to, open, inferred, mw, mvar, remark }) => {
-      const circuit = branches.circuit[row] > 1 ? ` #${branches.circuit[row]}` : "";
+    const cells = (name, kv, { open, inferred, mw, mvar, remark }) => {
       const estimated = (text) => ({ text, className: inferred ? "inferred" : "" });
       const measured = (value) => ({
         text: power(value),
@@ -93,14 +92,19 @@ export class BusPanel {
       });
       const notes = [open && "open", remark === "distrusted" && remark, inferred && known(mw[0]) && "inferred", remark];
       const note = notes.find(Boolean) ?? "";
-      const cells = [
-        `${buses.number[to]}${circuit}`,
-        estimated(kilovolts(magnitudes[to], buses.base_kv[to])),
+      return [
+        name,
+        estimated(kv),
         ...[mw, mvar].flatMap((pair) => [estimated(power(pair[0])), measured(pair[1])]),
         { text: note, className: note === "critical" ? "muted" : note },
       ];
-      return { cells, onclick: () => this.onSelect(to) };
+    };
+    const rows = bus.branches.map((flow) => {
+      const { row, to } = flow;
+      const name = `${buses.number[to]}${branches.circuit[row] > 1 ? ` #${branches.circuit[row]}` : ""}`;
+      return { cells: cells(name, kilovolts(magnitudes[to], buses.base_kv[to]), flow), onclick: () => this.onSelect(to) };
     });
+    if (bus.injection) rows.push({ cells: cells("injected", "", bus.injection) });
     fillTable(byId("flows"), rows);
   }
 }

@@ -8,6 +8,8 @@ import { known } from "./format.js";
 import * as symbol from "./symbols.js";
 import { FONT, INK } from "./symbols.js";
 
+/** The `branch` of a voltage's channel. An injection's is negative too. */
+const VOLTAGE = -1;
 const CROWDED_BUSES = 100;
 /** Smaller than this a circle looks like a square, which is many times cheaper to fill. */
 const DOT_PX = 2.5;
@@ -216,7 +218,8 @@ function paintFaults(pen, scene, radius) {
     for (const channel of channels) {
       const [bus, branch] = [grid.channels.bus[channel], grid.channels.branch[channel]];
       if (branch < 0) {
-        symbol.distrusted(pen, x[bus] - radius, y[bus] - radius, size);
+        const side = branch === VOLTAGE ? -1 : 1;
+        symbol.distrusted(pen, x[bus] - radius, y[bus] + side * radius, size);
         continue;
       }
       const line = ends(scene, branch);

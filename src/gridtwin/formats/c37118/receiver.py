@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gridtwin.errors import InputError
-from gridtwin.fleet.rows import name_key
+from gridtwin.fleet.places import name_key
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.formats.c37118.clock import LeapSeconds, slot_of
 from gridtwin.formats.c37118.configuration import short_name

@@ -10,14 +10,14 @@ import numpy as np
 
 from gridtwin.arrays import ComplexArray, IntArray
 from gridtwin.errors import InputError
-from gridtwin.fleet.rows import FleetRow, build_wiring, find_channel
+from gridtwin.fleet.places import Place
+from gridtwin.fleet.rows import FleetRow, build_wiring
 from gridtwin.fleet.wiring import Unit, Wiring
 from gridtwin.formats.tables.samples import Signal
 from gridtwin.grid.network import Network
 
 log = logging.getLogger(__name__)
 UNUSED = -1
-_PLACE_NAME = re.compile(r"V[ _]?(\d+)|I[ _]?(\d+)[-_ ](\d+)(?:[#_ ]+(\d+))?", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +32,12 @@ class Matching:
     """How much of its channel each signal makes: 3, or 1 for one phase of three."""
 
 
-def place_of(signal: Signal) -> tuple[str, str, int] | None:
-    """Bus, far bus and circuit: from the table's columns, or from a name such as 'I6-8#2'."""
-    return (signal.bus, signal.to_bus, signal.circuit) if signal.bus else place_named(signal.name)
-
-
-def place_named(name: str) -> tuple[str, str, int] | None:
-    if found := _PLACE_NAME.fullmatch(name):
-        return found[1] or found[2], found[3] or "", int(found[4] or 1)
-    return None
-
-
 def wiring_of(network: Network, signals: Sequence[Signal], rate_hz: int) -> Wiring:
     """The fleet that a table implies: a channel for each place that it has phasors of."""
     number, places = network.buses.number, set()
     spellings: dict[str, str] = {}
     for signal in signals:
-        if place_of(signal) is None:
+        if signal.place is None:
             raise InputError(
                 f"{signal.origin}: nothing says where on the grid this is measured. Give a --fleet "
                 "file, which `gridtwin inspect` drafts, or name signals as in V6 and I6-8."
@@ -56,13 +45,10 @@ def wiring_of(network: Network, signals: Sequence[Signal], rate_hz: int) -> Wiri
         bus, branch = _locate(network, signal)
         name = signal.pmu or f"PMU {number[bus]}"
         places.add((bus, spellings.setdefault(_words(name), name), branch))
-    rows, branches = [], network.branches
+    rows = []
     for bus, pmu, branch in sorted(places):
-        cells = {"pmu": pmu, "bus": str(number[bus])}
-        if branch >= 0:
-            far = branches.from_bus[branch] + branches.to_bus[branch] - bus
-            cells |= {"to_bus": str(number[far]), "circuit": str(network.circuit[branch])}
-        rows.append(FleetRow("The table", cells))
+        cells = {name: str(cell) for name, cell in Place.of(network, bus, branch).cells.items()}
+        rows.append(FleetRow("The table", cells | {"pmu": pmu}))
     return build_wiring(network, rows, rate_hz)
 
 
@@ -152,7 +138,7 @@ class _Index:
                 "column, in the file's name, or before the signal in the header."
             )
         if len(choices) == 1 and (signal.bus or not signal.pmu):
-            return choices[0][0], choices[0][1], place_of(signal) is not None
+            return choices[0][0], choices[0][1], signal.place is not None
         return None
 
     def _fit(self, channel: int, label: str, exact: bool) -> int:
@@ -171,10 +157,9 @@ class _Index:
 
 
 def _locate(network: Network, signal: Signal) -> tuple[int, int]:
-    place = place_of(signal)
-    assert place is not None
+    assert signal.place is not None
     try:
-        return find_channel(network, *place)
+        return signal.place.find(network)
     except InputError as error:
         raise InputError(f"{signal.origin}: {error}") from error
 

@@ -13,6 +13,8 @@ import pyarrow.parquet as pq
 
 from gridtwin.arrays import IntArray
 from gridtwin.errors import InputError
+from gridtwin.fleet.fleet import Fleet
+from gridtwin.fleet.places import Place
 from gridtwin.formats.tables.times import format_times
 from gridtwin.grid.network import Network
 from gridtwin.phasors.estimates import State, Status
@@ -127,3 +129,19 @@ def state_columns(network: Network, time_ns: IntArray, states: Sequence[State]) 
         "sigma_pu": np.where(np.isfinite(voltage) & np.isfinite(sigma), sigma, np.nan),
         "status": names.take(np.concatenate([state.status for state in states])),
     }
+
+
+class PlaceColumns:
+    """The columns of a long table that say where each of a fleet's channels is measured."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        cells = [fleet.place(row).cells for row in range(len(fleet.channels))]
+        columns = {name: [one.get(name) for one in cells] for name in Place._fields}
+        self.types = dict.fromkeys(columns, pa.int64())
+        if fleet.is_injection.any():
+            self.types["to_bus"] = pa.string()
+            columns["to_bus"] = [None if bus is None else str(bus) for bus in columns["to_bus"]]
+        self._columns = {name: pa.array(columns[name], kind) for name, kind in self.types.items()}
+
+    def of(self, channels: IntArray) -> dict[str, Any]:
+        return {name: column.take(channels) for name, column in self._columns.items()}

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from gridtwin.arrays import FloatArray, IntArray
 from gridtwin.errors import InputError
+from gridtwin.fleet.places import Place
 from gridtwin.fleet.wiring import Unit, parse_unit
 from gridtwin.formats.tables.files import Batch
 from gridtwin.formats.tables.layout import Group, Layout, Part
@@ -46,10 +47,15 @@ class Signal:
     origin: str = field(compare=False)
     """Where it first appears, for messages."""
 
+    @property
+    def place(self) -> Place | None:
+        """From the table's columns, or from a name such as 'I6-8#2'."""
+        return Place(self.bus, self.to_bus, self.circuit) if self.bus else Place.named(self.name)
+
     def __str__(self) -> str:
-        if not self.bus:
-            return f"signal {self.name!r} of {self.pmu or self.file}"
-        return f"current {self.bus}→{self.to_bus}" if self.to_bus else f"voltage at {self.bus}"
+        if self.bus and self.place:
+            return self.place.label
+        return f"signal {self.name!r} of {self.pmu or self.file}"
 
 
 class SampleReader:

@@ -25,6 +25,8 @@ class Coverage:
     uncheckable: IntArray
     """Channels in which `robust` can miss 20 σ, although it knows the case's injections."""
     critical_pmus: IntArray
+    shared: IntArray
+    """Injections that are right only if they add up the currents of several things in the case."""
 
 
 def coverage(fleet: Fleet) -> Coverage:
@@ -41,7 +43,14 @@ def coverage(fleet: Fleet) -> Coverage:
     suspects = fleet.channels_of(pmus)
     critical = suspects[np.array([matters(slice(row, row + 1)) for row in suspects], bool)]
     in_service = fleet.network.buses.kind != BusKind.ISOLATED
-    return Coverage(np.flatnonzero(in_service & ~observed), critical, _uncheckable(fleet), pmus)
+    unobserved = np.flatnonzero(in_service & ~observed)
+    return Coverage(unobserved, critical, _uncheckable(fleet), pmus, _shared(fleet))
+
+
+def _shared(fleet: Fleet) -> IntArray:
+    generators, load = fleet.network.generators, fleet.network.buses.load_pu
+    equipment = np.bincount(generators.bus, generators.in_service, len(load)) + (load != 0)
+    return np.flatnonzero(fleet.is_injection & (equipment[fleet.channels.bus] > 1))
 
 
 def _uncheckable(fleet: Fleet) -> IntArray:

@@ -49,6 +49,8 @@ _MISTAKES = {
 }
 _TOLERANCE = 0.15
 """Of |log(ratio / mistake)|: 15% in magnitude, or 9°."""
+_PART = 0.05
+"""No current transformer errs by this share. An injection that does lacks some equipment."""
 _ROUNDS = 6
 _USUAL_PU = (0.7, 1.3)
 _FITTING = 10
@@ -59,7 +61,7 @@ _FITTING = 10
 class Finding:
     channel: int
     kind: str
-    """'mapping', 'residual' or 'silent'."""
+    """'mapping', 'partial', 'residual' or 'silent'."""
     ratio: complex
     """What the channel reads, over what it should; NaN if that is unknown."""
     text: str
@@ -186,8 +188,16 @@ def _mistakes_in(fleet: Fleet, residuals: _Residuals) -> ComplexArray:
         (residuals.distrusted | residuals.reads_open) & residuals.strong
     )
     for row in rows:
-        factors[row] = _nearest_mistake(complex(residuals.ratio[row]))
+        mistake = _nearest_mistake(complex(residuals.ratio[row]))
+        # One of two like generators reads about 1/√3 of the injection, and a generator beside a
+        # load may read √3 times it.
+        if not (fleet.is_injection[row] and _is_root3(abs(mistake))):
+            factors[row] = mistake
     return factors
+
+
+def _is_root3(scale: float) -> bool:
+    return math.isclose(max(scale, 1 / scale), _ROOT3)
 
 
 def _finding(
@@ -206,6 +216,13 @@ def _finding(
         text = f"reads {magnitude:.3g} pu: are its unit, its ratio and its bus right?"
         return Finding(row, "mapping", complex(magnitude), text)
     if residuals.sigmas[row] > STEADY_SIGMAS:
+        if fleet.is_injection[row] and abs(ratio - 1) > _PART:
+            share = f"{abs(ratio):.2g} times" if residuals.strong[row] else "other than"
+            text = (
+                f"reads {share} what the bus's branches carry: is it the current of all the "
+                "generators, loads and feeders there?"
+            )
+            return Finding(row, "partial", ratio, text)
         text = f"steady residual of {residuals.sigmas[row]:.1f} σ"
         if residuals.strong[row]:
             text += (

@@ -13,7 +13,7 @@ from gridtwin.model.device import choose_device
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
 from gridtwin.model.gat.compiled import CompiledGat
 from gridtwin.model.gat.encoding import Encoder
-from gridtwin.model.gat.graph import AugmentedGraph
+from gridtwin.model.gat.graph import AugmentedGraph, refuse_injections
 from gridtwin.model.gat.parameters import Activation, Parameters
 from gridtwin.model.gat.weights import GatModel, load_model, shipped_model
 from gridtwin.model.graph.observability import Observability
@@ -49,6 +49,7 @@ class GatEstimator(Estimator):
 
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, options)
+        refuse_injections(fleet)
         self.device = choose_device(self.options.device)
         model = _find_model(fleet, self.options)
         graph = model.graph(fleet.network)

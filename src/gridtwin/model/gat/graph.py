@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from gridtwin.arrays import Float32Array, IntArray
+from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 
 
@@ -53,11 +54,21 @@ class AugmentedGraph:
         return len(self.factor_features)
 
 
+def refuse_injections(fleet: Fleet) -> None:
+    """The paper's graph has factors for voltages and branch currents alone."""
+    if len(rows := np.flatnonzero(fleet.is_injection)):
+        raise InputError(
+            f"gat reads voltages and branch currents, and not the {fleet.channel_label(rows[0])}. "
+            "Use guided, robust or wls, or a fleet file without its injections."
+        )
+
+
 def build_graph(fleet: Fleet, augmented: bool = True) -> AugmentedGraph:
     """The graph of a fleet. Without augmentation no edge joins two variables."""
     buses, channels = len(fleet.network.buses), len(fleet.channels)
+    refuse_injections(fleet)
     near, far = fleet.channels.bus, fleet.far_bus
-    voltages, currents = np.flatnonzero(fleet.is_voltage), np.flatnonzero(~fleet.is_voltage)
+    voltages, currents = np.flatnonzero(fleet.is_voltage), np.flatnonzero(fleet.on_branch)
 
     # A part of a voltage depends on that part alone, a part of a current on four variables.
     factor, variable = np.concatenate(

@@ -8,7 +8,8 @@ import numpy as np
 
 from gridtwin.arrays import FloatArray, IntArray
 from gridtwin.errors import InputError
-from gridtwin.fleet.fleet import VOLTAGE, Channels, Fleet, Pmus
+from gridtwin.fleet.channels import ChannelKind, Channels, Pmus
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.grid.network import Network
 from gridtwin.model.gat.encoding import Centre, Scaling
 from gridtwin.model.gat.graph import AugmentedGraph, build_graph
@@ -76,7 +77,7 @@ def _check_shapes(model: GatModel, network: Network) -> None:
     if [values.shape for values in (*per_channel, *others)] != expected:
         raise _damaged(model, "its arrays have the wrong sizes")
     buses, branches = np.arange(len(network.buses)), network.branches
-    possible = {*_keys(buses, np.full_like(buses, VOLTAGE))}
+    possible = {*_keys(buses, np.full_like(buses, ChannelKind.VOLTAGE))}
     for end in (branches.from_bus, branches.to_bus):
         possible.update(_keys(end, np.arange(len(branches))))
     if not possible.issuperset(_keys(model.bus, model.branch)):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gridtwin.arrays import BoolArray, IntArray
+from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.compiled import compiled
 
@@ -11,6 +12,8 @@ class Observability:
     """Currents join buses into islands, and an island is observed if it has a voltage phasor."""
 
     def __init__(self, fleet: Fleet) -> None:
+        if fleet.is_injection.any():
+            raise InputError("The estimators do not read injections.")
         self._ground = len(fleet.network.buses)
         self._near = fleet.channels.bus
         self._far = np.where(fleet.is_voltage, self._ground, fleet.far_bus)

@@ -39,9 +39,11 @@ class Circuit:
         self._fault_ends = np.stack([branches.from_bus[faulted], branches.to_bus[faulted]], 1)
         self._fault_ports = np.reshape([_two_port(network, one) for one in faults], (-1, 2, 2))
 
-        shunt = self._at_buses(machine_pu)
+        self._bus_fault_pu = np.zeros(size, np.complex128)
         for fault in conditions.bus_faults:
-            shunt[fault.bus] += 1 / _at_least(fault.impedance_pu)
+            self._bus_fault_pu[fault.bus] += 1 / _at_least(fault.impedance_pu)
+        self.faulted_buses = np.flatnonzero(self._bus_fault_pu)
+        shunt = self._at_buses(machine_pu) + self._bus_fault_pu
         ends = np.repeat(self._fault_ends, 2, axis=1).ravel(), np.tile(self._fault_ends, 2).ravel()
         faulty = sparse.csr_array((self._fault_ports.ravel(), ends), (size, size))
         matrix = network.admittance(conditions.open_branches) + faulty
@@ -67,6 +69,9 @@ class Circuit:
             "bij,bj->bi", self._fault_ports, voltage_pu[self._fault_ends]
         )
         return currents
+
+    def bus_fault_currents(self, voltage_pu: ComplexArray) -> ComplexArray:
+        return self._bus_fault_pu[self.faulted_buses] * voltage_pu[self.faulted_buses]
 
     def _at_buses(self, of_machines: ComplexArray) -> ComplexArray:
         total = np.zeros(len(self.live), np.complex128)

@@ -77,6 +77,8 @@ class DynamicPlant:
             np.where(circuit.live, frequency_hz + self._deviation_hz, np.nan),
             circuit.faulted_branches,
             circuit.fault_currents(voltage),
+            circuit.faulted_buses,
+            circuit.bus_fault_currents(voltage),
             trouble,
         )
 

@@ -52,6 +52,9 @@ class GridState:
     faulted_branches: IntArray = field(default_factory=no_rows)
     fault_currents_pu: ComplexArray = field(default_factory=lambda: np.empty((0, 2), complex))
     """Shape (faulted branches, 2): what flows in at each end, beyond what the voltages explain."""
+    faulted_buses: IntArray = field(default_factory=no_rows)
+    bus_fault_currents_pu: ComplexArray = field(default_factory=lambda: np.empty(0, complex))
+    """What flows to ground at each of those."""
     trouble: str | None = None
     """Why the plant could not go on from the state before, if it could not."""
 

@@ -22,7 +22,7 @@ from gridtwin.errors import GridtwinError, InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.gat.encoding import Encoder
 from gridtwin.model.gat.estimator import fastest_form
-from gridtwin.model.gat.graph import build_graph
+from gridtwin.model.gat.graph import build_graph, refuse_injections
 from gridtwin.model.gat.nodal import NodalGat, tensors_of
 from gridtwin.model.gat.parameters import fold, random_parameters
 from gridtwin.model.gat.weights import GatModel, save_model
@@ -64,6 +64,7 @@ def train_gat(
 
     `report` is told each step and the latest validation error, which is NaN before the first.
     """
+    refuse_injections(fleet)
     if not fleet.is_voltage.any():
         raise InputError("The fleet measures no voltage, and gat needs one for the common angle.")
     samples = _samples(fleet, recipe.data)
