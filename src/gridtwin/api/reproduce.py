@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gridtwin.errors import InputError
 from gridtwin.model.device import choose_device
 from gridtwin.textio.documents import read_toml, validate
+from gridtwin.textio.text import writing
 from gridtwin.training.gat.examples import Examples
 from gridtwin.training.paper import report
 from gridtwin.training.paper.cells import plan_cell, run_cell
@@ -34,13 +34,11 @@ def reproduce(
     experiment = validate(Experiment, read_toml(recipe_path), recipe_path)
     # Every cell is checked before the first one trains.
     plans = [plan_cell(experiment, cell, recipe_path) for cell in experiment.cell]
-    try:
+    with writing(output_dir):
         cache = Path(output_dir) / "cache"
         cache.mkdir(parents=True, exist_ok=True)
         (cache / ".gitignore").write_text("*\n")
         tests: dict[str, Examples] = {}
         results = [run_cell(*plan, cache, device, tests) for plan in plans]
         files = write_results(experiment, results, Path(output_dir) / recipe_path.stem)
-    except OSError as error:
-        raise InputError(f"Cannot write to {output_dir}: {error.strerror}.") from error
     return Reproduction(experiment.title, report.markdown(results), report.rows(results), files)

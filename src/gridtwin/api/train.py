@@ -12,6 +12,7 @@ from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
 from gridtwin.model.device import choose_device
 from gridtwin.textio.documents import beside, read_toml, validate
+from gridtwin.textio.text import writing
 from gridtwin.training.gat.recipe import GatRecipe
 from gridtwin.training.progress import training_progress
 
@@ -96,8 +97,6 @@ def _check_output(output: Path) -> None:
     """Find out now, and not after an hour of training."""
     if output.suffix != ".safetensors" or output.is_dir():
         raise InputError(f"The output is {output}. It must be a file that ends in .safetensors.")
-    try:
+    with writing(output):
         output.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=output.parent).close()
-    except OSError as error:
-        raise InputError(f"Cannot write {output}: {error.strerror}.") from error

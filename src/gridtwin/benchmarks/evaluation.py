@@ -22,6 +22,7 @@ from gridtwin.model.registry import default_estimators, load_estimators
 from gridtwin.simulation.samples import Sample
 from gridtwin.textio.documents import to_toml
 from gridtwin.textio.strict_json import strict_json
+from gridtwin.textio.text import writing
 
 RESULTS_VERSION = 1
 PLAIN_ROUNDS = "plain-rounds"
@@ -40,13 +41,11 @@ class Evaluation:
         """Write NAME.json with the rows, and NAME.manifest.toml."""
         folder = Path(folder)
         rows = ",\n".join(strict_json(row) for row in self.rows)
-        try:
+        with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
             document = f'{{"version": {RESULTS_VERSION}, "rows": [\n{rows}\n]}}\n'
             (folder / f"{name}.json").write_text(document, "utf-8")
             (folder / f"{name}.manifest.toml").write_text(self.manifest, "utf-8")
-        except OSError as error:
-            raise InputError(f"Cannot write to {folder}: {error.strerror}.") from error
 
 
 def run_comparison(comparison: Comparison, device: str) -> Evaluation:

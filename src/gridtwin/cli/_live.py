@@ -14,9 +14,9 @@ from rich.text import Text
 
 from gridtwin.services.demo import Demo
 from gridtwin.services.reporting import reporting
+from gridtwin.textio.text import first_few
 
 _REFRESH_HZ = 2
-_NAMED = 5
 
 
 @contextmanager
@@ -92,9 +92,4 @@ def _latest(demo: Demo) -> dict[str, str]:
         return {}
     missing = [demo.fleet.pmus.name[row] for row in result.estimate.snapshot.missing_pmus]
     distrusted = [demo.fleet.channel_label(row) for row in result.estimate.main.distrusted]
-    return {"Missing now": _first_few(missing), "Distrusted now": _first_few(distrusted)}
-
-
-def _first_few(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return (", ".join(names[:_NAMED]) or "none") + more
+    return {"Missing now": first_few(missing, 5), "Distrusted now": first_few(distrusted, 5)}

@@ -1,19 +1,8 @@
-"""What the commands that serve the page have in common."""
+"""Opening the page for whoever started the demo."""
 
 import os
 import subprocess
 import sys
-from typing import Annotated
-
-import typer
-
-HostFlag = Annotated[
-    str | None, typer.Option("--host", help="Where the page listens.", show_default="127.0.0.1")
-]
-PortFlag = Annotated[
-    int | None,
-    typer.Option("--port", help="The page's port; 0 takes any.", show_default="8050, if free"),
-]
 
 
 def open_browser(address: str) -> None:

@@ -5,34 +5,65 @@ import signal
 import sys
 import threading
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gridtwin.cli._shared import DEVICE_HELP, ESTIMATOR_HELP, FLEET_HELP, GRID_HELP
+from gridtwin.cli._shared import (
+    DEVICE_HELP,
+    ESTIMATOR_HELP,
+    FLEET_HELP,
+    GRID_HELP,
+    MODEL_HELP,
+    SCENARIO_HELP,
+)
+
+if TYPE_CHECKING:
+    from gridtwin.services.settings import Settings
+
+
+def sets(setting: str, help: str, default: str | bool = True) -> Any:
+    """An option that overrides a setting, for `settings` to find."""
+
+    def remember(context: typer.Context, value: Any) -> Any:
+        context.meta.setdefault(__name__, {})[setting] = None if value in ([], ()) else value
+        return value
+
+    return typer.Option(help=help, show_default=default, callback=remember)
+
+
+def settings(context: typer.Context, file: Path | None, **more: object) -> "Settings":
+    """Overridden by the command's flags, and by `more`."""
+    from gridtwin.services.settings import load_settings
+
+    return load_settings(file, context.meta[__name__] | more)
+
 
 SettingsFlag = Annotated[Path | None, typer.Option("--settings", help="A TOML file of settings.")]
-GridFlag = Annotated[str | None, typer.Option("--grid", help=GRID_HELP, show_default="ieee30")]
-FleetFlag = Annotated[str | None, typer.Option("--fleet", help=FLEET_HELP)]
-RateFlag = Annotated[
-    int | None, typer.Option("--rate", help="Snapshots a second.", show_default="60")
-]
-RunFlag = Annotated[str | None, typer.Option("--run", help="The name to store this run under.")]
+GridFlag = Annotated[str | None, sets("grid", help=GRID_HELP, default="ieee30")]
+FleetFlag = Annotated[str | None, sets("fleet", help=FLEET_HELP)]
+RateFlag = Annotated[int | None, sets("rate_hz", help="Snapshots a second.", default="60")]
+RunFlag = Annotated[str | None, sets("run", help="The name to store this run under.")]
 DurationFlag = Annotated[
-    float | None, typer.Option("--duration", help="Seconds to run.", show_default="until Ctrl-C")
+    float | None, sets("duration_s", help="Seconds to run.", default="until Ctrl-C")
 ]
-ScenarioFlag = Annotated[
-    str | None, typer.Option("--scenario", help="clean, default, storm, swing or a scenario file.")
-]
-SeedFlag = Annotated[int | None, typer.Option("--seed", help="Overrides the scenario's seed.")]
-EstimatorsFlag = Annotated[list[str] | None, typer.Option("--estimator", help=ESTIMATOR_HELP)]
-DeviceFlag = Annotated[str | None, typer.Option("--device", help=DEVICE_HELP, show_default="auto")]
+ScenarioFlag = Annotated[str | None, sets("simulation.scenario", help=SCENARIO_HELP)]
+SeedFlag = Annotated[int | None, sets("simulation.seed", help="Overrides the scenario's seed.")]
+EstimatorsFlag = Annotated[list[str] | None, sets("estimation.estimators", help=ESTIMATOR_HELP)]
+DeviceFlag = Annotated[str | None, sets("estimation.device", help=DEVICE_HELP, default="auto")]
+ModelFlag = Annotated[Path | None, sets("estimation.model", help=MODEL_HELP)]
 KafkaFlag = Annotated[
-    str | None, typer.Option("--kafka", help="Kafka's host:port.", show_default="127.0.0.1:9092")
+    str | None, sets("kafka.servers", help="Kafka's host:port.", default="127.0.0.1:9092")
 ]
 InfluxFlag = Annotated[
-    str | None,
-    typer.Option("--influx", help="InfluxDB's address.", show_default="http://127.0.0.1:8086"),
+    str | None, sets("influx.url", help="InfluxDB's address.", default="http://127.0.0.1:8086")
+]
+HostFlag = Annotated[
+    str | None, sets("dashboard.host", help="Where the page listens.", default="127.0.0.1")
+]
+PortFlag = Annotated[
+    int | None,
+    sets("dashboard.port", help="The page's port; 0 takes any.", default="8050, if free"),
 ]
 
 

@@ -12,13 +12,13 @@ GRID_HELP = "ieee14, ieee30, ieee57, ieee118, ieee300, activsg2000, activsg10k o
 FLEET_HELP = "default, fewest, all (a PMU at every bus) or a fleet file."
 ESTIMATOR_HELP = "guided, gat, robust, wls, wls-approx or module:Class. Repeat it to run several."
 DEVICE_HELP = "Where the GNNs run: auto, cpu or cuda."
+MODEL_HELP = "Weights from `gridtwin train` to use."
+SCENARIO_HELP = "clean, default, storm, swing or a scenario file."
 
 GridOption = Annotated[str, typer.Option("--grid", help=GRID_HELP)]
 FleetOption = Annotated[str, typer.Option("--fleet", help=FLEET_HELP)]
 DeviceOption = Annotated[str, typer.Option("--device", help=DEVICE_HELP)]
-ModelOption = Annotated[
-    Path | None, typer.Option("--model", help="Weights from `gridtwin train` to use.")
-]
+ModelOption = Annotated[Path | None, typer.Option("--model", help=MODEL_HELP)]
 JsonOption = Annotated[bool, typer.Option("--json", help="End the output with one JSON object.")]
 
 

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from gridtwin.cli._shared import FLEET_HELP, GridOption, JsonOption, print_json
+from gridtwin.textio.text import first_few
 
 _NAMED = 30
 
@@ -43,5 +44,4 @@ def command(
 
 
 def _list(title: str, items: Sequence[object]) -> None:
-    more = f" and {len(items) - _NAMED} more" if len(items) > _NAMED else ""
-    print(f"{title}: {', '.join(map(str, items[:_NAMED])) or 'none'}{more}")
+    print(f"{title}: {first_few(items, _NAMED)}")

@@ -3,16 +3,14 @@ from typing import Annotated
 
 import typer
 
-from gridtwin.cli._shared import FleetOption, GridOption, JsonOption, print_json
+from gridtwin.cli._shared import SCENARIO_HELP, FleetOption, GridOption, JsonOption, print_json
 
 
 def command(
     output: Annotated[Path, typer.Option(help="The folder for the Parquet tables.")],
     grid: GridOption = "ieee30",
     fleet: FleetOption = "default",
-    scenario: Annotated[
-        str, typer.Option(help="clean, default, storm, swing or a file.")
-    ] = "default",
+    scenario: Annotated[str, typer.Option(help=SCENARIO_HELP)] = "default",
     snapshots: Annotated[int, typer.Option(min=1, help="How many instants to write.")] = 1000,
     rate: Annotated[
         int | None, typer.Option(min=1, help="Snapshots a simulated second. 1 gives varied loads.")

@@ -4,11 +4,12 @@ from typing import Annotated
 import typer
 
 from gridtwin.cli import _services as flags
-from gridtwin.cli._page import HostFlag, PortFlag, open_browser
-from gridtwin.cli._shared import JsonOption, ModelOption, print_json
+from gridtwin.cli._page import open_browser
+from gridtwin.cli._shared import JsonOption, print_json
 
 
 def command(
+    context: typer.Context,
     grid: flags.GridFlag = None,
     fleet: flags.FleetFlag = None,
     rate: flags.RateFlag = None,
@@ -23,17 +24,18 @@ def command(
         float, typer.Option(help="Of a recording: times real time; 0 is flat out.")
     ] = 1,
     record: Annotated[
-        Path | None, typer.Option(help="A folder that keeps the bytes of each PMU of --source.")
+        Path | None, flags.sets("gateway.record", help="A folder for the bytes of each --source.")
     ] = None,
     estimator: flags.EstimatorsFlag = None,
     device: flags.DeviceFlag = None,
-    model: ModelOption = None,
+    model: flags.ModelFlag = None,
     store: Annotated[
-        Path | None, typer.Option(help="The folder for the results.", show_default=".gridtwin")
+        Path | None,
+        flags.sets("storage.directory", help="The folder to write.", default=".gridtwin"),
     ] = None,
     run: flags.RunFlag = None,
-    host: HostFlag = None,
-    port: PortFlag = None,
+    host: flags.HostFlag = None,
+    port: flags.PortFlag = None,
     no_browser: Annotated[
         bool, typer.Option("--no-browser", help="Serve the page without opening it.")
     ] = False,
@@ -46,28 +48,9 @@ def command(
     from gridtwin.services.demo import Demo
     from gridtwin.services.page import demo_page
     from gridtwin.services.produce import new_run
-    from gridtwin.services.settings import load_settings
     from gridtwin.services.sources import open_feed
 
-    settings = load_settings(
-        settings_file,
-        {
-            "grid": grid,
-            "fleet": fleet,
-            "rate_hz": rate,
-            "duration_s": duration,
-            "simulation.scenario": scenario,
-            "simulation.seed": seed,
-            "gateway.record": record,
-            "estimation.estimators": estimator or None,
-            "estimation.device": device,
-            "estimation.model": model,
-            "storage.directory": store,
-            "run": run,
-            "dashboard.host": host,
-            "dashboard.port": port,
-        },
-    )
+    settings = flags.settings(context, settings_file)
     with open_feed(settings, source or settings.gateway.sources, speed) as feed:
         demo = Demo(settings, feed.fleet, feed.source, settings.run or new_run(feed.kind))
         with demo_page(settings, demo, feed.simulated) as address, showing(demo, address):

@@ -12,12 +12,13 @@ TABLE_HELP = "bus, truth, wls_check, distrusted, pmu, pmu_fault, stage, pipeline
 
 
 def command(
+    context: typer.Context,
     output: Annotated[Path | None, typer.Option(help="A .csv or .parquet file.")] = None,
     store: Annotated[
-        Path | None, typer.Option(help="The folder that a demo wrote.", show_default=".gridtwin")
+        Path | None, flags.sets("storage.directory", help="A demo's folder.", default=".gridtwin")
     ] = None,
-    influx: Annotated[str | None, typer.Option(help="InfluxDB's address, to read that.")] = None,
-    run: Annotated[str | None, typer.Option(show_default="the last one written")] = None,
+    influx: Annotated[str | None, flags.sets("influx.url", help="InfluxDB, to read that.")] = None,
+    run: Annotated[str | None, flags.sets("run", help="By default, the last one written.")] = None,
     table: Annotated[str, typer.Option(help=TABLE_HELP)] = "bus",
     start: Annotated[str | None, typer.Option("--from", help="Such as 2024-01-31T12:00Z.")] = None,
     end: Annotated[str | None, typer.Option("--to", help="The last time to include.")] = None,
@@ -32,12 +33,10 @@ def command(
 
     from gridtwin.api.export import export, stored_runs
     from gridtwin.formats.tables.times import format_times
-    from gridtwin.services.settings import load_settings
 
     if store and influx:
         raise InputError("--store and --influx each name a store. Give one of them.")
-    given = {"storage.directory": store, "influx.url": influx, "run": run}
-    settings = load_settings(settings_file, given)
+    settings = flags.settings(context, settings_file)
     if influx:
         settings = settings.model_copy(update={"storage": type(settings.storage)()})
     if list_runs:

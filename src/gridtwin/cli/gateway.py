@@ -8,6 +8,7 @@ from gridtwin.cli._shared import JsonOption, print_json
 
 
 def command(
+    context: typer.Context,
     addresses: Annotated[
         list[str] | None,
         typer.Argument(help="tcp://HOST:PORT?id=N, udp://HOST:PORT?id=N or udp-listen://HOST:PORT"),
@@ -18,7 +19,7 @@ def command(
     rate: flags.RateFlag = None,
     duration: flags.DurationFlag = None,
     record: Annotated[
-        Path | None, typer.Option(help="A folder that keeps each device's bytes, for `replay`.")
+        Path | None, flags.sets("gateway.record", help="A folder for each device's bytes.")
     ] = None,
     run: flags.RunFlag = None,
     kafka: flags.KafkaFlag = None,
@@ -27,23 +28,10 @@ def command(
     """Publish the frames of C37.118 PMUs and concentrators to Kafka."""
     stop = flags.start_service()
     from gridtwin.services.produce import new_run, produce
-    from gridtwin.services.settings import load_settings
     from gridtwin.services.sources import describe_counts, open_devices
 
-    settings = load_settings(
-        settings_file,
-        {
-            "grid": grid,
-            "fleet": fleet,
-            "rate_hz": rate,
-            "duration_s": duration,
-            "gateway.sources": addresses or None,
-            "gateway.record": record,
-            "run": run,
-            "kafka.servers": kafka,
-        },
-    )
-    feed = open_devices(settings, settings.gateway.sources)
+    settings = flags.settings(context, settings_file)
+    feed = open_devices(settings, addresses or settings.gateway.sources)
     name = settings.run or new_run(feed.kind)
     sent = produce(settings, feed.fleet, feed.source, name, stop)
     print(f"Kafka has acknowledged {sent:,} frames of run {name}{describe_counts(feed.counts())}.")

@@ -8,6 +8,7 @@ from gridtwin.cli._shared import JsonOption, print_json
 
 
 def command(
+    context: typer.Context,
     settings_file: flags.SettingsFlag = None,
     grid: flags.GridFlag = None,
     fleet: flags.FleetFlag = None,
@@ -30,22 +31,9 @@ def command(
     from gridtwin.services.control import taking_requests
     from gridtwin.services.produce import new_run, produce
     from gridtwin.services.serve import serve_simulation
-    from gridtwin.services.settings import load_settings
     from gridtwin.services.simulate import recorded, simulated_fleet
 
-    settings = load_settings(
-        settings_file,
-        {
-            "grid": grid,
-            "fleet": fleet,
-            "rate_hz": rate,
-            "duration_s": duration,
-            "simulation.scenario": scenario,
-            "simulation.seed": seed,
-            "run": run,
-            "kafka.servers": kafka,
-        },
-    )
+    settings = flags.settings(context, settings_file)
     if serve is not None:
         served = serve_simulation(settings, serve, record, stop)
         print(f"Served {served:,} frames.")

@@ -7,6 +7,7 @@ from gridtwin.cli._shared import JsonOption, print_json
 
 
 def command(
+    context: typer.Context,
     files: Annotated[
         list[str], typer.Argument(help="Phasor tables or raw C37.118 files, or folders of them.")
     ],
@@ -16,7 +17,7 @@ def command(
     rate: flags.RateFlag = None,
     speed: Annotated[float, typer.Option(help="Times real time; 0 is flat out.")] = 1,
     duration: Annotated[
-        float | None, typer.Option(help="Seconds of the recording to play.", show_default="all")
+        float | None, flags.sets("duration_s", help="Seconds of it to play.", default="all")
     ] = None,
     run: flags.RunFlag = None,
     kafka: flags.KafkaFlag = None,
@@ -25,20 +26,9 @@ def command(
     """Publish a recording to Kafka, under its own dates."""
     stop = flags.start_service()
     from gridtwin.services.produce import new_run, produce
-    from gridtwin.services.settings import load_settings
     from gridtwin.services.sources import describe_counts, open_replay
 
-    settings = load_settings(
-        settings_file,
-        {
-            "grid": grid,
-            "fleet": fleet,
-            "rate_hz": rate,
-            "duration_s": duration,
-            "run": run,
-            "kafka.servers": kafka,
-        },
-    )
+    settings = flags.settings(context, settings_file)
     with open_replay(settings, files, speed, progress=True) as feed:
         name = settings.run or new_run(feed.kind)
         sent = produce(settings, feed.fleet, feed.source, name, stop)

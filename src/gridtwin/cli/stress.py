@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from gridtwin.cli import _services as flags
-from gridtwin.cli._shared import JsonOption, ModelOption, print_json
+from gridtwin.cli._shared import JsonOption, print_json
 from gridtwin.cli._tables import print_table
 from gridtwin.errors import InputError
 
@@ -42,6 +42,7 @@ STAGE_NAMES = {
 
 
 def command(
+    context: typer.Context,
     settings_file: flags.SettingsFlag = None,
     grid: flags.GridFlag = None,
     fleet: flags.FleetFlag = None,
@@ -55,11 +56,12 @@ def command(
     workers: Annotated[int, typer.Option(min=1, help="How many `process` workers to run.")] = 1,
     pin: Annotated[bool, typer.Option("--pin", help="Give each worker a core of its own.")] = False,
     wait_ms: Annotated[
-        float | None, typer.Option(help="How long to wait for a missing PMU.", show_default="50")
+        float | None,
+        flags.sets("aligner.wait_ms", help="The wait for a missing PMU.", default="50"),
     ] = None,
     scenario: flags.ScenarioFlag = None,
     device: flags.DeviceFlag = None,
-    model: ModelOption = None,
+    model: flags.ModelFlag = None,
     kafka: flags.KafkaFlag = None,
     influx: flags.InfluxFlag = None,
     plot: Annotated[Path | None, typer.Option(help="Draw into this .png, .svg or .pdf.")] = None,
@@ -68,27 +70,12 @@ def command(
     """Find the highest rate held through Kafka and InfluxDB, and what limits it."""
     stop = flags.start_service()
     from gridtwin.api.stress import Plan, stress
-    from gridtwin.services.settings import load_settings
 
     if start is not None and rate is not None:
         raise InputError("--start begins a search and --rate holds one rate. Give only one.")
     if not math.isfinite(duration + limit_ms):
         raise InputError("--duration and --limit-ms must be finite numbers.")
-    settings = load_settings(
-        settings_file,
-        {
-            "grid": grid,
-            "fleet": fleet,
-            "rate_hz": start if rate is None else rate,
-            "aligner.wait_ms": wait_ms,
-            "simulation.scenario": scenario,
-            "estimation.estimators": estimator or None,
-            "estimation.device": device,
-            "estimation.model": model,
-            "kafka.servers": kafka,
-            "influx.url": influx,
-        },
-    )
+    settings = flags.settings(context, settings_file, rate_hz=start if rate is None else rate)
     result = stress(settings, Plan(duration, limit_ms, workers, rate is None, pin), plot, stop)
     _print(result)
     if json:

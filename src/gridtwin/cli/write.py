@@ -1,10 +1,13 @@
 import os
 
+import typer
+
 from gridtwin.cli import _services as flags
 from gridtwin.cli._shared import JsonOption, print_json
 
 
 def command(
+    context: typer.Context,
     settings_file: flags.SettingsFlag = None,
     grid: flags.GridFlag = None,
     fleet: flags.FleetFlag = None,
@@ -18,19 +21,9 @@ def command(
     if hasattr(os, "nice"):
         os.nice(10)
     stop = flags.start_service()
-    from gridtwin.services.settings import load_settings
     from gridtwin.services.write import write
 
-    settings = load_settings(
-        settings_file,
-        {
-            "grid": grid,
-            "fleet": fleet,
-            "rate_hz": rate,
-            "kafka.servers": kafka,
-            "influx.url": influx,
-        },
-    )
+    settings = flags.settings(context, settings_file)
     writer = write(settings, stop)
     print(f"Stored {writer.summary}.")
     if json:

@@ -7,7 +7,6 @@ along a tree of branches from the reference, since no one branch spans half a tu
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from gridtwin.arrays import ComplexArray, FloatArray
@@ -25,9 +24,7 @@ class Reference:
 
     def __init__(self, fleet: Fleet, bus: int | None = None) -> None:
         network = fleet.network
-        count, branches = len(network.buses), network.branches
-        ends = branches.from_bus[branches.in_service], branches.to_bus[branches.in_service]
-        graph = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(count, count))
+        graph = network.adjacency(network.closed())
         slack = int(np.argmax(network.buses.kind == BusKind.SLACK))
         outwards = csgraph.breadth_first_order(graph, slack, directed=False)[0]
         nearest = int(outwards[np.isin(outwards, fleet.pmus.bus).argmax()])

@@ -17,7 +17,7 @@ from gridtwin.fleet.wiring import Wire, Wiring
 from gridtwin.grid.network import Network
 from gridtwin.textio.documents import to_toml
 from gridtwin.textio.sheet import Sheet, column_key, plain
-from gridtwin.textio.text import nearest_name, read_text
+from gridtwin.textio.text import nearest_name, read_text, writing
 
 log = logging.getLogger(__name__)
 VERSION = 1
@@ -38,11 +38,9 @@ def read_fleet_file(network: Network, path: Path, rate_hz: int | None = None) ->
 
 def write_fleet_file(path: Path, rows: Sequence[Cells]) -> None:
     """Write CSV, or TOML if the name says so. The rows of one PMU must be together."""
-    try:
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(_toml_text(rows) if _is_toml(path) else _csv_text(rows), encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from error
 
 
 def rows_of(wiring: Wiring, pmus: Sequence[int] | None = None) -> list[Cells]:

@@ -71,10 +71,9 @@ def place_pmus(
 
 def _neighbourhoods(network: Network) -> list[set[int]]:
     near = [{row} for row in range(len(network.buses))]
-    branches = network.branches
-    for row in np.flatnonzero(branches.in_service):
-        near[branches.from_bus[row]].add(int(branches.to_bus[row]))
-        near[branches.to_bus[row]].add(int(branches.from_bus[row]))
+    for one, other in network.branches.ends[network.closed()].tolist():
+        near[one].add(other)
+        near[other].add(one)
     return near
 
 

@@ -1,13 +1,12 @@
 """The rows of a fleet file, checked against a grid and built into a fleet with its wiring."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridtwin.errors import InputError
+from gridtwin.errors import InputError, blaming
 from gridtwin.fleet.channels import ChannelKind, Channels, Pmus
 from gridtwin.fleet.fleet import DEFAULT_RATE_HZ, DEFAULT_VARIANCE, Fleet
 from gridtwin.fleet.places import INJECTION, Place, name_key
@@ -102,21 +101,13 @@ def build_wiring(network: Network, rows: Sequence[FleetRow], rate_hz: int | None
     return Wiring(fleet, wires, tuple(pmu.settings.get("id") for pmu in pmus))
 
 
-@contextmanager
-def _blaming(row: FleetRow) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{row.place}: {error}") from error
-
-
 def _group(network: Network, rows: Sequence[FleetRow]) -> list[_Pmu]:
     pmus: dict[str, _Pmu] = {}
     named = any(row.text("pmu") for row in rows)
     owners: dict[int, str] = {}
     name = ""
     for row in rows:
-        with _blaming(row):
+        with blaming(row.place):
             if not row.text("bus"):
                 raise InputError(
                     "The bus is empty. Give its number or name, or remove the channel."
@@ -161,13 +152,13 @@ def _stride(pmu: _Pmu, rate_hz: int) -> int:
 
 
 def _sigmas(row: FleetRow) -> tuple[float, float]:
-    with _blaming(row):
+    with blaming(row.place):
         angle_deg = row.positive("sigma_angle_deg", math.degrees(_SIGMA))
         return row.positive("sigma_magnitude_pu", _SIGMA), math.radians(angle_deg)
 
 
 def _wire(fleet: Fleet, channel: int, row: FleetRow) -> Wire:
-    with _blaming(row):
+    with blaming(row.place):
         names = row.text("signal") or fleet.place(channel).signal
         signals = tuple(name.strip() for name in names.split(PHASE_SEPARATOR))
         if len(signals) not in (1, 3) or not all(signals):

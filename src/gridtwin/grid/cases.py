@@ -4,7 +4,7 @@ from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 
-from gridtwin.errors import InputError
+from gridtwin.errors import InputError, blaming
 from gridtwin.grid.network import Network
 from gridtwin.grid.readers.case_tables import CaseTables, build_network
 from gridtwin.grid.readers.matpower import read_m, read_mat
@@ -63,10 +63,8 @@ def _with_machines(name: str) -> Network:
 
 def _read(path: Path, name: str) -> Network:
     text = None if path.suffix.lower() == ".mat" else read_text(path)
-    try:
+    with blaming(path):
         return build_network(read_mat(path) if text is None else _parse(text, path), name)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
 
 
 def _parse(text: str, path: Path) -> CaseTables:

@@ -36,10 +36,7 @@ class DcFlow:
 
 def islands(network: Network, closed: BoolArray) -> IntArray:
     """For each bus, the number of the island that the closed branches put it in."""
-    branches, size = network.branches, len(network.buses)
-    ends = (branches.from_bus[closed], branches.to_bus[closed])
-    graph = sparse.coo_array((np.ones(closed.sum()), ends), shape=(size, size))
-    return connected_components(graph, directed=False)[1].astype(np.int64)
+    return connected_components(network.adjacency(closed), directed=False)[1].astype(np.int64)
 
 
 def dc_flow(network: Network, open_branches: IntArray | None = None) -> DcFlow:

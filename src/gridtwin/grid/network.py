@@ -136,19 +136,26 @@ class Network:
     def admittance(self, open_branches: IntArray | None = None) -> sparse.csr_array[np.complex128]:
         """The matrix that turns bus voltages into injected currents."""
         closed = self.closed(open_branches)
-        ends = np.stack([self.branches.from_bus[closed], self.branches.to_bus[closed]], axis=1)
+        ends = self.branches.ends[closed]
         diagonal = np.arange(len(self.buses))
         rows = np.concatenate([np.repeat(ends, 2, axis=1).ravel(), diagonal])
         columns = np.concatenate([np.tile(ends, 2).ravel(), diagonal])
         values = np.concatenate([self.branches.two_port[closed].ravel(), self.buses.shunt_pu])
         return sparse.coo_array((values, (rows, columns)), shape=(len(diagonal),) * 2).tocsr()
 
+    def adjacency(
+        self, closed: BoolArray, weights: FloatArray | None = None
+    ) -> sparse.csr_array[np.float64]:
+        """The closed branches as a graph, each in one direction. Parallel ones' weights add up."""
+        values = np.ones(len(closed)) if weights is None else weights
+        ends = tuple(self.branches.ends[closed].T)
+        return sparse.csr_array((values[closed], ends), (len(self.buses),) * 2)
+
     def branch_currents(
         self, voltage_pu: ComplexArray, open_branches: IntArray | None = None
     ) -> ComplexArray:
         """Shape (branches, 2): the current into each branch at its from end and its to end."""
-        ends = np.stack([voltage_pu[self.branches.from_bus], voltage_pu[self.branches.to_bus]], 1)
-        currents = np.einsum("bij,bj->bi", self.branches.two_port, ends)
+        currents = np.einsum("bij,bj->bi", self.branches.two_port, voltage_pu[self.branches.ends])
         return np.where(self.closed(open_branches)[:, None], currents, 0)
 
     def bus_row(self, number: int) -> int:
@@ -179,7 +186,7 @@ class Network:
 
     def branch_label(self, row: int) -> str:
         """A branch as people name it: '6–8', or '6–8 #2' for a second circuit."""
-        ends = self.buses.number[[self.branches.from_bus[row], self.branches.to_bus[row]]]
+        ends = self.buses.number[self.branches.ends[row]]
         return f"{ends[0]}–{ends[1]}{self.circuit_label(row)}"
 
     def circuit_label(self, row: int) -> str:
@@ -205,7 +212,6 @@ class Network:
     @cached_property
     def _branch_rows(self) -> dict[frozenset[int], list[int]]:
         rows: dict[frozenset[int], list[int]] = {}
-        ends = zip(self.branches.from_bus.tolist(), self.branches.to_bus.tolist(), strict=True)
-        for row, pair in enumerate(ends):
+        for row, pair in enumerate(self.branches.ends.tolist()):
             rows.setdefault(frozenset(pair), []).append(row)
         return rows

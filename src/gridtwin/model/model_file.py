@@ -11,6 +11,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from gridtwin.errors import InputError
+from gridtwin.textio.text import writing
 
 REMEDY = "Name a file that `gridtwin train` wrote."
 
@@ -21,12 +22,10 @@ def write_model_file(
     """Replace the file in one step, so that a reader never finds half of it."""
     contiguous = {name: np.ascontiguousarray(values) for name, values in arrays.items()}
     partial = path.with_name(f"{path.name}.partial")
-    try:
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.write_bytes(save(contiguous, {"gridtwin": json.dumps(header)}))
         partial.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from error
 
 
 def read_header(path: Path) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Where a grid can be split so that both parts live on."""
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from gridtwin.arrays import BoolArray, IntArray
@@ -30,8 +29,8 @@ def best_area(centres: IntArray, flow: PowerFlow) -> tuple[int, IntArray]:
 def _area_around(bus: int, flow: PowerFlow) -> tuple[float, BoolArray]:
     network, branches, generators = flow.network, flow.network.branches, flow.network.generators
     size, closed = len(network.buses), network.closed()
-    ends = branches.from_bus[closed], branches.to_bus[closed]
-    length = sparse.csr_array((np.abs(branches.series_pu[closed]), ends), (size, size))
+    ends = branches.ends[closed].T
+    length = network.adjacency(closed, np.abs(branches.series_pu))
     # Parallel circuits have been added up as admittances.
     length.data = 1 / length.data
     distance = dijkstra(length, directed=False, indices=[bus], min_only=True)

@@ -77,8 +77,7 @@ def aimed(event: Event, fleet: Fleet, flow: PowerFlow, rng: np.random.Generator)
         measured = np.unique(fleet.channels.branch[fleet.on_branch])
         for branch in rng.permutation(measured[network.branches.in_service[measured]]):
             if not flow.splits(np.array([branch])):
-                ends = [network.branches.from_bus[branch], network.branches.to_bus[branch]]
-                bus, to_bus = network.buses.number[ends].tolist()
+                bus, to_bus = network.buses.number[network.branches.ends[branch]].tolist()
                 circuit = int(network.circuit[branch])
                 return event.model_copy(update={"bus": bus, "to_bus": to_bus, "circuit": circuit})
         raise UnsolvableError("No measured line can trip without cutting the grid apart.")

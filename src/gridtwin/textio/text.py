@@ -1,10 +1,10 @@
-"""Opening users' text files, in whatever encoding their tools saved them."""
+"""Users' text files, in whatever encoding their tools saved them, and words for messages."""
 
 import difflib
 import gzip
 import io
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TextIO, cast
@@ -30,6 +30,15 @@ def open_bytes(path: Path) -> io.BufferedReader:
         return path.open("rb")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+@contextmanager
+def writing(path: str | Path) -> Iterator[None]:
+    """Say why a file or a folder cannot be written, if that happens."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from error
 
 
 @contextmanager
@@ -68,6 +77,12 @@ def nearest_name(name: str, valid: Iterable[str]) -> str:
     names = list(by_folded.values())
     more = ", …" if len(names) > 16 else "."
     return f"Choose from {', '.join(names[:16])}{more}" if names else "There are none."
+
+
+def first_few(names: Sequence[object], most: int = 4) -> str:
+    """'a, b and 5 more', or 'none'."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return (", ".join(map(str, names[:most])) or "none") + more
 
 
 def _telling_part(stream: BinaryIO) -> bytes:

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridtwin.arrays import ComplexArray, IntArray
-from gridtwin.errors import InputError
+from gridtwin.errors import InputError, blaming
 from gridtwin.fleet.places import Place
 from gridtwin.fleet.rows import FleetRow, build_wiring
 from gridtwin.fleet.wiring import Unit, Wiring
 from gridtwin.formats.tables.samples import Signal
 from gridtwin.grid.network import Network
+from gridtwin.textio.text import first_few
 
 log = logging.getLogger(__name__)
 UNUSED = -1
@@ -64,21 +65,19 @@ def match(wiring: Wiring, signals: Sequence[Signal]) -> Matching:
             continue
         channel[row], fed_phase = target[:2]
         wire = wiring.wires[target[0]]
-        try:
+        with blaming(signal.origin):
             weight[row] = wiring.to_per_unit(target[0], signal.unit or wire.unit or Unit.PU)
-        except InputError as error:
-            raise InputError(f"{signal.origin}: {error}") from error
         if fed_phase is not None:
             phase[row], thirds[row] = fed_phase, 3 // len(wire.signals)
             weight[row] *= wire.phase_weights[fed_phase]
     unused = [str(signal) for signal, row in zip(signals, channel, strict=True) if row == UNUSED]
     if len(unused) == len(signals):
         raise InputError(
-            f"The fleet lists none of the table's phasors ({_some(unused)}). Give a --fleet file "
-            "that does; `gridtwin inspect` drafts one."
+            f"The fleet lists none of the table's phasors ({first_few(unused)}). Give a --fleet "
+            "file that does; `gridtwin inspect` drafts one."
         )
     if unused:
-        log.warning("Passing over what the fleet does not list: %s.", _some(unused))
+        log.warning("Passing over what the fleet does not list: %s.", first_few(unused))
     fed = {
         (row, fed_phase) for row, fed_phase in zip(channel.tolist(), phase.tolist(), strict=True)
     }
@@ -89,7 +88,7 @@ def match(wiring: Wiring, signals: Sequence[Signal]) -> Matching:
         if row not in whole and any((row, one) not in fed for one in range(3))
     ]
     if lacking:
-        log.warning("The tables lack what the fleet lists as %s.", _some(lacking))
+        log.warning("The tables lack what the fleet lists as %s.", first_few(lacking))
     return Matching(channel, phase, weight, thirds)
 
 
@@ -134,7 +133,7 @@ class _Index:
         if len(choices) > 1 and not signal.pmu:
             pmus = [self._fleet.pmus.name[self._fleet.channels.pmu[row]] for row, _ in choices]
             raise InputError(
-                f"{signal.origin}: this could come from {_some(pmus)}. Name the PMU in a pmu "
+                f"{signal.origin}: this could come from {first_few(pmus)}. Name the PMU in a pmu "
                 "column, in the file's name, or before the signal in the header."
             )
         if len(choices) == 1 and (signal.bus or not signal.pmu):
@@ -158,16 +157,10 @@ class _Index:
 
 def _locate(network: Network, signal: Signal) -> tuple[int, int]:
     assert signal.place is not None
-    try:
+    with blaming(signal.origin):
         return signal.place.find(network)
-    except InputError as error:
-        raise InputError(f"{signal.origin}: {error}") from error
 
 
 def _words(name: str) -> str:
     """'PMU_6' and 'pmu6' are the same name; 'V+' and 'V-' are not."""
     return " ".join(re.findall(r"[^\W\d_]+|\d+|[-+]$", name.casefold().strip()))
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")

@@ -18,6 +18,7 @@ from gridtwin.fleet.places import Place
 from gridtwin.formats.tables.times import format_times
 from gridtwin.grid.network import Network
 from gridtwin.phasors.estimates import State, Status
+from gridtwin.textio.text import writing
 
 TIME = pa.timestamp("ns", "UTC")
 STATES = pa.schema(
@@ -48,11 +49,9 @@ class TableWriter:
         # A device or a pipe, such as /dev/stdout, is written in place.
         in_place = path.exists() and not path.is_file()
         self._partial = path if in_place else path.with_name(f".{path.name}.{os.getpid()}.partial")
-        try:
+        with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             self._file = self._partial.open("wb")
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}.") from error
         self._parquet = None
         if path.suffix.lower() in (".parquet", ".pq"):
             self._parquet = pq.ParquetWriter(self._file, schema)
@@ -74,15 +73,14 @@ class TableWriter:
         self, kind: type[BaseException] | None, _: BaseException | None, __: TracebackType | None
     ) -> None:
         try:
-            with self._file:
+            with writing(self._path), self._file:
                 if kind is None:
                     self._flush()
                 if self._parquet:
                     self._parquet.close()
             if kind is None and self._partial != self._path:
-                self._partial.replace(self._path)
-        except OSError as error:
-            raise InputError(f"Cannot write {self._path}: {error.strerror}.") from error
+                with writing(self._path):
+                    self._partial.replace(self._path)
         finally:
             if self._partial != self._path:
                 self._partial.unlink(missing_ok=True)
@@ -92,14 +90,12 @@ class TableWriter:
             return
         batch = pa.concat_batches(self._batches)
         self._batches, self._rows = [], 0
-        try:
+        with writing(self._path):
             if self._parquet:
                 self._parquet.write_batch(batch)
             else:
                 lines = pc.binary_join_element_wise(*map(self._cells, batch.columns), ",")
                 self._file.write("\n".join([*lines.to_pylist(), ""]).encode())
-        except OSError as error:
-            raise InputError(f"Cannot write {self._path}: {error.strerror}.") from error
 
     def _cells(self, column: Any) -> Any:
         if column.type == TIME:

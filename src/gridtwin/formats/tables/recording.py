@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from gridtwin.errors import GridtwinError, InputError
+from gridtwin.errors import GridtwinError, InputError, blaming
 from gridtwin.fleet.fleet import MAX_RATE_HZ, Fleet
 from gridtwin.fleet.loading import load_wiring
 from gridtwin.fleet.wiring import Wiring
@@ -207,10 +207,8 @@ def open_recording(paths: Sequence[Path], progress: Progress | None = None) -> I
         recording, reader, leap = Recording(Spool(file)), SampleReader(), 0
         for count, path in enumerate(paths):
             with open_table(path) as (names, batches):
-                try:
+                with blaming(path):
                     layout = read_layout(names)
-                except InputError as error:
-                    raise InputError(f"{path}: {error}") from error
                 for batch in batches:
                     samples = reader.read(batch, layout)
                     kept = samples[samples["time_ns"] != times.LEAP_SECOND]

@@ -11,7 +11,7 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, Float32Array, IntArray
 from gridtwin.model.algebra import rows
-from gridtwin.model.algebra.compiled import compiled
+from gridtwin.model.algebra.compiled import aligned_zeros, compiled
 from gridtwin.model.gat.graph import AugmentedGraph
 from gridtwin.model.gat.kernels import aggregate, embed, load, multiply, score, softmax
 from gridtwin.model.gat.parameters import INPUTS, LAYERS, WIDTH, Matrix, Parameters, fold
@@ -26,7 +26,6 @@ V_FV_TOTAL, V_VV_TOTAL, V_EMBEDDING = range(5, 8)
 F_TOTAL, F_EMBEDDING = range(3, 5)
 FV, VV, VF, READOUT = range(4)
 VARIABLE_ATTENTION, FACTOR_ATTENTION, READOUT_BIAS, READOUT_OUTPUT = range(4)
-_CACHE_LINE = 64
 
 
 class Constants(NamedTuple, Generic[Matrix]):
@@ -120,17 +119,15 @@ def workspace(graph: AugmentedGraph, layers: int) -> Workspace:
         tuple(kind.start for kind in edges),
         tuple(kind.source for kind in edges),
         tuple(np.zeros(len(kind.source), np.float32) for kind in edges),
-        aligned(np.zeros((layers, V_EMBEDDING + 1, graph.variables, WIDTH), np.float32)),
-        aligned(np.zeros((layers, F_EMBEDDING + 1, graph.factors, WIDTH), np.float32)),
-        aligned(np.zeros((graph.variables, WIDTH), np.float32)),
+        aligned_zeros((layers, V_EMBEDDING + 1, graph.variables, WIDTH), np.float32),
+        aligned_zeros((layers, F_EMBEDDING + 1, graph.factors, WIDTH), np.float32),
+        aligned_zeros((graph.variables, WIDTH), np.float32),
     )
 
 
 def aligned(values: Float32Array) -> Float32Array:
-    """A C-contiguous copy whose rows start on cache lines, so that no load straddles two."""
-    room = np.empty(values.size + _CACHE_LINE // 4, np.float32)
-    first = -room.ctypes.data % _CACHE_LINE // 4
-    copy = room[first : first + values.size].reshape(values.shape)
+    """A C-contiguous copy whose rows start on cache lines."""
+    copy = aligned_zeros(values.shape, np.float32)
     copy[...] = values
     return copy
 

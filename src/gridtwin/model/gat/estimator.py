@@ -19,6 +19,7 @@ from gridtwin.model.gat.weights import GatModel, load_model, shipped_model
 from gridtwin.model.graph.observability import Observability
 from gridtwin.phasors.estimates import State, Status
 from gridtwin.phasors.frames import Snapshot
+from gridtwin.textio.text import first_few
 
 NOISE_TOLERANCE = 5.0
 """In standard deviations of a phasor, for PMUs that are noisier than those of the training."""
@@ -102,12 +103,11 @@ def _places(model: GatModel, fleet: Fleet) -> IntArray:
         )
     if len(unknown):
         _log.warning(
-            "gat ignores %d of %d channels, which its model was not trained on: %s%s. "
+            "gat ignores %d of %d channels, which its model was not trained on: %s. "
             "`gridtwin train` with this fleet makes a model that reads them.",
             len(unknown),
             len(places),
-            ", ".join(fleet.channel_label(row) for row in unknown[:3]),
-            " and more" if len(unknown) > 3 else "",
+            first_few(list(map(fleet.channel_label, unknown.tolist())), 3),
         )
     return places
 

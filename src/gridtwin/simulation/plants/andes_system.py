@@ -20,7 +20,8 @@ from gridtwin.errors import InputError
 from gridtwin.grid.network import Network
 from gridtwin.simulation.plants.andes_code import generated_code
 from gridtwin.simulation.plants.models import MODELS
-from gridtwin.simulation.plants.units import GeneratingUnit, some
+from gridtwin.simulation.plants.units import GeneratingUnit
+from gridtwin.textio.text import first_few
 
 AT_REST = 1e-4
 """The largest residual of a state that counts as steady."""
@@ -169,4 +170,4 @@ def _owners(
         return int(model.bus.v[device]) - 1
 
     ports = sorted({port(model, device) for device in devices})
-    return some([units[one].label if one < len(units) else "a remote bus" for one in ports])
+    return first_few([units[n].label if n < len(units) else "a remote bus" for n in ports], 8)

@@ -36,7 +36,7 @@ class Circuit:
         self._machine_bus, self._machine_pu = machine_bus, machine_pu
         faults = [fault for fault in conditions.line_faults if self.closed[fault.branch]]
         self.faulted_branches = faulted = np.array([fault.branch for fault in faults], np.int64)
-        self._fault_ends = np.stack([branches.from_bus[faulted], branches.to_bus[faulted]], 1)
+        self._fault_ends = branches.ends[faulted]
         self._fault_ports = np.reshape([_two_port(network, one) for one in faults], (-1, 2, 2))
 
         self._bus_fault_pu = np.zeros(size, np.complex128)

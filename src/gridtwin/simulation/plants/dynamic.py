@@ -112,7 +112,7 @@ class DynamicPlant:
         branches, machines = self._flow.network.branches, self._machines
         island, voltage = before.island.copy(), self._voltage.copy()
         for branch in np.flatnonzero(self._circuit.closed & ~before.closed):
-            ends = [branches.from_bus[branch], branches.to_bus[branch]]
+            ends = branches.ends[branch]
             small, large = sorted(ends, key=lambda end: np.count_nonzero(island == island[end]))
             if island[small] != island[large]:
                 joining = island == island[small]

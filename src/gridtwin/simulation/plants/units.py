@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from gridtwin.arrays import ComplexArray, FloatArray
-from gridtwin.errors import InputError
+from gridtwin.errors import InputError, blaming
 from gridtwin.grid.network import Network
 from gridtwin.simulation.plants.dyr import DyrRecord, read_dyr
 from gridtwin.simulation.plants.models import MODELS, TYPICAL, Device, Role
 from gridtwin.simulation.power_flow import Loading, PowerFlow
+from gridtwin.textio.text import first_few
 
 TYPICAL_LOADING = 0.75
 """Of a typical machine's rating."""
@@ -21,7 +22,6 @@ TYPICAL_ABSORPTION = 0.35
 """The reactive power that it may absorb and stay in step, as a share of its rating."""
 TYPICAL_SOURCE_PU = 0.3j
 INFINITE_INERTIA_S = 1e6
-_NAMED = 8
 
 log = logging.getLogger(__name__)
 
@@ -129,7 +129,7 @@ class _Matching:
                 self._notes["has no machine for these, which get typical data"].append(
                     _label(network, row)
                 )
-        notes = [f"{path} {note}: {some(places)}." for note, places in self._notes.items()]
+        notes = [f"{path} {note}: {first_few(places, 8)}." for note, places in self._notes.items()]
         if not records:
             raise InputError(f"{path} fits no generator of grid {network.name}. {notes[0]}")
         for note in notes:
@@ -182,11 +182,9 @@ class _Matching:
         first = 2 if record.model == "IEEEG1" else 0
         values = [record.number(position) for position in range(first, len(record.parameters))]
         for position in MODELS[record.model].remote_buses:
-            try:
+            with blaming(record.place):
                 number = int(values[position])
                 values[position] = number and self._network.bus_row(number) + 1
-            except InputError as error:
-                raise InputError(f"{record.place}: {error}") from error
         match record.model:
             case "IEEEG1":
                 values[:0] = self._second_machine(record), 1
@@ -209,9 +207,3 @@ class _Matching:
                 "which the grid does not have in service."
             )
         return row + 1
-
-
-def some(places: list[str]) -> str:
-    """The first few, for a message."""
-    more = f" and {len(places) - _NAMED} more" if len(places) > _NAMED else ""
-    return ", ".join(places[:_NAMED]) + more
