@@ -110,5 +110,5 @@ def test_the_demo_follows_a_real_sag_with_no_blank_instant(gridtwin, reference_d
     done = gridtwin(*DEMO, *own, "--source", reference_data / "recordings")
     report = json.loads(done.stdout.splitlines()[-1])
     assert (report["estimates"], report["disputed"]) == (140, 0)
-    rows = "SELECT bus, vm_pu, status FROM bus WHERE estimator = 'guided' ORDER BY time"
+    rows = "SELECT bus, vm_pu, status FROM bus WHERE estimator = 'guided' ORDER BY time_ns"
     campus.assert_follows_the_sag(query(tmp_path, rows), reference_data)

@@ -73,13 +73,14 @@ def _equivalents(
     network = steady.network
     generators, size = network.generators, len(network.buses)
     voltage = np.where(steady.voltage_pu == 0, 1, steady.voltage_pu)
-    injected = network.admittance(steady.open_branches) @ steady.voltage_pu
+    injected = np.asarray(network.admittance(steady.open_branches) @ steady.voltage_pu)
     generating = np.bincount(generators.bus, generators.in_service, size) > 0
     drawn = np.where(generating, (network.buses.load_pu / voltage).conj(), -injected)
     supplied = injected + drawn
     rating = (np.abs(supplied) + 0.1) * rng.uniform(1.05, 2, size)
     machine = rating / (1j * rng.uniform(*TRANSIENT_REACTANCE, size))
-    return voltage + supplied / machine, machine * generating, drawn / voltage
+    load = np.asarray(drawn / voltage, np.complex128)
+    return voltage + supplied / machine, machine * generating, load
 
 
 def _mode(network: Network, rng: np.random.Generator, roughness: float = 0.3) -> FloatArray:

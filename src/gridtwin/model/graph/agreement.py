@@ -27,6 +27,8 @@ LAWLESS_PU = 0.1
 LEAST_LAWLESS = 3
 """A short circuit along a line breaks the law there, so a few failures condemn no snapshot."""
 DEAD_PU = 0.05
+FAULT_DROP = 0.3
+"""No load takes this share of a voltage along one line, in phase with it."""
 
 Wiring = tuple[IntArray, IntArray, IntArray, BoolArray, ComplexArray]
 """For each channel: its bus, its far bus, its twin or -1, if it is a voltage, its coefficients."""
@@ -115,8 +117,8 @@ def _hear(
 
     # In pu² until the end. `by_twin` and `by_voltage` are 1 for a pass and -1 for a failure.
     bound, accused = np.full(count, np.inf), np.zeros(count, np.bool_)
-    by_twin, by_voltage = np.zeros(count, np.int8), np.zeros(count, np.int8)
-    shorted = np.zeros(size, np.bool_)
+    by_twin, by_voltage = np.zeros(count, np.int64), np.zeros(count, np.int64)
+    shorted, feeding = np.zeros(size, np.bool_), np.zeros(count, np.bool_)
     tests = failures = lawless = 0
     for k in range(count):
         side = 0 if meter[near[k]] >= 0 else 1
@@ -137,12 +139,19 @@ def _hear(
             by_twin[k] = 1 if mismatch <= limit else -1
             bound[k] = limit if mismatch <= limit else np.inf
         first, second = witnesses[end, 0], witnesses[end, 1]
+        mismatch, limit = _squared(reached - voltage[end]), allowed + slack[end]
+        if first >= 0 and mismatch > limit and not by_twin[k]:
+            if _feeds_fault(phasor[source], reached, voltage[end]):
+                feeding[k] = shorted[start] = shorted[end] = True
+                continue
+            if first != second and _feeds_fault(phasor[first], voltage[end], reached):
+                feeding[second] = shorted[near[first]] = shorted[end] = True
+                first = -1
         if first < 0:
             voltage[end], slack[end] = reached, allowed
             variance[end] = _squared(gain) * noise[source] + noise[k] / admittance
             witnesses[end, 0], witnesses[end, 1] = source, k
-        elif first != source:
-            mismatch, limit = _squared(reached - voltage[end]), allowed + slack[end]
+        elif second != other:
             if by_twin[k] < 0 and first == second:
                 ends = (phasor[source], voltage[end], phasor[k], phasor[other])
                 if _is_shorted(ends, coefficients[k], slack[start] + slack[end]):
@@ -155,15 +164,20 @@ def _hear(
                 lawless += mismatch > limit + LAWLESS_PU**2
             if first == second:
                 by_voltage[k] = 1 if mismatch <= limit else -1
+            # Parallel lines start from one voltage, and say nothing of it.
+            for meter_tested in (source, first):
+                if first != source and mismatch > limit:
+                    accused[meter_tested] = True
+                elif first != source:
+                    bound[meter_tested] = min(bound[meter_tested], limit)
             if mismatch > limit:
-                accused[k] = accused[source] = accused[first] = accused[second] = True
+                accused[k] = accused[second] = True
                 continue
-            bound[source], bound[first] = min(bound[source], limit), min(bound[first], limit)
             bound[k] = min(bound[k], limit * admittance)
             if first != second:
                 bound[second] = min(bound[second], limit * _squared(coefficients[second, 1]))
 
-    contradicted = _contradicted(wiring, meter, by_twin, by_voltage)
+    contradicted = _contradicted(wiring, meter, by_twin, by_voltage) | feeding
     for k in range(count):
         if contradicted[k]:
             bound[k], accused[k] = np.inf, True
@@ -196,7 +210,16 @@ def _is_shorted(
     if not (abs(part.imag) < margin and margin < part.real < length - margin):
         return False
     power = (here - part.real / length * impedance * current) * (current + twin).conjugate()
-    return min(power.real, power.imag) > -margin * abs(current + twin)
+    return bool(min(power.real, power.imag) > -margin * abs(current + twin))
+
+
+@compiled
+def _feeds_fault(source: complex, reached: complex, known: complex) -> bool:
+    """As a distance relay sees it from one end: the current overshoots the other end's voltage."""
+    along = source.conjugate() / (_squared(source) + 1e-30)
+    if _squared(source - reached) < LAWLESS_PU**2:
+        return False
+    return (reached * along).real < min((known * along).real, 1 - FAULT_DROP)
 
 
 @compiled
@@ -205,8 +228,10 @@ def _contradicted(
 ) -> BoolArray:
     near, far = wiring[0], wiring[1]
     votes, accusers = np.zeros(len(meter), np.int64), np.zeros(len(meter), np.int64)
-    last_accuser = np.full(len(meter), -1)
+    last_accuser, upheld = np.full(len(meter), -1), np.zeros(len(meter), np.bool_)
     for k in range(len(near)):
+        if by_voltage[k] > 0:
+            upheld[near[k]] = upheld[far[k]] = True
         # Twins that differ answer for their own failure.
         if by_voltage[k] > 0 or (by_voltage[k] < 0 and by_twin[k] >= 0):
             for bus, neighbour in ((near[k], far[k]), (far[k], near[k])):
@@ -220,6 +245,9 @@ def _contradicted(
         if accusers[bus] > 1 and votes[bus] < 0:
             contradicted[meter[bus]] = True
     for k in range(len(near)):
+        # A voltage that only an upheld one speaks of, and against, waits with the currents.
+        if by_voltage[k] < 0 and upheld[near[k]] != upheld[far[k]]:
+            contradicted[meter[far[k] if upheld[near[k]] else near[k]]] = True
         if by_twin[k] < 0 or (by_voltage[k] < 0 and not by_twin[k]):
             contradicted[k] = True
         elif by_voltage[k] < 0:

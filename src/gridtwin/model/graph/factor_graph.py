@@ -5,9 +5,10 @@ estimator decides how far to trust them. The pulls on the voltages follow, and a
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
 from gridtwin.fleet.fleet import Fleet
@@ -68,7 +69,6 @@ class FactorGraph:
         self.threshold = 2 * math.log(judged / FALSE_ALARM_RATE)
         self.loaded = np.abs(self.profile.channel_flow_pu) > 10 * fleet.channels.sigma_magnitude_pu
         """For each channel: the case has its line carry power."""
-        self._into_generator = ~fleet.is_voltage & self.profile.held[fleet.far_bus]
         self._switch(no_rows())
 
     def pose(self, readings: Readings, open_branches: IntArray) -> Problem | None:
@@ -84,16 +84,23 @@ class FactorGraph:
         drawn = self._draw_priors(measured, guess)
         return Problem(readings, guess, drawn[0], measured, drawn[1], open_branches, present)
 
-    def revise(self, problem: Problem, voltage_pu: ComplexArray) -> Problem:
-        """The same problem, with its priors drawn around a solution."""
-        guess = self.profile.revised(problem.guess, voltage_pu, self.closed)
+    def revise(self, problem: Problem, voltage_pu: ComplexArray | None = None) -> Problem:
+        """The same problem, with its priors drawn around these voltages or the last solution."""
+        if voltage_pu is None:
+            voltage_pu, sigma_pu = self.system.voltage_pu, self.system.sigma_pu
+        else:
+            sigma_pu = np.zeros(len(voltage_pu))
+        guess = self.profile.revised(problem.guess, voltage_pu, sigma_pu, self.closed)
         sag, factors = self._draw_priors(problem.measured, guess)
         return problem._replace(guess=guess, sag=sag, factors=factors)
 
     def uncontradicted(self, problem: Problem) -> BoolArray:
         """The judged factors that no phasor contradicts, which the first solve believes."""
         testimony = problem.guess.testimony
-        doubted = np.concatenate([testimony.contradicted, testimony.shorted[self.priors.buses]])
+        idle = testimony.accused & self.loaded & problem.readings.zero
+        doubted = np.concatenate(
+            [testimony.contradicted | idle, testimony.shorted[self.priors.buses]]
+        )
         return problem.present & ~doubted
 
     def opened(self, problem: Problem, lines: IntArray) -> Problem:
@@ -105,13 +112,19 @@ class FactorGraph:
         present[: len(self.fleet.channels)] &= self.fleet.connected(open_branches)
         return problem._replace(open_branches=open_branches, present=present)
 
+    def reclosed(self, problem: Problem, channels: BoolArray) -> Problem:
+        """The same problem, with these channels and their lines back in the model."""
+        present = problem.present.copy()
+        present[: len(channels)] |= channels
+        lines = self.fleet.channels.branch[channels]
+        kept = np.setdiff1d(problem.open_branches, lines)
+        return self.opened(problem._replace(open_branches=kept, present=present), no_rows())
+
     def blame(self, problem: Problem, fit: Fit) -> FloatArray:
         """Each judged factor's chi-square, weighed for choosing one of several to drop."""
         guess, channels, blame = problem.guess, len(problem.readings.used), fit.chi_square.copy()
         blame[:channels] = np.minimum(blame[:channels], guess.testimony.bound)
         blame[:channels][guess.testimony.accused] *= DISTURBED_HANDICAP / CALM_HANDICAP
-        # No current into a generator is what its trip looks like, and a gross error seldom does.
-        blame[:channels][self._into_generator & problem.readings.zero] /= DISTURBED_HANDICAP
         calm = guess.scatter < FULL_SCATTER and guess.voltage_scatter < SETPOINT_SIGMA_PU
         calm_there = calm & (problem.sag[self.priors.buses] == 0)
         blame[channels:] *= np.where(calm_there, CALM_HANDICAP, DISTURBED_HANDICAP)
@@ -121,6 +134,13 @@ class FactorGraph:
         """One factorisation, with a trust from 0 to 1 in each judged factor."""
         self.system.solve(trust)
         return self.system.fit(len(trust))
+
+    def at_buses(self, values: NDArray[Any], elsewhere: float) -> NDArray[Any]:
+        """From a value for each factor, that of each bus's injection prior."""
+        first, buses = len(self.loaded), self.priors.injected
+        at_buses = np.full(len(self.island), elsewhere, values.dtype)
+        at_buses[buses] = values[first : first + len(buses)]
+        return at_buses
 
     def _draw_priors(self, measured: Factors, guess: Guess) -> tuple[FloatArray, Factors]:
         sag = self.priors.sag(guess)

@@ -28,6 +28,7 @@ CAPACITY_SPREAD = 0.1
 REACTIVE_SPREAD = 0.4
 EMPTY_BUS_SIGMA_PU = 5e-4
 SETPOINT_SIGMA_PU = 0.012
+MAX_SETPOINT_GAP_PU = 0.05
 PULL_SIGMA_PU = 0.3
 FULL_SCATTER = 0.15
 WIDTH_RANGE = (0.5, 1.0)
@@ -54,7 +55,7 @@ class Priors:
         branches, generators, size = network.branches, network.generators, len(network.buses)
         self._network, self._magnitude_pu = network, flow.magnitude_pu
         injected = self.injected = np.flatnonzero(~_is_well_watched_hub(fleet))
-        self.buses = np.concatenate([injected, np.flatnonzero(profile.held)])
+        self.buses: IntArray = np.concatenate([injected, np.flatnonzero(profile.held)])
         row_of = np.full(size, -1)
         row_of[injected] = np.arange(len(injected))
         ends = np.stack([branches.from_bus, branches.to_bus], axis=1)
@@ -78,12 +79,16 @@ class Priors:
         active_sigma += (network.buses.kind == BusKind.SLACK) * 0.03 * np.abs(load.real).sum()
         output = np.abs(active + 1j * reactive)
         reactive_sigma = REACTIVE_SPREAD * (output + capacity) + 0.2 * profile.held
+        # A case whose voltage misses a setpoint was not solved for that reactive output.
+        stiffness = np.abs(network.admittance().diagonal()) * profile.held
+        gap = np.abs(flow.magnitude_pu - np.abs(network.buses.voltage_pu))
+        reactive_sigma += stiffness * np.minimum(gap, MAX_SETPOINT_GAP_PU)
         rating = np.maximum(output, capacity) + 0.5 * profile.held
         powers = [-load.conj(), active + 0j, -1j * reactive]
-        self._currents = (np.stack(powers, axis=1) / flow.magnitude_pu[:, None])[injected]
+        currents = np.stack(powers, axis=1) / flow.magnitude_pu[:, None]
+        self._currents = currents[injected].astype(np.complex128)
         sigmas = [np.abs(load), active_sigma, reactive_sigma, rating / TRANSIENT_REACTANCE]
-        sigmas.append(np.abs(network.admittance().diagonal()) * profile.held)
-        self._variances = np.stack(sigmas, axis=1)[injected] ** 2
+        self._variances = np.stack([*sigmas, stiffness], axis=1)[injected] ** 2
         kind = np.where(load == 0, PriorKind.EMPTY, PriorKind.LOAD)
         kind[generators.bus[generators.in_service]] = PriorKind.GENERATION
         self.kind = np.full(len(self.buses), PriorKind.SETPOINT)
@@ -102,6 +107,12 @@ class Priors:
     def sag(self, guess: Guess) -> FloatArray:
         """For each bus, how far its surroundings lie from the voltage level, beyond the usual."""
         return np.maximum(np.abs(guess.ratio - guess.voltage_level) - self._calm_sag, 0)
+
+    def without_generation(self, guess: Guess) -> tuple[ComplexArray, FloatArray]:
+        """What each injection prior would hold if its generators had tripped, and its variance."""
+        buses = self.injected
+        load = guess.level * guess.ratio[buses] * guess.direction[buses] * self._currents[:, 0]
+        return load, 2 * LOAD_SPREAD**2 * np.abs(load) ** 2
 
     def after(self, measured: Factors, guess: Guess, sag: FloatArray) -> Factors:
         """The measured factors, followed by the priors around the guess."""

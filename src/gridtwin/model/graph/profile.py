@@ -25,6 +25,8 @@ ANGLE_TOLERANCE_RAD = 0.4
 LEVEL_RANGE = (0.1, 2.0)
 MAX_LEVEL_CHANNELS = 255
 MIN_SCATTER_CHANNELS = 12
+VAGUE_SIGMA_PU = 0.05
+"""A solution less certain than this says less than the first guess does."""
 LOAD_BUS_DRIFT = 0.02
 """How far the voltages at loads wander together while the generators hold theirs."""
 
@@ -39,9 +41,11 @@ class Guess(NamedTuple):
     voltage_scatter: float
     """How far single generators lie from that, beyond their noise."""
     case_direction: ComplexArray
-    """Each bus's angle in the DC flow, as a complex number of length 1."""
+    """Each bus's angle in the DC flow."""
+    first_pu: ComplexArray
+    """Each bus's voltage, from the measured ones nearest to it."""
     direction: ComplexArray
-    """Each bus's angle, likewise."""
+    """Each bus's angle, as a complex number of length 1."""
     ratio: FloatArray
     """Each bus's magnitude, in multiples of the case's."""
     testimony: Testimony
@@ -80,7 +84,7 @@ class Profile:
         flow, testimony = self._switched_flow, self._agreement.hear(readings)
         level, scatter = _level(readings.phasor, readings.used, *self._meters)
         held = _voltage_level(*testimony[:2], flow.magnitude_pu, self.held)
-        *voltages, unusual = _from_nearest(
+        case_direction, direction, ratio, unusual = _from_nearest(
             (flow.shift_rad, level, flow.angle_rad, flow.magnitude_pu),
             (self._voltages, self._buses, self._nearest),
             (readings.used, np.isfinite(testimony.bound)),
@@ -88,15 +92,19 @@ class Profile:
             (readings.magnitude, readings.sigma_magnitude, readings.sigma_angle),
         )
         garbage = testimony.dead or (testimony.lawless and unusual)
-        return Guess(level, scatter, *held, *voltages, testimony, garbage)  # type: ignore[call-arg]
+        first = direction * ratio * flow.magnitude_pu
+        voltages = (case_direction, first, direction)
+        return Guess(level, scatter, held[0], held[1], *voltages, ratio, testimony, garbage)
 
-    def revised(self, guess: Guess, voltage_pu: ComplexArray, closed: BoolArray) -> Guess:
+    def revised(
+        self, guess: Guess, voltage_pu: ComplexArray, sigma_pu: FloatArray, closed: BoolArray
+    ) -> Guess:
         """The guess after a solve. No bus has a say in its own, so no error confirms itself."""
         branches = self._network.branches
         direction, ratio = _from_neighbours(
             (branches.from_bus, branches.to_bus, self._admittance_pu, closed),
             (guess.case_direction, self.flow.magnitude_pu),
-            voltage_pu,
+            (voltage_pu, sigma_pu, guess.first_pu),
         )
         return guess._replace(direction=direction, ratio=ratio)
 
@@ -258,11 +266,14 @@ def _from_nearest(
 def _from_neighbours(
     branches: tuple[IntArray, IntArray, FloatArray, BoolArray],
     case: tuple[ComplexArray, FloatArray],
-    voltage: ComplexArray,
+    known: tuple[ComplexArray, FloatArray, ComplexArray],
 ) -> tuple[ComplexArray, FloatArray]:
     """The mean of the neighbours' voltages, each over the case's, weighted by admittance."""
     from_bus, to_bus, admittance, closed = branches
     case_direction, case_magnitude = case
+    # Buses that no phasor holds would otherwise follow one another anywhere.
+    solved, sigma, first = known
+    voltage = first + (solved - first) * (1 / (1 + (sigma * (1 / VAGUE_SIGMA_PU)) ** 2))
     relative = voltage * case_direction.conjugate() * (1 / case_magnitude)
     # The bus's own voltage counts only where it has no neighbour.
     total, weight = 1e-9 * relative + 1e-30, np.full(len(voltage), 1e-9)

@@ -10,8 +10,9 @@ from gridtwin.arrays import BoolArray, ComplexArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.phasors.frames import Snapshot
+from gridtwin.simulation.disturbances import OperatingPoint
 from gridtwin.simulation.instruments.noise import draw_noise, measure
-from gridtwin.simulation.samples import OperatingPoint, draw_operating_points, draw_sample
+from gridtwin.simulation.samples import draw_operating_points, draw_sample
 from gridtwin.training.gat.recipe import Stray, TrainingData
 
 

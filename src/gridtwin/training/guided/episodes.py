@@ -50,7 +50,7 @@ class Episode:
     def question(self, done: int) -> Float32Array:
         """The features of the last solve, a row for each factor. The priors then follow it."""
         graph = self.stage.graph
-        self.problem = graph.revise(self.problem, graph.system.voltage_pu)
+        self.problem = graph.revise(self.problem)
         return self.stage.features.update(
             self.problem, self._fit, self._trust, self._believed, done
         ).T

@@ -1,0 +1,157 @@
+"""Why priors fail where the phasors agree: a generator has tripped, or a line is open.
+
+An open line shows as two false injections, equal to the currents that the intact model has it
+carry. Left alone, the priors at its ends would outvote the sound phasors next to them.
+"""
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
+from gridtwin.model.algebra.least_squares import Fit
+from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.outages import open_measured
+from gridtwin.model.graph.profile import Guess
+
+MAX_DISCORD = 0.02
+"""With more bad phasors than this, a few would always look like open lines."""
+LEAST_SHARE = 0.65
+"""Of a line's current, that must be missing at its end."""
+FITTING_SIGMAS = 3.0
+TELLING_SIGMAS = 8.0
+LONE_CHI_SQUARE = 6.0
+"""The 95% point of two degrees of freedom."""
+LONE_RANGE_PU = (0.8, 1.2)
+TRIPPED_SHARE = 0.1
+"""Of a generator's output, that may seem to remain after its trip."""
+
+
+def explain_misfits(
+    graph: FactorGraph, problem: Problem, trust: FloatArray, fit: Fit
+) -> tuple[Problem, Fit]:
+    """Try generators tripped, then unmeasured lines open, then those that read zero.
+
+    Each trial costs a factorisation, and taking one back another.
+    """
+    network, testimony, channels = graph.fleet.network, problem.guess.testimony, len(graph.loaded)
+    misfit = np.zeros(len(network.buses), np.bool_)
+    misfit[graph.priors.buses[fit.chi_square[channels:] > graph.threshold]] = True
+    if testimony.discord > MAX_DISCORD or not misfit.any():
+        return problem, fit
+    voltage = np.where(testimony.variance > 0, testimony.voltage_pu, graph.system.voltage_pu)
+    guess = problem.guess._replace(direction=np.exp(1j * np.angle(voltage)))
+    currents = network.branch_currents(voltage, problem.open_branches)
+    injected = network.buses.shunt_pu * voltage
+    np.add.at(injected, network.branches.ends, currents)
+    factors = graph.priors.after(problem.measured, guess, problem.sag)
+    excess = injected - graph.at_buses(factors.target, 0.0)
+    variance = graph.at_buses(factors.variance_along + factors.variance_across, np.inf)
+
+    tripped = misfit & _tripped(graph, guess, injected, excess)
+    present = problem.present & ~np.append(np.zeros(channels, bool), tripped[graph.priors.buses])
+    problem, trust = problem._replace(present=present), trust * present
+    lines = _explaining_lines(graph, problem, misfit & ~tripped, currents, excess, variance)
+    if len(lines) and (found := _try_open(graph, problem, trust, lines, voltage, variance)):
+        return found
+    believed = trust > 0
+    believed[:channels] &= ~problem.readings.zero
+    if idle := open_measured(graph, problem, believed, fit):
+        trial, relieved = idle
+        fit = graph.solve(trust * trial.present)
+        if (fit.chi_square[relieved] <= graph.threshold).all():
+            return trial, fit
+        graph.opened(problem, no_rows())
+    return problem, graph.solve(trust) if idle or len(lines) or tripped.any() else fit
+
+
+def _try_open(
+    graph: FactorGraph,
+    problem: Problem,
+    trust: FloatArray,
+    lines: IntArray,
+    voltage_pu: ComplexArray,
+    variance: FloatArray,
+) -> tuple[Problem, Fit] | None:
+    trial = graph.revise(graph.opened(problem, lines), voltage_pu)
+    fit = graph.solve(trust)
+    kept = _borne_out(graph, trial, lines, fit, variance)
+    if len(kept) < len(lines):
+        trial = graph.opened(problem, kept)
+        if not len(kept):
+            return None
+        trial = graph.revise(trial, voltage_pu)
+        fit = graph.solve(trust)
+    if len(kept) > 1:
+        # The grid is coming apart, perhaps at more lines. The priors cannot convict a phasor then.
+        testimony = trial.guess.testimony
+        bound = np.where(testimony.accused, np.inf, np.minimum(testimony.bound, 1))
+        guess = trial.guess._replace(testimony=testimony._replace(bound=bound))
+        trial = trial._replace(guess=guess)
+    return trial._replace(inferred_open=kept), fit
+
+
+def _tripped(
+    graph: FactorGraph, guess: Guess, injected: ComplexArray, excess: ComplexArray
+) -> BoolArray:
+    """The buses that draw their load and no more. A gross error seldom cancels a generator."""
+    load, variance = graph.priors.without_generation(guess)
+    buses, tripped = graph.priors.injected, np.zeros(len(injected), np.bool_)
+    left, lost = np.abs(injected[buses] - load) ** 2, np.abs(excess[buses]) ** 2
+    tolerated = TRIPPED_SHARE**2 * lost + variance
+    tripped[buses] = (left < tolerated) & (lost > 4 * tolerated)
+    return tripped & graph.profile.held
+
+
+def _explaining_lines(
+    graph: FactorGraph,
+    problem: Problem,
+    misfit: BoolArray,
+    currents: ComplexArray,
+    excess: ComplexArray,
+    variance: FloatArray,
+) -> IntArray:
+    """Unmeasured lines whose opening mends Kirchhoff's law at both ends, largest current first."""
+    fleet, ends = graph.fleet, graph.fleet.network.branches.ends
+    candidates = graph.closed & misfit[ends].any(axis=1)
+    candidates[fleet.channels.branch[problem.readings.used & ~fleet.is_voltage]] = False
+    tolerated = FITTING_SIGMAS**2 * variance
+    rows, lines = np.flatnonzero(candidates), []
+    for line in rows[np.argsort(-np.abs(currents[rows, 0]))]:
+        current, there, limit = currents[line], excess[ends[line]], tolerated[ends[line]]
+        missing = (there * current.conj()).real > LEAST_SHARE * np.abs(current) ** 2
+        fitting = np.abs(there - current) ** 2 < limit
+        if (missing | fitting).all() and (missing & (np.abs(there) ** 2 > limit)).any():
+            excess[ends[line]] -= current
+            lines.append(line)
+    return np.array(lines, np.int64)
+
+
+def _borne_out(
+    graph: FactorGraph, trial: Problem, lines: IntArray, fit: Fit, variance: FloatArray
+) -> IntArray:
+    """The lines whose ends fit in the trial, or whose usual flow one end would have shown.
+
+    Cutting off a single voltage phasor would excuse any error in it. So such an island must be
+    able to live on its own, and fit closely. So must a line next to one that reads zero, which
+    is likelier to be the open one.
+    """
+    fleet, island, count = graph.fleet, graph.island, graph.island.max() + 1
+    branches, generators = fleet.network.branches, fleet.network.generators
+    voltages = trial.readings.used & fleet.is_voltage
+    where, magnitude = island[fleet.channels.bus[voltages]], trial.readings.magnitude[voltages]
+    meters = np.bincount(where, minlength=count)
+    ends = branches.ends[lines].T
+    chi_square = graph.at_buses(fit.chi_square, 0.0)[ends]
+    worst = chi_square.max(axis=0)
+    low, high = LONE_RANGE_PU
+    alive = np.bincount(where, (low < magnitude) & (magnitude < high), count) > 0
+    alive &= np.bincount(island[generators.bus], generators.in_service, count) > 0
+    ties = island[ends[0]] != island[ends[1]]
+    alive[island[ends[:, ties & (worst > LONE_CHI_SQUARE)]]] = False
+    excusing = ties & ((meters < 2) & ~alive)[island[ends]].any(axis=0)
+    idle = trial.readings.used & trial.readings.zero & graph.loaded
+    excusing |= np.isin(ends, fleet.far_bus[idle]).any(axis=0) & (worst > LONE_CHI_SQUARE)
+    usual = (trial.guess.level * graph.profile.flow.flow_pu[lines]) ** 2
+    telling = usual * (1 - graph.at_buses(fit.leverage, 1.0)[ends]) / variance[ends]
+    missed = ((telling > TELLING_SIGMAS**2) & (chi_square <= graph.threshold)).any(axis=0)
+    confirmed: IntArray = lines[missed | ((worst <= graph.threshold) & ~excusing)]
+    return confirmed
