@@ -136,6 +136,35 @@ def test_an_unmeasured_line_that_opens_is_named_and_no_phasor_is_blamed(name, fl
     assert np.abs(state.voltage_pu - voltage).max() < 0.003
 
 
+def test_a_generator_that_trips_behind_a_critical_current_is_believed(name, fleet_of):
+    fleet = fleet_of("activsg200")
+    generators, ends = fleet.network.generators, fleet.network.branches.ends
+    spurs = np.bincount(ends.ravel())[generators.bus] == 1
+    flow, estimator = PowerFlow(fleet.network), load_estimator(name, fleet)
+    for generator in np.flatnonzero(spurs & (generators.power_pu.real > 0.5))[:4]:
+        voltage = flow.solve(Loading(stopped_generators=np.array([generator])))
+        state = estimator.estimate(Snapshot(0, fleet.measure(voltage)))
+        assert not len(state.distrusted)
+        assert np.abs(state.voltage_pu - voltage).max() < 0.003
+
+
+@pytest.mark.parametrize("grid", ["case9", "case39", "activsg200"])
+def test_the_fewest_pmus_follow_a_split(name, fleet_of, grid):
+    fleet = fleet_of(grid)
+    drawn = samples(fleet, 30, 0, Operation(swing_deg=15, split=1))
+    found = score(name, fleet, [with_breakers(fleet, one) for one in drawn])
+    assert found.blanked == 0 and found.told_wls_ratio < 1.5
+
+
+def test_a_wrong_voltage_is_not_excused_by_opening_the_lines_around_it(name, fleet_of):
+    fleet = fleet_of("ieee300")
+    sample, estimator = samples(fleet, 1)[0], load_estimator(name, fleet)
+    for label in ("voltage at 166", "voltage at 205"):
+        row = channel(fleet, label)
+        spoilt = with_phasors(sample.snapshot, row, sample.snapshot.phasors[row] * np.exp(0.7j))
+        assert row in estimator.estimate(spoilt).distrusted
+
+
 def test_where_a_phasor_and_a_prior_tie_sigma_covers_both(name, ieee30):
     """Bus 2 has a generator too, so little but the generator at 5 speaks against this current."""
     sample, row = samples(ieee30, 1)[0], channel(ieee30, "current 2→5")

@@ -60,3 +60,15 @@ def test_a_short_circuit_along_a_line_is_told_from_a_wrong_current():
     sound = fleet.measure(np.array([1, 0.9 - 0.1j]))
     for error in (5, -5, 5j, -5j):
         assert not hear(fleet, sound + error * (np.arange(4) == 1)).shorted.any()
+
+
+def test_of_two_ways_to_a_bus_the_one_through_a_fault_is_contradicted():
+    fleet, impedance = fleet_at(chain(3), np.array([0, 2])), 0.05j
+    voltage, at_fault = np.array([0.6, 0.3, 0.7]), 0.05
+    for near, far in ((0, "1→2"), (2, "3→2")):
+        phasors = fleet.measure(voltage.astype(complex))
+        phasors[channel(fleet, f"current {far}")] = (voltage[near] - at_fault) / (impedance / 2)
+        testimony = hear(fleet, phasors)
+        assert named(fleet, testimony.contradicted) == {f"current {far}"}
+        assert list(np.flatnonzero(testimony.shorted)) == sorted([near, 1])
+        assert testimony.voltage_pu[1] == pytest.approx(0.3)

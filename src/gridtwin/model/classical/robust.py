@@ -8,7 +8,8 @@ from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
 from gridtwin.model.graph.factor_graph import FactorGraph, Problem
 from gridtwin.model.graph.grading import at_stake, graded_state
-from gridtwin.model.graph.outages import open_measured, open_unmeasured
+from gridtwin.model.graph.misfits import explain_misfits
+from gridtwin.model.graph.outages import open_measured
 from gridtwin.model.graph.readings import read
 from gridtwin.phasors.estimates import State
 from gridtwin.phasors.frames import Snapshot
@@ -50,11 +51,11 @@ class RobustEstimator(Estimator):
             elif not first:
                 worst = np.where(misfit, graph.blame(problem, fit), 0).argmax()
                 believed[worst] = False
-            problem, first = graph.revise(problem, graph.system.voltage_pu), False
-            if opened := open_measured(graph, problem, believed):
+            problem, first = graph.revise(problem), False
+            if opened := open_measured(graph, problem, believed, fit):
                 problem, relieved = opened
                 believed = (believed | relieved) & problem.present
-            before, fit = fit, graph.solve(believed * 1.0)
+            before, fit = fit, graph.solve(believed.astype(np.float64))
             if worst is not None:
                 # Whatever the drop has cleared, and stood out as much, could have been the cause.
                 tied = misfit & believed & (fit.chi_square <= graph.threshold)
@@ -65,5 +66,5 @@ class RobustEstimator(Estimator):
     def _first_solve(self, problem: Problem) -> tuple[Problem, BoolArray, Fit]:
         graph, believed = self._graph, self._graph.uncontradicted(problem)
         trust = believed.astype(np.float64)
-        problem, fit = open_unmeasured(graph, problem, trust, graph.solve(trust))
-        return problem, believed, fit
+        problem, fit = explain_misfits(graph, problem, trust, graph.solve(trust))
+        return problem, believed & problem.present, fit

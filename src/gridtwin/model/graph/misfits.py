@@ -51,7 +51,13 @@ def explain_misfits(
     problem, trust = problem._replace(present=present), trust * present
     lines = _explaining_lines(graph, problem, misfit & ~tripped, currents, excess, variance)
     if len(lines) and (found := _try_open(graph, problem, trust, lines, voltage, variance)):
-        return found
+        # Among many gross errors, a few always look like open lines.
+        left, before = (
+            np.sum(one.chi_square[channels:] > graph.threshold) for one in (found[1], fit)
+        )
+        if 2 * left <= before:
+            return found
+        graph.opened(problem, no_rows())
     believed = trust > 0
     believed[:channels] &= ~problem.readings.zero
     if idle := open_measured(graph, problem, believed, fit):
@@ -150,7 +156,8 @@ def _borne_out(
     excusing = ties & ((meters < 2) & ~alive)[island[ends]].any(axis=0)
     idle = trial.readings.used & trial.readings.zero & graph.loaded
     excusing |= np.isin(ends, fleet.far_bus[idle]).any(axis=0) & (worst > LONE_CHI_SQUARE)
-    usual = (trial.guess.level * graph.profile.flow.flow_pu[lines]) ** 2
+    flow = trial.guess.level * graph.profile.flow.flow_pu[lines]
+    usual = np.bincount(ends.ravel(), np.append(flow, -flow))[ends] ** 2
     telling = usual * (1 - graph.at_buses(fit.leverage, 1.0)[ends]) / variance[ends]
     missed = ((telling > TELLING_SIGMAS**2) & (chi_square <= graph.threshold)).any(axis=0)
     confirmed: IntArray = lines[missed | ((worst <= graph.threshold) & ~excusing)]

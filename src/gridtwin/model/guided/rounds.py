@@ -11,11 +11,11 @@ from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.graph.factor_graph import FactorGraph, Problem
 from gridtwin.model.graph.misfits import explain_misfits
 from gridtwin.model.graph.outages import open_measured
+from gridtwin.model.guided.appeal import appeal
 from gridtwin.model.guided.features import LOG_SCALE, MISS, Features, rivals
 
 ROUNDS = 5
 """Each ends in a factorisation, and one comes before the first."""
-APPEAL_SOLVES = 2
 
 Question = tuple[Float32Array, BoolArray]
 """The features, and which factors are present. The answer is the network's three outputs."""
@@ -68,49 +68,16 @@ def decide(
             believed = (belief.believed | relieved) & problem.present
             belief = belief._replace(believed=believed, trust=trust)
         fit = graph.solve(belief.trust)
-    return _appeal(graph, problem, belief, fit)
+    if heard := appeal(graph, problem, belief.believed, belief.trust, fit):
+        problem, believed, trust, fit = heard
+        belief = belief._replace(believed=believed, trust=trust)
+    return problem, belief, fit
 
 
 def first_solve(graph: FactorGraph, problem: Problem) -> tuple[Problem, Belief, Fit]:
     belief = _plain_belief(graph.uncontradicted(problem))
     problem, fit = explain_misfits(graph, problem, belief.trust, graph.solve(belief.trust))
     return problem, _plain_belief(belief.believed & problem.present), fit
-
-
-def _appeal(
-    graph: FactorGraph, problem: Problem, belief: Belief, fit: Fit
-) -> tuple[Problem, Belief, Fit]:
-    """Where priors are doubted themselves, they cannot convict a phasor that no other accuses."""
-    fleet, readings, testimony = graph.fleet, problem.readings, problem.guess.testimony
-    channels, near, far = len(readings.used), fleet.channels.bus, fleet.far_bus
-    doubted = ~belief.believed | (belief.trust < 0.5)
-    appealing = readings.used & doubted[:channels] & ~testimony.accused
-    if testimony.discord or not appealing.any():
-        return problem, belief, fit
-    # No prior knows the angle of an island.
-    shaken = ~np.isin(graph.island, graph.island[near[fleet.is_voltage & ~doubted[:channels]]])
-    shaken[graph.priors.buses[doubted[channels:]]] = True
-    beside = shaken[near] | shaken[far]
-    # A voltage moves every bus that its PMU's currents lead to.
-    beside |= fleet.is_voltage & np.isin(near, near[beside])
-    restored = appealing & beside
-    if not restored.any():
-        return problem, belief, fit
-    problem = graph.reclosed(problem, restored)
-    believed, trust = belief.believed.copy(), belief.trust.copy()
-    believed[:channels] |= restored
-    trust[:channels][restored] = 1
-    for _ in range(APPEAL_SOLVES):
-        problem = graph.revise(problem)
-        fit = graph.solve(trust)
-        overruled = (fit.chi_square > graph.threshold) & (trust > 0)
-        overruled[:channels] = False
-        if not overruled.any():
-            break
-        believed[overruled], trust[overruled] = False, 0
-    else:
-        fit = graph.solve(trust)
-    return problem, Belief(believed, trust, belief.log_odds), fit
 
 
 def judged_belief(verdicts: Float32Array, features: Float32Array, present: BoolArray) -> Belief:
