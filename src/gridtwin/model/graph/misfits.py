@@ -16,6 +16,8 @@ MAX_DISCORD = 0.02
 """With more bad phasors than this, a few would always look like open lines."""
 LEAST_SHARE = 0.65
 """Of a line's current, that must be missing at its end."""
+MOST_LEFT = 0.7
+"""Of the currents that are missing where priors fail, after the lines have explained theirs."""
 FITTING_SIGMAS = 3.0
 TELLING_SIGMAS = 8.0
 LONE_CHI_SQUARE = 6.0
@@ -33,10 +35,10 @@ def explain_misfits(
     Each trial costs a factorisation, and taking one back another.
     """
     network, testimony, channels = graph.fleet.network, problem.guess.testimony, len(graph.loaded)
+    if testimony.discord > MAX_DISCORD or fit.chi_square[channels:].max() <= graph.threshold:
+        return problem, fit
     misfit = np.zeros(len(network.buses), np.bool_)
     misfit[graph.priors.buses[fit.chi_square[channels:] > graph.threshold]] = True
-    if testimony.discord > MAX_DISCORD or not misfit.any():
-        return problem, fit
     voltage = np.where(testimony.variance > 0, testimony.voltage_pu, graph.system.voltage_pu)
     guess = problem.guess._replace(direction=np.exp(1j * np.angle(voltage)))
     currents = network.branch_currents(voltage, problem.open_branches)
@@ -120,7 +122,7 @@ def _explaining_lines(
     candidates = graph.closed & misfit[ends].any(axis=1)
     candidates[fleet.channels.branch[problem.readings.used & ~fleet.is_voltage]] = False
     tolerated = FITTING_SIGMAS**2 * variance
-    rows, lines = np.flatnonzero(candidates), []
+    rows, lines, whole = np.flatnonzero(candidates), [], np.linalg.norm(excess[misfit])
     for line in rows[np.argsort(-np.abs(currents[rows, 0]))]:
         current, there, limit = currents[line], excess[ends[line]], tolerated[ends[line]]
         missing = (there * current.conj()).real > LEAST_SHARE * np.abs(current) ** 2
@@ -128,7 +130,8 @@ def _explaining_lines(
         if (missing | fitting).all() and (missing & (np.abs(there) ** 2 > limit)).any():
             excess[ends[line]] -= current
             lines.append(line)
-    return np.array(lines, np.int64)
+    worth_a_trial = np.linalg.norm(excess[misfit]) < MOST_LEFT * whole
+    return np.array(lines, np.int64) if worth_a_trial else no_rows()
 
 
 def _borne_out(

@@ -68,7 +68,7 @@ def decide(
             believed = (belief.believed | relieved) & problem.present
             belief = belief._replace(believed=believed, trust=trust)
         fit = graph.solve(belief.trust)
-    if heard := appeal(graph, problem, belief.believed, belief.trust, fit):
+    if before and (heard := appeal(graph, problem, belief.believed, belief.trust, fit)):
         problem, believed, trust, fit = heard
         belief = belief._replace(believed=believed, trust=trust)
     return problem, belief, fit
