@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from grids import with_injections
 
 from gridtwin.api.check import check_fleet
 from gridtwin.api.inspect import inspect
@@ -158,3 +159,26 @@ def test_a_draft_suggests_an_injection_only_for_a_current_that_is_named_like_one
     assert [row["to_bus"] for row in rows] == ["injection"] * 3 + [""]
     assert "all the bus's generators" in rows[0]["note"]
     assert ["breaker" in row for row in rows] == [False] * 3 + [True]
+
+
+@pytest.fixture(scope="module")
+def injecting(ieee30):
+    fleet = with_injections(ieee30, 2, 10)
+    simulator = Simulator(fleet, load_scenario("default"), seed=3)
+    return fleet, np.array([simulator.step().snapshot.phasors for _ in range(40)])
+
+
+@pytest.mark.parametrize(
+    ("factor", "kind"), [(0.55, "partial"), (1.8, "partial"), (-1, "mapping"), (1e3, "mapping")]
+)
+def test_a_part_of_an_injection_is_told_from_a_wrong_unit_or_polarity(injecting, factor, kind):
+    assert findings(*injecting, {}) == {}
+    found = findings(*injecting, {"injection at 2": factor})
+    assert {label: one.kind for label, one in found.items()} == {"injection at 2": kind}
+    assert found["injection at 2"].ratio == pytest.approx(factor, rel=0.1)
+
+
+def test_without_data_an_injection_is_named_where_the_case_has_more_than_one_thing(tmp_path):
+    # Bus 2 has a generator and a load, and bus 10 only a load.
+    (tmp_path / "fleet.csv").write_text("bus,to_bus\n2,\n2,injection\n10,\n10,injection\n")
+    assert check_fleet("ieee30", tmp_path / "fleet.csv").shared_injections == ["injection at 2"]

@@ -68,3 +68,33 @@ def test_an_impossible_placement_names_the_bus():
 def test_the_command_prints_bus_numbers(gridtwin):
     result = gridtwin("place", "--grid", "ieee14", "--keep", "2,6, 9", "--forbid", "8", "--json")
     assert json.loads(result.stdout.splitlines()[-1]) == {"pmus": [2, 6, 7, 9], "added": [7]}
+
+
+def extended(folder, grid, rows, **options):
+    (folder / "old.csv").write_text(f"bus,to_bus\n{rows}\n")
+    added = place(grid, extend=folder / "old.csv", output=folder / "new.csv", **options).added
+    return added, load_fleet(load_grid(grid), folder / "new.csv")
+
+
+def test_an_injection_saves_a_pmu_where_it_sees_the_last_neighbour(tmp_path):
+    assert len(extended(tmp_path, "ieee14", "7,")[0]) == 4
+    added, fleet = extended(tmp_path, "ieee14", "7,\n7,injection")
+    # The published minimum where the injection at bus 7 is known.
+    assert len(added) == 3
+    assert fleet.channel_label(1) == "injection at 7"
+    assert Observability(fleet).observed(fleet.connected()).all()
+
+
+def test_a_redundant_fleet_that_counts_on_injections_survives_the_loss_of_any_pmu(tmp_path):
+    buses = (6, 9, 12, 22, 25, 27, 28)
+    plain, _ = extended(tmp_path, "ieee30", "\n".join(f"{n}," for n in buses), redundant=True)
+    rows = "\n".join(f"{n},\n{n},injection" for n in buses)
+    added, fleet = extended(tmp_path, "ieee30", rows, redundant=True)
+    assert len(added) < len(plain)
+    for lost in range(len(fleet.pmus)):
+        assert Observability(fleet).observed(fleet.channels.pmu != lost).all()
+
+
+def test_one_injection_does_not_stand_in_for_two_pmus(tmp_path):
+    with pytest.raises(InputError, match="each stands in for only one"):
+        extended(tmp_path, "ieee14", "7,\n7,injection", forbid=[4, 7, 8, 9, 10, 14])

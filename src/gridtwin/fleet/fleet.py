@@ -49,7 +49,7 @@ class Fleet:
 
     @cached_property
     def model(self) -> MeasurementModel:
-        return MeasurementModel(self.network, self.channels)
+        return MeasurementModel(self.network, self.channels.bus, self.channels.branch)
 
     @cached_property
     def channel_start(self) -> IntArray:
@@ -90,7 +90,13 @@ class Fleet:
 
     def connected(self, open_branches: IntArray | None = None) -> BoolArray:
         """Which channels say something about the voltages: all but those on open branches."""
-        return self.model.conducting(open_branches).take(self.model.first)
+        if open_branches is None or not len(open_branches):
+            return self._in_service.copy()
+        return self.model.conducting(open_branches)[self.model.first]
+
+    @cached_property
+    def _in_service(self) -> BoolArray:
+        return self.model.conducting()[self.model.first]
 
     def measure(
         self, voltage_pu: ComplexArray, open_branches: IntArray | None = None

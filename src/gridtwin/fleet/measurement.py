@@ -13,49 +13,45 @@ import numpy as np
 from scipy import sparse
 
 from gridtwin.arrays import BoolArray, ComplexArray, IntArray
-from gridtwin.fleet.channels import ChannelKind, Channels
+from gridtwin.fleet.channels import ChannelKind
 from gridtwin.grid.network import Network
 
 
 class MeasurementModel:
     """Its arrays have a row for each term, in the order of the channels."""
 
-    def __init__(self, network: Network, channels: Channels) -> None:
+    def __init__(self, network: Network, bus: IntArray, branch: IntArray) -> None:
+        """`bus` and `branch` are as in `Channels`."""
         self._network, branches = network, network.branches
-        injections = np.flatnonzero(channels.kind == ChannelKind.INJECTION)
-        summed, lines = _branches_at(network, channels.bus[injections])
-        channel = np.concatenate([np.arange(len(channels)), injections[summed]])
+        injections = np.flatnonzero(branch == ChannelKind.INJECTION)
+        summed, lines = _branches_at(network, bus[injections])
+        channel = np.concatenate([np.arange(len(bus)), injections[summed]])
         order = np.argsort(channel, kind="stable")
         self.channel: IntArray = channel[order]
-        self.branch: IntArray = np.concatenate([channels.branch, lines])[order]
-        self.on_branch: BoolArray = self.branch >= 0
-        self.first: IntArray = np.searchsorted(self.channel, np.arange(len(channels)))
+        self.branch: IntArray = np.concatenate([branch, lines])[order]
+        self.first: IntArray = np.searchsorted(self.channel, np.arange(len(bus)))
         """Each channel's first term, which is its only one unless it is an injection."""
-        self.summed: BoolArray = order >= len(channels)
+        self.summed: BoolArray = order >= len(bus)
         """The terms that are the branches of injections."""
 
-        self.near: IntArray = channels.bus[self.channel]
+        self.near: IntArray = bus[self.channel]
         self.far: IntArray = self.near.copy()
         self.coefficients = np.zeros((len(order), 2), np.complex128)
         self.coefficients[self.branch == ChannelKind.VOLTAGE, 0] = 1
-        self.coefficients[self.first[injections], 0] = network.buses.shunt_pu[
-            channels.bus[injections]
-        ]
-        on, branch = self.on_branch, self.branch[self.on_branch]
+        self.coefficients[self.first[injections], 0] = network.buses.shunt_pu[bus[injections]]
+        on, branch = self.branch >= 0, self.branch[self.branch >= 0]
         self.end = np.zeros(len(order), np.int64)
         """At which end of its branch a term is taken: 0 for from, and 1 for to."""
         self.end[on] = end = (branches.from_bus[branch] != self.near[on]).astype(np.int64)
         self.far[on] = branches.ends[branch, 1 - end]
         self.coefficients[on, 0] = branches.two_port[branch, end, end]
         self.coefficients[on, 1] = branches.two_port[branch, end, 1 - end]
-        self._in_service = ~on
-        self._in_service[on] = branches.in_service[branch]
 
     def conducting(self, open_branches: IntArray | None = None) -> BoolArray:
         """Which terms count: all but those on branches that are open or out of service."""
-        if open_branches is None or not len(open_branches):
-            return self._in_service.copy()
-        return self._in_service & ~np.isin(self.branch, open_branches)
+        # The kinds that are on no branch index the appended entries.
+        closed = np.append(self._network.closed(open_branches), [True] * len(ChannelKind))
+        return closed[self.branch]
 
     def total(self, terms: ComplexArray) -> ComplexArray:
         """Each channel's sum of these values, whose last axis runs over the terms."""

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from grids import fleet_with
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.loading import load_wiring
@@ -206,3 +207,16 @@ def test_the_client_asks_again_when_data_no_longer_fit():
     orders(client, 0)
     client.accept(Unreadable(Stamp(1), "another size"), 3)
     assert orders(client, 3) == [Order.SEND_CFG2]
+
+
+def test_an_injection_travels_as_a_current_in_amperes(ieee30):
+    wiring = default_wiring(fleet_with(ieee30.network, (2, "injection")))
+    sent = Frames(60 * NEW_YEAR_2017, *map(np.array, ([0], [0.3j], [60.0], [False])))
+    transmitter = Transmitter(wiring)
+    configuration, message = Parser().feed(
+        transmitter.encode_configuration(2, 0) + transmitter.encode(sent)
+    )
+    (phasor,) = configuration.stations[0].phasors
+    assert (phasor.name, phasor.is_current) == ("INJ2", True)
+    assert message.phasors == pytest.approx([0.3j * AMPERES], rel=1e-6)
+    assert Receiver(wiring, "lab", Counter()).receive(message).phasors == pytest.approx([0.3j])

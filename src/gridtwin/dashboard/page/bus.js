@@ -104,7 +104,7 @@ export class BusPanel {
       const name = `${buses.number[to]}${branches.circuit[row] > 1 ? ` #${branches.circuit[row]}` : ""}`;
       return { cells: cells(name, kilovolts(magnitudes[to], buses.base_kv[to]), flow), onclick: () => this.onSelect(to) };
     });
-    if (bus.injection) rows.push({ cells: cells("injected", "", bus.injection) });
+    if (bus.injection) rows.unshift({ cells: cells("injected", "", bus.injection) });
     fillTable(byId("flows"), rows);
   }
 }

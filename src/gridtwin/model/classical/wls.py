@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtri
 
-from gridtwin.arrays import BoolArray, ByteArray, ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, ByteArray, ComplexArray, FloatArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Factors, LeastSquares
@@ -30,10 +30,8 @@ class WlsEstimator(Estimator):
 
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, options)
-        rows = np.repeat(np.arange(len(fleet.channels)), 2)
-        buses = np.stack([fleet.channels.bus, fleet.far_bus], axis=1).ravel()
-        self._system = LeastSquares(rows, buses, len(fleet.network.buses), RESOLUTION_PU)
-        self._system.set_coefficients(fleet.coefficients.ravel())
+        self._system = LeastSquares(*fleet.model.pattern, len(fleet.network.buses), RESOLUTION_PU)
+        self._open_branches: bytes | None = None
         self._observability = Observability(fleet)
         self._profile = Profile(fleet)
 
@@ -42,9 +40,13 @@ class WlsEstimator(Estimator):
 
     def solve(self, snapshot: Snapshot) -> tuple[State, Check]:
         """The state, and the chi-square test of the measurements against it."""
-        readings = read(self.fleet, snapshot)
-        observed = self._observability.observed(readings.used)
-        trust, unobserved, freedom = _select(readings.used, observed, self.fleet.channels.bus)
+        readings, opened = read(self.fleet, snapshot), snapshot.open_branches
+        if opened.tobytes() != self._open_branches:
+            self._system.set_coefficients(self.fleet.model.entries(opened))
+            self._open_branches = opened.tobytes()
+        observed = self._observability.observed(readings.used, opened)
+        within = self._observability.within(observed, opened)
+        trust, unobserved, freedom = _select(readings.used, within, observed)
         self._system.set_factors(self._factors(readings))
         self._system.solve(trust, unobserved)
         check = _test(self._system.refine(STEP_TOLERANCE_PU), freedom)
@@ -84,12 +86,12 @@ def _threshold(degrees_of_freedom: int) -> float:
 
 @compiled
 def _select(
-    used: BoolArray, observed: BoolArray, bus: IntArray
+    used: BoolArray, within: BoolArray, observed: BoolArray
 ) -> tuple[FloatArray, BoolArray, int]:
     """Each channel's trust, the buses that are left out, and the degrees of freedom."""
     trust, unobserved, surplus = np.empty(len(used)), np.empty_like(observed), 0
     for channel in range(len(used)):
-        counts = used[channel] and observed[bus[channel]]
+        counts = used[channel] and within[channel]
         trust[channel] = counts
         surplus += counts
     for row in range(len(observed)):

@@ -5,7 +5,7 @@ any state of the grid, and can say what to doubt before the case file has had a 
 
 A current leads from a measured voltage to the bus at its other end. It is tested against the
 voltage there, as measured or as an earlier current gave it, and against its *twin*: the current
-at the other end of its branch.
+at the other end of its branch. An injection belongs to no one branch, and is not tested.
 """
 
 import math
@@ -63,9 +63,8 @@ class Testimony(NamedTuple):
 class Agreement:
     def __init__(self, fleet: Fleet) -> None:
         channels, branches = fleet.channels, fleet.network.branches
-        currents = np.flatnonzero(~fleet.is_voltage)
-        branch = channels.branch[currents]
-        end = 2 * branch + (branches.from_bus[branch] == channels.bus[currents])
+        currents = np.flatnonzero(fleet.on_branch)
+        end = 2 * channels.branch[currents] + fleet.model.end[fleet.model.first[currents]]
         channel_at, twin = np.full(2 * len(branches), -1), np.full(len(channels), -1)
         channel_at[end] = currents
         twin[currents] = channel_at[end ^ 1]
@@ -124,7 +123,7 @@ def _hear(
         side = 0 if meter[near[k]] >= 0 else 1
         start, end = (near[k], far[k]) if side == 0 else (far[k], near[k])
         source, other = meter[start], twin[k]
-        if is_voltage[k] or not used[k] or source < 0:
+        if near[k] == far[k] or not used[k] or source < 0:
             continue
         admittance = _squared(coefficients[k, 1 - side])
         impedance = coefficients[k, 1 - side].conjugate() * (1 / admittance)
@@ -184,6 +183,13 @@ def _hear(
         accused[k] &= bound[k] == np.inf
         # The noise is that of both parts, and an error may lie in one.
         bound[k] *= 2 / noise[k]
+    # A line that is not as modelled spoils the injection at its end as much as its own current.
+    troubled = shorted.copy()
+    for k in range(count):
+        troubled[near[k]] |= accused[k] and near[k] != far[k]
+    for k in range(count):
+        if near[k] == far[k] and not is_voltage[k]:
+            accused[k], contradicted[k] = troubled[near[k]], shorted[near[k]]
     dead = True
     for bus in range(size):
         dead &= _squared(voltage[bus]) < DEAD_PU**2

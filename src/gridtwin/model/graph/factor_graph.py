@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
+from gridtwin.fleet.channels import ChannelKind
 from gridtwin.fleet.fleet import Fleet
+from gridtwin.fleet.measurement import MeasurementModel
 from gridtwin.grid.dc_flow import islands
 from gridtwin.model.algebra.least_squares import Factors, Fit, LeastSquares
 from gridtwin.model.graph.observability import Observability
@@ -50,13 +52,16 @@ class FactorGraph:
         self.profile = Profile(fleet)
         self.priors = priors = Priors(fleet, self.profile)
         self.observability = Observability(fleet)
-        channels, size = len(fleet.channels), len(fleet.network.buses)
-        rows = np.concatenate([np.repeat(np.arange(channels), 2), channels + priors.entry_rows])
-        ends = np.stack([fleet.channels.bus, fleet.far_bus], axis=1).ravel()
-        buses = np.concatenate([ends, priors.entry_buses])
+        size = len(fleet.network.buses)
+        bus = np.concatenate([fleet.channels.bus, priors.buses, np.arange(size)])
+        # A prior is a channel that nobody measures: an injection, or a voltage.
+        kind = np.full(len(bus) - len(fleet.channels), ChannelKind.VOLTAGE)
+        kind[: len(priors.injected)] = ChannelKind.INJECTION
+        self._model = MeasurementModel(fleet.network, bus, np.append(fleet.channels.branch, kind))
+        rows, buses = self._model.pattern
         self.system = LeastSquares(rows, buses, size, RESOLUTION_PU)
 
-        self.own_bus: IntArray = np.concatenate([fleet.channels.bus, priors.buses])
+        self.own_bus: IntArray = bus[:-size]
         """Where each judged factor is measured or injected."""
         judged = len(self.own_bus)
         factor, bus = np.divmod(np.unique((rows * size + buses)[rows < judged]), size)
@@ -67,8 +72,10 @@ class FactorGraph:
         self.far_bus: IntArray = bus[far]
         """Factor f also holds the buses far_bus[far_start[f] : far_start[f + 1]]."""
         self.threshold = 2 * math.log(judged / FALSE_ALARM_RATE)
-        self.loaded = np.abs(self.profile.channel_flow_pu) > 10 * fleet.channels.sigma_magnitude_pu
+        flowing = np.abs(self.profile.channel_flow_pu) > 10 * fleet.channels.sigma_magnitude_pu
+        self.loaded = flowing & fleet.on_branch
         """For each channel: the case has its line carry power."""
+        self._injections = np.flatnonzero(fleet.is_injection)
         self._switch(no_rows())
 
     def pose(self, readings: Readings, open_branches: IntArray) -> Problem | None:
@@ -116,7 +123,7 @@ class FactorGraph:
         """The same problem, with these channels and their lines back in the model."""
         present = problem.present.copy()
         present[: len(channels)] |= channels
-        lines = self.fleet.channels.branch[channels]
+        lines = self.fleet.channels.branch[channels & self.fleet.on_branch]
         kept = np.setdiff1d(problem.open_branches, lines)
         return self.opened(problem._replace(open_branches=kept, present=present), no_rows())
 
@@ -142,6 +149,13 @@ class FactorGraph:
         at_buses[buses] = values[first : first + len(buses)]
         return at_buses
 
+    def imbalance(self, problem: Problem, fit: Fit) -> FloatArray:
+        """For each bus, the chi-square of Kirchhoff's law: by its prior, or by its injection."""
+        at_buses = self.at_buses(fit.chi_square, 0.0)
+        rows = self._injections[problem.present[self._injections]]
+        np.maximum.at(at_buses, self.own_bus[rows], fit.chi_square[rows])
+        return at_buses
+
     def _draw_priors(self, measured: Factors, guess: Guess) -> tuple[FloatArray, Factors]:
         sag = self.priors.sag(guess)
         factors = self.priors.after(measured, guess, sag)
@@ -150,8 +164,7 @@ class FactorGraph:
 
     def _switch(self, open_branches: IntArray) -> None:
         network = self.fleet.network
-        coefficients = [self.fleet.coefficients.ravel(), self.priors.coefficients(open_branches)]
-        self.system.set_coefficients(np.concatenate(coefficients))
+        self.system.set_coefficients(self._model.entries(open_branches))
         self.closed = network.closed(open_branches)
         self.island = islands(network, self.closed)
         self._open_branches = open_branches.tobytes()

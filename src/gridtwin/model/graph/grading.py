@@ -41,7 +41,7 @@ def graded_state(
     if risk is not None:
         witnesses, variance = problem.guess.testimony.witnesses, problem.measured.variance_along
         _widen(sigma, witnesses, risk, variance, graph.fleet.coefficients)
-    observed = graph.observability.observed(believed)
+    observed = graph.observability.observed(believed, problem.open_branches)
     status = _grade(observed, problem.guess.testimony.variance, graph.island, voltage, sigma)
     suspects, distrusted = reading_open(graph.fleet, readings, believed, readings.used)
     if len(problem.inferred_open):

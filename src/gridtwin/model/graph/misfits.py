@@ -37,7 +37,7 @@ def explain_misfits(
     network, testimony, channels = graph.fleet.network, problem.guess.testimony, len(graph.loaded)
     if testimony.discord > MAX_DISCORD or fit.chi_square[channels:].max() <= graph.threshold:
         return problem, fit
-    misfit = np.zeros(len(network.buses), np.bool_)
+    misfit = graph.imbalance(problem, fit) > graph.threshold
     misfit[graph.priors.buses[fit.chi_square[channels:] > graph.threshold]] = True
     voltage = np.where(testimony.variance > 0, testimony.voltage_pu, graph.system.voltage_pu)
     guess = problem.guess._replace(direction=np.exp(1j * np.angle(voltage)))
@@ -120,7 +120,7 @@ def _explaining_lines(
     """Unmeasured lines whose opening mends Kirchhoff's law at both ends, largest current first."""
     fleet, ends = graph.fleet, graph.fleet.network.branches.ends
     candidates = graph.closed & misfit[ends].any(axis=1)
-    candidates[fleet.channels.branch[problem.readings.used & ~fleet.is_voltage]] = False
+    candidates[fleet.channels.branch[problem.readings.used & fleet.on_branch]] = False
     tolerated = FITTING_SIGMAS**2 * variance
     rows, lines, whole = np.flatnonzero(candidates), [], np.linalg.norm(excess[misfit])
     for line in rows[np.argsort(-np.abs(currents[rows, 0]))]:
@@ -149,7 +149,7 @@ def _borne_out(
     where, magnitude = island[fleet.channels.bus[voltages]], trial.readings.magnitude[voltages]
     meters = np.bincount(where, minlength=count)
     ends = branches.ends[lines].T
-    chi_square = graph.at_buses(fit.chi_square, 0.0)[ends]
+    chi_square = graph.imbalance(trial, fit)[ends]
     worst = chi_square.max(axis=0)
     low, high = LONE_RANGE_PU
     alive = np.bincount(where, (low < magnitude) & (magnitude < high), count) > 0

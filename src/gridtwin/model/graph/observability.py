@@ -1,31 +1,88 @@
 """Which buses the measurements determine, decided from the structure alone."""
 
 import numpy as np
+from scipy.linalg import null_space
 
-from gridtwin.arrays import BoolArray, IntArray
-from gridtwin.errors import InputError
+from gridtwin.arrays import BoolArray, FloatArray, IntArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.compiled import compiled
 
+_ROUNDING = 1e-9
+
 
 class Observability:
-    """Currents join buses into islands, and an island is observed if it has a voltage phasor."""
+    """Currents join buses into islands, and an island is observed if it has a voltage phasor.
+
+    An injection is one equation in the islands that its branches reach. It determines the last
+    unobserved one, and several injections may determine as many islands together.
+    """
 
     def __init__(self, fleet: Fleet) -> None:
-        if fleet.is_injection.any():
-            raise InputError("The estimators do not read injections.")
-        self._ground = len(fleet.network.buses)
+        self._model, self._ground = fleet.model, len(fleet.network.buses)
         self._near = fleet.channels.bus
         self._far = np.where(fleet.is_voltage, self._ground, fleet.far_bus)
+        self._summed = np.flatnonzero(fleet.model.summed)
+        # Admittances in general position, so that nothing hangs on a coincidence among real ones.
+        self._weight = np.random.default_rng(0).uniform(1, 2, len(fleet.network.branches))
 
-    def observed(self, used: BoolArray) -> BoolArray:
+    def observed(self, used: BoolArray, open_branches: IntArray | None = None) -> BoolArray:
         """For each bus, whether the `used` channels determine its voltage."""
-        return joined_to(self._ground, self._near, self._far, used)
+        island = _islands(self._ground, self._near, self._far, used)
+        known: BoolArray = island == self._ground
+        if len(self._summed) and not known.all():
+            model, terms = self._model, self._terms(open_branches)
+            terms = terms[used[model.channel[terms]]]
+            ends = island[model.near[terms]], island[model.far[terms]]
+            _determine(known, model.channel[terms], *ends, self._weight[model.branch[terms]])
+            known = known[island]
+        return known[:-1]
+
+    def within(self, observed: BoolArray, open_branches: IntArray | None = None) -> BoolArray:
+        """Of channels that are used, those whose buses are all observed."""
+        inside = observed[self._near]
+        if len(self._summed):
+            terms = self._terms(open_branches)
+            inside[self._model.channel[terms[~observed[self._model.far[terms]]]]] = False
+        return inside
+
+    def _terms(self, open_branches: IntArray | None) -> IntArray:
+        """The closed branches of the injections."""
+        return self._summed[self._model.conducting(open_branches)[self._summed]]
+
+
+def _determine(
+    known: BoolArray, equation: IntArray, near: IntArray, far: IntArray, weight: FloatArray
+) -> None:
+    """Mark the islands that the equations Σ weight × (x[near] − x[far]) = given determine."""
+    between = near != far
+    equation, island = np.tile(equation[between], 2), np.append(near[between], far[between])
+    value = np.append(weight[between], -weight[between])
+    # An equation in one unknown is the usual case, and needs no algebra.
+    while (left := ~known[island]).any():
+        equation, island, value = equation[left], island[left], value[left]
+        rows, columns = np.divmod(np.unique(equation * len(known) + island), len(known))
+        if not len(lone := columns[np.bincount(rows)[rows] == 1]):
+            break
+        known[lone] = True
+    else:
+        return
+    unknown, column = np.unique(island, return_inverse=True)
+    row = np.unique(equation, return_inverse=True)[1]
+    matrix = np.zeros((row.max() + 1, len(unknown)))
+    np.add.at(matrix, (row, column), value)
+    # An equation with an unknown that stays free is irrelevant.
+    while len(matrix) > 1:
+        free = np.linalg.norm(null_space(matrix, _ROUNDING), axis=1) > _ROUNDING
+        relevant = ~matrix[:, free].any(axis=1)
+        if relevant.all():
+            known[unknown[~free]] = True
+            return
+        matrix = matrix[relevant]
 
 
 @compiled
-def joined_to(ground: int, near: IntArray, far: IntArray, present: BoolArray) -> BoolArray:
-    """Which of the nodes below `ground` have a path of present edges to it."""
+def _islands(ground: int, near: IntArray, far: IntArray, present: BoolArray) -> IntArray:
+    """For each node up to `ground`, the highest one to which a path of present edges leads."""
     parent = np.arange(ground + 1)
     for edge in range(len(present)):
         if present[edge]:
@@ -39,4 +96,4 @@ def joined_to(ground: int, near: IntArray, far: IntArray, present: BoolArray) ->
                 a = above
     for node in range(ground - 1, -1, -1):
         parent[node] = parent[parent[node]]
-    return np.equal(parent[:ground], ground)
+    return parent

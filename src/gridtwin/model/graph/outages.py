@@ -3,6 +3,7 @@
 import numpy as np
 
 from gridtwin.arrays import BoolArray, IntArray
+from gridtwin.fleet.channels import ChannelKind
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.grid.dc_flow import islands
 from gridtwin.model.algebra.compiled import compiled
@@ -10,17 +11,19 @@ from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.graph.factor_graph import FactorGraph, Problem
 from gridtwin.model.graph.readings import Readings
 
+_KINDS = len(ChannelKind)
+
 
 def open_measured(
     graph: FactorGraph, problem: Problem, believed: BoolArray, fit: Fit
 ) -> tuple[Problem, BoolArray] | None:
     """Take lines out of the model that should carry power, but read zero and do not fit.
 
-    Returns the new problem, and the priors at those lines' ends, which hold again.
+    Returns the new problem, and the priors and injections at those lines' ends, which hold again.
     """
     network, channels = graph.fleet.network, len(graph.loaded)
     doubted = problem.present[:channels] & graph.loaded
-    misfit = graph.at_buses(fit.chi_square, 0.0) > graph.threshold
+    misfit = graph.imbalance(problem, fit) > graph.threshold
     doubted &= (fit.chi_square[:channels] > graph.threshold) | misfit[graph.fleet.far_bus]
     suspects, _ = reading_open(graph.fleet, problem.readings, believed, doubted)
     if len(suspects):
@@ -38,7 +41,8 @@ def open_measured(
     if len(anchored) <= island.max() > graph.island.max():
         return None
     ends = network.branches.ends[suspects]
-    relieved = np.concatenate([np.zeros(channels, bool), np.isin(graph.priors.buses, ends)])
+    relieved = np.isin(graph.own_bus, ends)
+    relieved[:channels] &= graph.fleet.is_injection & problem.present[:channels]
     return graph.opened(problem, suspects), relieved
 
 
@@ -62,13 +66,13 @@ def _blame(
     believed: BoolArray,
     among: BoolArray,
 ) -> tuple[IntArray, IntArray]:
-    # Voltage channels name branch -1: a spare last entry.
-    suspect, doubted = np.zeros(branches + 1, np.bool_), np.zeros(len(among), np.bool_)
+    # The kinds of channel that are on no branch index spare entries at the end.
+    suspect, doubted = np.zeros(branches + _KINDS, np.bool_), np.zeros(len(among), np.bool_)
     for channel in range(len(among)):
         if among[channel] and not believed[channel]:
             doubted[channel] = True
             suspect[branch[channel]] |= zero[channel]
-    suspect[-1] = False
+    suspect[branches:] = False
     for channel in range(len(among)):
         if suspect[branch[channel]] and believed[channel]:
             suspect[branch[channel]] = zero[channel]

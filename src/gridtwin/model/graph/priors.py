@@ -52,18 +52,10 @@ class Priors:
 
     def __init__(self, fleet: Fleet, profile: Profile) -> None:
         network, flow = fleet.network, profile.flow
-        branches, generators, size = network.branches, network.generators, len(network.buses)
-        self._network, self._magnitude_pu = network, flow.magnitude_pu
+        generators, size = network.generators, len(network.buses)
+        self._magnitude_pu = flow.magnitude_pu
         injected = self.injected = np.flatnonzero(~_is_well_watched_hub(fleet))
         self.buses: IntArray = np.concatenate([injected, np.flatnonzero(profile.held)])
-        row_of = np.full(size, -1)
-        row_of[injected] = np.arange(len(injected))
-        ends = np.stack([branches.from_bus, branches.to_bus], axis=1)
-        own, other = np.repeat(ends, 2, axis=1).ravel(), np.tile(ends, 2).ravel()
-        self._kept = (row_of[own] >= 0) & np.repeat(branches.in_service, 4)
-        rows = np.arange(len(self.buses) + size)
-        self.entry_rows = np.concatenate([row_of[own[self._kept]], rows])
-        self.entry_buses = np.concatenate([other[self._kept], self.buses, np.arange(size)])
 
         def total(values: ComplexArray | FloatArray) -> FloatArray:
             return np.bincount(generators.bus, values.real * generators.in_service, size).astype(
@@ -95,14 +87,6 @@ class Priors:
         self.kind[: len(injected)] = kind[injected]
         noise = np.median(fleet.channels.sigma_magnitude_pu[fleet.is_voltage].tolist() or [0])
         self._calm_sag = CALM_SAG + 2 * float(noise)
-
-    def coefficients(self, open_branches: IntArray) -> ComplexArray:
-        """One for each entry: the admittances without these branches, then ones."""
-        network = self._network
-        two_port = network.branches.two_port * network.closed(open_branches)[:, None, None]
-        ones = np.ones(len(self.buses) - len(self.injected) + len(network.buses))
-        shunts = network.buses.shunt_pu[self.injected]
-        return np.concatenate([two_port.ravel()[self._kept], shunts, ones])
 
     def sag(self, guess: Guess) -> FloatArray:
         """For each bus, how far its surroundings lie from the voltage level, beyond the usual."""
@@ -176,8 +160,8 @@ def _is_well_watched_hub(fleet: Fleet) -> BoolArray:
     the bus at the end of a spur has nothing else to check the current into it.
     """
     branches, size = fleet.network.branches, len(fleet.network.buses)
-    currents = np.bincount(fleet.channels.branch[~fleet.is_voltage], minlength=len(branches))
-    ends = np.stack([branches.from_bus, branches.to_bus])
+    currents = np.bincount(fleet.channels.branch[fleet.on_branch], minlength=len(branches))
+    ends = branches.ends.T
     pairs = np.unique(np.sort(ends[:, branches.in_service], axis=0), axis=1)
     neighbours = np.bincount(pairs.ravel(), minlength=size)
     hub: BoolArray = neighbours >= HUB_NEIGHBOURS

@@ -68,12 +68,11 @@ class Profile:
         self.held[generators.bus[generators.in_service]] = True
         self.held &= network.buses.kind != BusKind.LOAD
         self._admittance_pu = np.abs(network.branches.series_pu)
-        currents = ~fleet.is_voltage
-        branch = fleet.channels.branch[currents]
-        at_from_end = network.branches.from_bus[branch] == fleet.channels.bus[currents]
-        self.channel_flow_pu = np.zeros(len(currents))
+        model, on_branch = fleet.model, fleet.model.branch >= 0
+        flow_pu = (1 - 2 * model.end[on_branch]) * self.flow.flow_pu[model.branch[on_branch]]
+        flow_pu = np.bincount(model.channel[on_branch], flow_pu, len(model.first))
+        self.channel_flow_pu = flow_pu.astype(np.float64)
         """The active power that each current carries at level 1."""
-        self.channel_flow_pu[currents] = np.where(at_from_end, 1, -1) * self.flow.flow_pu[branch]
         self._meters = _level_meters(fleet, self.channel_flow_pu, self.flow.magnitude_pu)
 
     def guess(self, readings: Readings) -> Guess:
@@ -137,7 +136,7 @@ def _level_meters(
     voltage_at = np.full(len(fleet.network.buses), -1)
     voltage_at[channels.bus[fleet.is_voltage]] = np.flatnonzero(fleet.is_voltage)
     strong = np.abs(flow_pu) > 15 * channels.sigma_magnitude_pu
-    currents = np.flatnonzero(strong & (voltage_at[channels.bus] >= 0))
+    currents = np.flatnonzero(strong & fleet.on_branch & (voltage_at[channels.bus] >= 0))
     currents = currents[:: len(currents) // MAX_LEVEL_CHANNELS + 1]
     buses = channels.bus[currents]
     return currents, voltage_at[buses], flow_pu[currents] / magnitude_pu[buses] ** 2
