@@ -34,24 +34,27 @@ def appeal(
 def _wronged(
     graph: FactorGraph, problem: Problem, believed: BoolArray, doubted: BoolArray, fit: Fit
 ) -> BoolArray | None:
-    """The doubted phasors that no other accuses, if all lie beside priors that fail."""
+    """Of the doubted phasors that no other accuses: an island's last voltage, whose angle no prior
+    knows, and those beside priors that fail."""
     fleet, testimony = graph.fleet, problem.guess.testimony
     channels, near, far = len(fleet.channels), fleet.channels.bus, fleet.far_bus
-    if testimony.discord:
-        return None
     appealing = problem.readings.used & doubted[:channels] & ~testimony.accused
     if not appealing.any():
         return None
-    # With several lines open the grid may be coming apart, and a doubt is enough.
-    coming_apart = len(problem.open_branches) > 1
-    failing = ~believed | (doubted & (coming_apart | (fit.chi_square > graph.threshold)))
-    # No prior knows the angle of an island.
-    shaken = ~np.isin(graph.island, graph.island[near[fleet.is_voltage & ~doubted[:channels]]])
-    shaken[graph.priors.buses[failing[channels:]]] = True
-    beside = shaken[near] | shaken[far]
-    # A voltage moves every bus that its PMU's currents lead to.
-    beside |= fleet.is_voltage & np.isin(near, near[beside])
-    # One gross error elsewhere shows that the instruments do fail.
-    elsewhere = appealing & ~beside & ~believed[:channels] & problem.present[:channels]
-    wronged = appealing & beside
-    return wronged if wronged.any() and not elsewhere.any() else None
+    anchored = np.zeros(len(graph.island), np.bool_)
+    anchored[graph.island[near[fleet.is_voltage & ~doubted[:channels]]]] = True
+    wronged = appealing & fleet.is_voltage & ~anchored[graph.island[near]]
+    if not testimony.discord:
+        # With several lines open the grid may be coming apart, and a doubt is enough.
+        coming_apart = len(problem.open_branches) > 1
+        failing = ~believed | (doubted & (coming_apart | (fit.chi_square > graph.threshold)))
+        shaken = ~anchored[graph.island]
+        shaken[graph.priors.buses[failing[channels:]]] = True
+        # A voltage moves every bus that its PMU's currents lead to.
+        moving = np.zeros_like(shaken)
+        moving[near[shaken[near] | shaken[far]]] = True
+        beside = shaken[near] | shaken[far] | (fleet.is_voltage & moving[near])
+        # One gross error elsewhere shows that the instruments do fail.
+        if not (appealing & ~beside & (problem.present & ~believed)[:channels]).any():
+            wronged = appealing & beside
+    return wronged if wronged.any() else None
