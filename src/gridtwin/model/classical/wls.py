@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtri
 
-from gridtwin.arrays import BoolArray, ByteArray, ComplexArray, FloatArray
+from gridtwin.arrays import BoolArray, ByteArray, ComplexArray, FloatArray, IntArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Factors, LeastSquares
@@ -45,8 +45,8 @@ class WlsEstimator(Estimator):
             self._system.set_coefficients(self.fleet.model.entries(opened))
             self._open_branches = opened.tobytes()
         observed = self._observability.observed(readings.used, opened)
-        within = self._observability.within(observed, opened)
-        trust, unobserved, freedom = _select(readings.used, within, observed)
+        used = self._observability.contained(readings.used, observed, opened)
+        trust, unobserved, freedom = _select(used, observed, self.fleet.channels.bus)
         self._system.set_factors(self._factors(readings))
         self._system.solve(trust, unobserved)
         check = _test(self._system.refine(STEP_TOLERANCE_PU), freedom)
@@ -86,12 +86,12 @@ def _threshold(degrees_of_freedom: int) -> float:
 
 @compiled
 def _select(
-    used: BoolArray, within: BoolArray, observed: BoolArray
+    used: BoolArray, observed: BoolArray, bus: IntArray
 ) -> tuple[FloatArray, BoolArray, int]:
     """Each channel's trust, the buses that are left out, and the degrees of freedom."""
     trust, unobserved, surplus = np.empty(len(used)), np.empty_like(observed), 0
     for channel in range(len(used)):
-        counts = used[channel] and within[channel]
+        counts = used[channel] and observed[bus[channel]]
         trust[channel] = counts
         surplus += counts
     for row in range(len(observed)):

@@ -27,23 +27,22 @@ class Observability:
 
     def observed(self, used: BoolArray, open_branches: IntArray | None = None) -> BoolArray:
         """For each bus, whether the `used` channels determine its voltage."""
-        island = _islands(self._ground, self._near, self._far, used)
-        known: BoolArray = island == self._ground
-        if len(self._summed) and not known.all():
+        island, observed = _islands(self._ground, self._near, self._far, used)
+        if len(self._summed) and not observed.all():
+            known = np.append(observed, True)
             model, terms = self._model, self._terms(open_branches)
             terms = terms[used[model.channel[terms]]]
             ends = island[model.near[terms]], island[model.far[terms]]
             _determine(known, model.channel[terms], *ends, self._weight[model.branch[terms]])
-            known = known[island]
-        return known[:-1]
+            observed = known[island[:-1]]
+        return observed
 
-    def within(self, observed: BoolArray, open_branches: IntArray | None = None) -> BoolArray:
-        """Of channels that are used, those whose buses are all observed."""
-        inside = observed[self._near]
+    def contained(self, used: BoolArray, observed: BoolArray, open_branches: IntArray) -> BoolArray:
+        """The `used` channels, less the injections that reach a bus which is not observed."""
         if len(self._summed):
-            terms = self._terms(open_branches)
-            inside[self._model.channel[terms[~observed[self._model.far[terms]]]]] = False
-        return inside
+            used, terms = used.copy(), self._terms(open_branches)
+            used[self._model.channel[terms[~observed[self._model.far[terms]]]]] = False
+        return used
 
     def _terms(self, open_branches: IntArray | None) -> IntArray:
         """The closed branches of the injections."""
@@ -81,8 +80,10 @@ def _determine(
 
 
 @compiled
-def _islands(ground: int, near: IntArray, far: IntArray, present: BoolArray) -> IntArray:
-    """For each node up to `ground`, the highest one to which a path of present edges leads."""
+def _islands(
+    ground: int, near: IntArray, far: IntArray, present: BoolArray
+) -> tuple[IntArray, BoolArray]:
+    """The highest node to which present edges lead from each, and whether that is the ground."""
     parent = np.arange(ground + 1)
     for edge in range(len(present)):
         if present[edge]:
@@ -96,4 +97,4 @@ def _islands(ground: int, near: IntArray, far: IntArray, present: BoolArray) -> 
                 a = above
     for node in range(ground - 1, -1, -1):
         parent[node] = parent[parent[node]]
-    return parent
+    return parent, np.equal(parent[:ground], ground)

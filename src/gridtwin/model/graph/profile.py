@@ -70,8 +70,8 @@ class Profile:
         self._admittance_pu = np.abs(network.branches.series_pu)
         model, on_branch = fleet.model, fleet.model.branch >= 0
         flow_pu = (1 - 2 * model.end[on_branch]) * self.flow.flow_pu[model.branch[on_branch]]
-        flow_pu = np.bincount(model.channel[on_branch], flow_pu, len(model.first))
-        self.channel_flow_pu = flow_pu.astype(np.float64)
+        summed = np.bincount(model.channel[on_branch], flow_pu, len(model.first))
+        self.channel_flow_pu = summed.astype(np.float64)
         """The active power that each current carries at level 1."""
         self._meters = _level_meters(fleet, self.channel_flow_pu, self.flow.magnitude_pu)
 
