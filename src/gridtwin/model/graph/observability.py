@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import null_space
 
-from gridtwin.arrays import BoolArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, FloatArray, IntArray, no_rows
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.compiled import compiled
 
@@ -56,27 +56,36 @@ def _determine(
     between = near != far
     equation, island = np.tile(equation[between], 2), np.append(near[between], far[between])
     value = np.append(weight[between], -weight[between])
-    # An equation in one unknown is the usual case, and needs no algebra.
     while (left := ~known[island]).any():
         equation, island, value = equation[left], island[left], value[left]
         rows, columns = np.divmod(np.unique(equation * len(known) + island), len(known))
-        if not len(lone := columns[np.bincount(rows)[rows] == 1]):
-            break
-        known[lone] = True
-    else:
-        return
-    unknown, column = np.unique(island, return_inverse=True)
-    row = np.unique(equation, return_inverse=True)[1]
-    matrix = np.zeros((row.max() + 1, len(unknown)))
-    np.add.at(matrix, (row, column), value)
-    # An equation with an unknown that stays free is irrelevant.
-    while len(matrix) > 1:
-        free = np.linalg.norm(null_space(matrix, _ROUNDING), axis=1) > _ROUNDING
-        relevant = ~matrix[:, free].any(axis=1)
-        if relevant.all():
-            known[unknown[~free]] = True
+        # An equation in one unknown is the usual case, and needs no algebra.
+        found = columns[np.bincount(rows)[rows] == 1]
+        if not len(found):
+            # One with an unknown of its own tells nothing of its others. Few are left without them.
+            while len(spent := rows[np.bincount(columns)[columns] == 1]):
+                kept = ~np.isin(rows, spent)
+                rows, columns = rows[kept], columns[kept]
+            core = np.isin(equation, rows)
+            found = _jointly(equation[core], island[core], value[core])
+        if not len(found):
             return
+        known[found] = True
+
+
+def _jointly(equation: IntArray, island: IntArray, value: FloatArray) -> IntArray:
+    """The islands that the equations with these coefficients determine together."""
+    unknown, column = np.unique(island, return_inverse=True)
+    equations, row = np.unique(equation, return_inverse=True)
+    matrix = np.zeros((len(equations), len(unknown)))
+    np.add.at(matrix, (row, column), value)
+    while len(matrix):
+        free = np.linalg.norm(null_space(matrix, _ROUNDING), axis=1) > _ROUNDING
+        # An equation with an unknown that stays free is of no use to the solver.
+        if (relevant := ~matrix[:, free].any(axis=1)).all():
+            return np.compress(~free, unknown)
         matrix = matrix[relevant]
+    return no_rows()
 
 
 @compiled
