@@ -10,6 +10,7 @@ from grids import channel, samples, with_phasors
 from gridtwin.api.estimate import estimate_table
 from gridtwin.benchmarks.scoring import score_estimators
 from gridtwin.benchmarks.variants import Variant
+from gridtwin.fleet.fleet import fleet_at
 from gridtwin.grid.cases import load_grid
 from gridtwin.model.panel import Panel
 from gridtwin.model.registry import load_estimator
@@ -163,6 +164,17 @@ def test_a_wrong_voltage_is_not_excused_by_opening_the_lines_around_it(name, fle
         row = channel(fleet, label)
         spoilt = with_phasors(sample.snapshot, row, sample.snapshot.phasors[row] * np.exp(0.7j))
         assert row in estimator.estimate(spoilt).distrusted
+
+
+@pytest.mark.parametrize("wrong_pu", [0.1 + 0.13j, -0.22j, 0.38 + 0.37j])
+def test_a_wrong_voltage_among_few_pmus_does_not_pass_for_a_sag(name, wrong_pu):
+    network = load_grid("activsg200")
+    fleet = fleet_at(network, np.union1d(np.arange(0, 200, 9), network.bus_row(78)))
+    voltage, row = PowerFlow(network).solve(Loading()), channel(fleet, "voltage at 78")
+    snapshot = with_phasors(Snapshot(0, fleet.measure(voltage)), row, wrong_pu)
+    state = load_estimator(name, fleet).estimate(snapshot)
+    assert list(state.distrusted) == [row]
+    assert np.abs(state.voltage_pu - voltage).max() < 0.02
 
 
 def test_where_a_phasor_and_a_prior_tie_sigma_covers_both(name, ieee30):

@@ -17,16 +17,18 @@ from gridtwin.fleet.measurement import MeasurementModel
 from gridtwin.grid.dc_flow import islands
 from gridtwin.model.algebra.least_squares import Factors, Fit, LeastSquares
 from gridtwin.model.graph.observability import Observability
-from gridtwin.model.graph.priors import FULL_SCATTER, SETPOINT_SIGMA_PU, Priors
+from gridtwin.model.graph.priors import FULL_SCATTER, SETPOINT_SIGMA_PU, PriorKind, Priors
 from gridtwin.model.graph.profile import Guess, Profile
 from gridtwin.model.graph.readings import Readings
 
 RESOLUTION_PU = 1e-6
 FALSE_ALARM_RATE = 0.02
 """The chance that a clean snapshot has any factor above the threshold."""
-CALM_HANDICAP, DISTURBED_HANDICAP = 0.9, 4.0
+CALM_HANDICAP, DISTURBED_HANDICAP, SPLIT_HANDICAP = 0.9, 1.2, 4.0
 """On a prior's chi-square. Where it alone contradicts a phasor the two tie, and the phasor is then
-blamed only on a grid that is seen to be calm. In a disturbance priors fail in groups."""
+blamed only on a grid that is seen to be calm. In a split priors fail in groups."""
+DEEP_SAG = 0.05
+"""Where phasors fail their own tests, a lesser sag may be their doing."""
 
 
 class Problem(NamedTuple):
@@ -42,6 +44,11 @@ class Problem(NamedTuple):
     """For each judged factor."""
     inferred_open: IntArray = no_rows()
     """The open branches that no PMU measures."""
+
+    @property
+    def coming_apart(self) -> bool:
+        """Several lines are open, so more may be."""
+        return len(self.open_branches) > 1
 
 
 class FactorGraph:
@@ -131,10 +138,12 @@ class FactorGraph:
         """Each judged factor's chi-square, weighed for choosing one of several to drop."""
         guess, channels, blame = problem.guess, len(problem.readings.used), fit.chi_square.copy()
         blame[:channels] = np.minimum(blame[:channels], guess.testimony.bound)
-        blame[:channels][guess.testimony.accused] *= DISTURBED_HANDICAP / CALM_HANDICAP
+        blame[:channels][guess.testimony.accused] *= SPLIT_HANDICAP / CALM_HANDICAP
         calm = guess.scatter < FULL_SCATTER and guess.voltage_scatter < SETPOINT_SIGMA_PU
-        calm_there = calm & (problem.sag[self.priors.buses] == 0)
-        blame[channels:] *= np.where(calm_there, CALM_HANDICAP, DISTURBED_HANDICAP)
+        disturbed = problem.sag[self.priors.buses] > (DEEP_SAG if guess.testimony.discord else 0)
+        disturbed |= (not calm) & (self.priors.kind >= PriorKind.GENERATION)
+        handicap = np.where(disturbed, DISTURBED_HANDICAP, CALM_HANDICAP)
+        blame[channels:] *= SPLIT_HANDICAP if problem.coming_apart else handicap
         return blame
 
     def solve(self, trust: FloatArray) -> Fit:

@@ -119,7 +119,9 @@ def _explaining_lines(
 ) -> IntArray:
     """Unmeasured lines whose opening mends Kirchhoff's law at both ends, largest current first."""
     fleet, ends = graph.fleet, graph.fleet.network.branches.ends
-    candidates = graph.closed & misfit[ends].any(axis=1)
+    # Between buses that no phasor reaches, any current could be made to fit.
+    heard = problem.guess.testimony.variance > 0
+    candidates = graph.closed & misfit[ends].any(axis=1) & heard[ends].all(axis=1)
     candidates[fleet.channels.branch[problem.readings.used & fleet.on_branch]] = False
     tolerated = FITTING_SIGMAS**2 * variance
     rows, lines, whole = np.flatnonzero(candidates), [], np.linalg.norm(excess[misfit])

@@ -16,7 +16,7 @@ from gridtwin.fleet.fleet import Fleet
 from gridtwin.grid.dc_flow import dc_flow
 from gridtwin.grid.network import BusKind
 from gridtwin.model.algebra.compiled import compiled
-from gridtwin.model.graph.agreement import Agreement, Testimony
+from gridtwin.model.graph.agreement import LAWLESS_PU, Agreement, Testimony
 from gridtwin.model.graph.readings import Readings
 
 NEAREST = 7
@@ -25,6 +25,7 @@ ANGLE_TOLERANCE_RAD = 0.4
 LEVEL_RANGE = (0.1, 2.0)
 MAX_LEVEL_CHANNELS = 255
 MIN_SCATTER_CHANNELS = 12
+STRAY_PU = 0.3
 VAGUE_SIGMA_PU = 0.05
 """A solution less certain than this says less than the first guess does."""
 LOAD_BUS_DRIFT = 0.02
@@ -92,6 +93,7 @@ class Profile:
         )
         garbage = testimony.dead or (testimony.lawless and unusual)
         first = direction * ratio * flow.magnitude_pu
+        _doubt_strays(self._voltages, self._buses, readings.used, readings.phasor, first, testimony)
         voltages = (case_direction, first, direction)
         return Guess(level, scatter, held[0], held[1], *voltages, ratio, testimony, garbage)
 
@@ -259,6 +261,26 @@ def _from_nearest(
             ratio[bus] = min(max(ratio[bus], min(one, other)), max(one, other))
         direction[bus] = case_direction[bus] * chosen
     return case_direction, direction, ratio, 2 * usual <= present
+
+
+@compiled
+def _doubt_strays(
+    channels: IntArray,
+    buses: IntArray,
+    used: BoolArray,
+    phasor: ComplexArray,
+    first: ComplexArray,
+    testimony: Testimony,
+) -> None:
+    """Contradict each voltage that is far from those around it, with nothing to vouch for it and
+    no fault current beside it. Once believed, it would widen the very priors that can refute it."""
+    for source, k in enumerate(channels):
+        unvouched = used[k] and testimony.bound[k] == np.inf
+        if unvouched and abs(abs(phasor[k]) - abs(first[buses[source]])) > STRAY_PU:
+            stray = True
+            for bus, voltage in enumerate(testimony.voltage_pu):
+                stray &= testimony.witnesses[bus, 0] != k or abs(voltage - phasor[k]) < LAWLESS_PU
+            testimony.contradicted[k] |= stray
 
 
 @compiled

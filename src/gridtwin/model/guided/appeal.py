@@ -45,9 +45,7 @@ def _wronged(
     anchored[graph.island[near[fleet.is_voltage & ~doubted[:channels]]]] = True
     wronged = appealing & fleet.is_voltage & ~anchored[graph.island[near]]
     if not testimony.discord:
-        # With several lines open the grid may be coming apart, and a doubt is enough.
-        coming_apart = len(problem.open_branches) > 1
-        failing = ~believed | (doubted & (coming_apart | (fit.chi_square > graph.threshold)))
+        failing = ~believed | doubted & (problem.coming_apart | (fit.chi_square > graph.threshold))
         shaken = ~anchored[graph.island]
         shaken[graph.priors.buses[failing[channels:]]] = True
         # A voltage moves every bus that its PMU's currents lead to.
