@@ -176,7 +176,8 @@ def _hear(
             if first != second:
                 bound[second] = min(bound[second], limit * _squared(coefficients[second, 1]))
 
-    contradicted = _contradicted(wiring, meter, by_twin, by_voltage) | feeding
+    discord = max(failures - 1, 0) / max(tests, 1)
+    contradicted = _contradicted(wiring, meter, by_twin, by_voltage, discord) | feeding
     for k in range(count):
         if contradicted[k]:
             bound[k], accused[k] = np.inf, True
@@ -193,7 +194,6 @@ def _hear(
     dead = True
     for bus in range(size):
         dead &= _squared(voltage[bus]) < DEAD_PU**2
-    discord = max(failures - 1, 0) / max(tests, 1)
     verdicts = (discord, lawless >= LEAST_LAWLESS and 2 * lawless > tests, dead)
     return (voltage, variance, witnesses, bound, accused, contradicted, shorted, *verdicts)
 
@@ -230,7 +230,7 @@ def _feeds_fault(source: complex, reached: complex, known: complex) -> bool:
 
 @compiled
 def _contradicted(
-    wiring: Wiring, meter: IntArray, by_twin: IntArray, by_voltage: IntArray
+    wiring: Wiring, meter: IntArray, by_twin: IntArray, by_voltage: IntArray, discord: float
 ) -> BoolArray:
     near, far = wiring[0], wiring[1]
     votes, accusers = np.zeros(len(meter), np.int64), np.zeros(len(meter), np.int64)
@@ -252,7 +252,8 @@ def _contradicted(
             contradicted[meter[bus]] = True
     for k in range(len(near)):
         # A voltage that only an upheld one speaks of, and against, waits with the currents.
-        if by_voltage[k] < 0 and upheld[near[k]] != upheld[far[k]]:
+        # Where most tests fail, that no longer sets it apart.
+        if by_voltage[k] < 0 and discord < 0.5 and upheld[near[k]] != upheld[far[k]]:
             contradicted[meter[far[k] if upheld[near[k]] else near[k]]] = True
         if by_twin[k] < 0 or (by_voltage[k] < 0 and not by_twin[k]):
             contradicted[k] = True

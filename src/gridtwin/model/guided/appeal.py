@@ -42,7 +42,7 @@ def _wronged(
     if not appealing.any():
         return None
     anchored = np.zeros(len(graph.island), np.bool_)
-    anchored[graph.island[near[fleet.is_voltage & ~doubted[:channels]]]] = True
+    anchored[graph.island[near[fleet.is_voltage & believed[:channels]]]] = True
     wronged = appealing & fleet.is_voltage & ~anchored[graph.island[near]]
     if not testimony.discord:
         failing = ~believed | doubted & (problem.coming_apart | (fit.chi_square > graph.threshold))
