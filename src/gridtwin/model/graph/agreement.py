@@ -26,6 +26,8 @@ LAWLESS_PU = 0.1
 """No wrong impedance puts two ways to one voltage this far apart."""
 LEAST_LAWLESS = 3
 """A short circuit along a line breaks the law there, so a few failures condemn no snapshot."""
+MOST = 0.5
+"""Of the tests."""
 DEAD_PU = 0.05
 FAULT_DROP = 0.3
 """No load takes this share of a voltage along one line, in phase with it."""
@@ -253,7 +255,7 @@ def _contradicted(
     for k in range(len(near)):
         # A voltage that only an upheld one speaks of, and against, waits with the currents.
         # Where most tests fail, that no longer sets it apart.
-        if by_voltage[k] < 0 and discord < 0.5 and upheld[near[k]] != upheld[far[k]]:
+        if by_voltage[k] < 0 and discord < MOST and upheld[near[k]] != upheld[far[k]]:
             contradicted[meter[far[k] if upheld[near[k]] else near[k]]] = True
         if by_twin[k] < 0 or (by_voltage[k] < 0 and not by_twin[k]):
             contradicted[k] = True

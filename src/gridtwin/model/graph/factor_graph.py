@@ -16,6 +16,7 @@ from gridtwin.fleet.fleet import Fleet
 from gridtwin.fleet.measurement import MeasurementModel
 from gridtwin.grid.dc_flow import islands
 from gridtwin.model.algebra.least_squares import Factors, Fit, LeastSquares
+from gridtwin.model.graph.agreement import MOST
 from gridtwin.model.graph.observability import Observability
 from gridtwin.model.graph.priors import FULL_SCATTER, SETPOINT_SIGMA_PU, PriorKind, Priors
 from gridtwin.model.graph.profile import Guess, Profile
@@ -143,7 +144,9 @@ class FactorGraph:
         disturbed = problem.sag[self.priors.buses] > (DEEP_SAG if guess.testimony.discord else 0)
         disturbed |= (not calm) & (self.priors.kind >= PriorKind.GENERATION)
         handicap = np.where(disturbed, DISTURBED_HANDICAP, CALM_HANDICAP)
-        blame[channels:] *= SPLIT_HANDICAP if problem.coming_apart else handicap
+        # Where most phasors are accused, that must not count against them.
+        in_groups = problem.coming_apart or guess.testimony.discord >= MOST
+        blame[channels:] *= SPLIT_HANDICAP if in_groups else handicap
         return blame
 
     def solve(self, trust: FloatArray) -> Fit:
