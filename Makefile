@@ -8,10 +8,15 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/pyth
 kafka_tools = $(if $(1),,java mvn)
 influx_tools = $(if $(1),,influxd)
 
-.PHONY: demo test chaos lint stack stress server-tools tools lock
+# Torch with CUDA is four fifths of a full install, and on a CPU only training loads it.
+TORCH_LINES := '^(torch|triton|nvidia-|cuda-)'
+HAS_GPU := $(shell nvidia-smi -L 2>/dev/null | grep -m 1 GPU)
+RUNTIME := .venv/installed $(if $(HAS_GPU),.venv/installed-torch)
+
+.PHONY: demo test test-compose chaos lint stack stress torch server-tools tools lock
 
 ## The whole twin in one process. Pass flags as ARGS="--grid ieee118".
-demo: .venv/installed
+demo: $(RUNTIME)
 	$(BIN)/gridtwin demo $(ARGS)
 
 ## Every check, then every test. Pass pytest's flags as ARGS="-k aligner".
@@ -21,6 +26,13 @@ test: lint tools
 ## The long failure and soak tests, which `test` leaves out.
 chaos: .venv/installed-dev tools
 	$(BIN)/pytest -m chaos $(ARGS)
+
+## Build the images, and drive docker-compose.yml on the Docker engine that is there.
+test-compose: .venv/installed-dev
+	$(BIN)/pytest -m compose $(ARGS)
+
+## Add torch, for `train` and for a GPU. Where there is one, the other targets do so themselves.
+torch: .venv/installed-torch
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check
@@ -33,7 +45,7 @@ stack: .venv/installed-dev server-tools
 	$(BIN)/python -m infra.stack
 
 ## `gridtwin stress` on servers of its own. Pass flags as ARGS="--grid activsg2000 --start 30".
-stress: .venv/installed server-tools
+stress: $(RUNTIME) server-tools
 	@$(BIN)/python -m infra.stress $(ARGS)
 
 server-tools:
@@ -59,7 +71,12 @@ $(BIN)/uv:
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv==$(UV_VERSION)
 
 .venv/installed: requirements.lock pyproject.toml | $(BIN)/uv
-	@echo "Installing gridtwin into .venv. The first time, that takes a few minutes."
+	@echo "Installing gridtwin into .venv. The first time, that takes a minute or two."
+	grep -vE $(TORCH_LINES) requirements.lock > .venv/without-torch.txt
+	$(INSTALL) --no-deps --requirement .venv/without-torch.txt --editable .
+	@touch $@
+
+.venv/installed-torch: requirements.lock pyproject.toml | .venv/installed
 	$(INSTALL) --constraint requirements.lock --editable '.[dynamics]'
 	@touch $@
 

@@ -11,9 +11,8 @@ x-gridtwin: &gridtwin
   init: true
   stop_grace_period: 20s
   working_dir: /files
-  depends_on:
-    kafka:
-      condition: service_healthy
+  # Each waits for its servers itself, and loads while they start.
+  depends_on: [kafka]
   logging: &logging
     options:
       max-size: 10m
@@ -24,7 +23,7 @@ x-gridtwin: &gridtwin
     timeout: 5s
     start_period: 120s
 
-# What all services must agree on. A variable left empty leaves its setting alone.
+# What all services are given. A variable left empty leaves its setting alone.
 x-environment: &environment
   GRIDTWIN_KAFKA_SERVERS: kafka:19092
   GRIDTWIN_KAFKA_PREFIX: ${GRIDTWIN_KAFKA_PREFIX:-}
@@ -42,6 +41,8 @@ x-processors: &processors
   build:
     context: .
     dockerfile: processors/Dockerfile
+    args:
+      TORCH_BACKEND: ${TORCH_BACKEND:-cpu}
   volumes:
     - ./processors:/etc/gridtwin:ro
     - ./files:/files:ro
@@ -213,13 +214,24 @@ services:
     logging: *logging
     ports:
       - 127.0.0.1:8086:8086
+    # Set-up refuses a short password, which only InfluxDB's own page asks for.
+    entrypoint:
+      - bash
+      - -c
+      - |
+        if [ $${#DOCKER_INFLUXDB_INIT_PASSWORD} -lt 8 ]; then
+          echo "INFLUXDB_PASSWORD has under 8 characters, so a first start takes a random one." \
+            "Set your own with: docker compose exec influxdb influx user password -n gridtwin"
+          export DOCKER_INFLUXDB_INIT_PASSWORD=$$(head -c 24 /dev/urandom | base64)
+        fi
+        exec $$(command -v /entrypoint.sh) influxd
     environment:
       DOCKER_INFLUXDB_INIT_MODE: setup
       DOCKER_INFLUXDB_INIT_USERNAME: gridtwin
       DOCKER_INFLUXDB_INIT_PASSWORD: ${INFLUXDB_PASSWORD:-gridtwin-local-password}
       DOCKER_INFLUXDB_INIT_ORG: gridtwin
-      DOCKER_INFLUXDB_INIT_BUCKET: gridtwin
-      DOCKER_INFLUXDB_INIT_RETENTION: 6h
+      # Set-up needs one. The writer makes its own, whose retention it may then change.
+      DOCKER_INFLUXDB_INIT_BUCKET: setup
       DOCKER_INFLUXDB_INIT_ADMIN_TOKEN: ${GRIDTWIN_INFLUX_TOKEN:-gridtwin-local-token}
       INFLUXD_REPORTING_DISABLED: "true"
     volumes:

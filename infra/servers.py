@@ -86,7 +86,7 @@ class Server(ABC):
 
     def start(self) -> None:
         """Returns before the server listens, so that several can start side by side."""
-        if self._listening():
+        if self.is_listening():
             raise ServerError(f"Port {self.port} is in use. Is the test-bed running already?")
         command = self._prepare()
         with self.log.open("ab") as log:
@@ -96,7 +96,7 @@ class Server(ABC):
 
     def wait_until_up(self) -> None:
         deadline = time.monotonic() + START_TIMEOUT_S
-        while not self._listening():
+        while not self.is_listening():
             if (
                 self.process is None
                 or self.process.poll() is not None
@@ -119,7 +119,7 @@ class Server(ABC):
             self.process.kill()
             self.process.wait()
 
-    def _listening(self) -> bool:
+    def is_listening(self) -> bool:
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
 

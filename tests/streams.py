@@ -53,6 +53,13 @@ def wait_until(condition, timeout_s=150):
     return value
 
 
+def damaged(data):
+    """The record with each byte changed in turn, in its lowest bit and to all ones."""
+    for at, byte in enumerate(data):
+        for other in {byte ^ 1, 0xFF} - {byte}:
+            yield data[:at] + bytes([other]) + data[at + 1 :]
+
+
 def snapshots_of(events):
     return [e.snapshot for e in events if isinstance(e, Closed) and e.snapshot is not None]
 

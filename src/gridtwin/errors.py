@@ -3,9 +3,18 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_LINE = 800
+
 
 class GridtwinError(Exception):
     """The root of everything that gridtwin raises on purpose."""
+
+    def __str__(self) -> str:
+        """A message may quote what it refuses, however long that is. Its middle is left out."""
+        return "\n".join(
+            line if len(line) <= _LINE else f"{line[: _LINE // 2]} … {line[-_LINE // 2 :]}"
+            for line in super().__str__().split("\n")
+        )
 
 
 class InputError(GridtwinError):

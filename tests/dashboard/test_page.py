@@ -10,6 +10,7 @@ from dataclasses import replace
 import pytest
 from pages import (
     PINK,
+    ask,
     check_breaking_shows,
     check_data_appears,
     choose_bus,
@@ -118,6 +119,8 @@ def test_two_seconds_without_an_estimate_are_called_stale_and_the_page_recovers(
 
 def test_the_demo_has_health_and_metrics(demo):
     address = demo[1]
+    # On a busy machine it may be behind for a moment, and says so.
+    wait_until(lambda: ask(f"{address}/healthz")[0] == 200)
     assert get(f"{address}/healthz")["healthy"]
     wait_until(lambda: metrics_of(address)["gridtwin_estimates_total"] > 20)
     samples = metrics_of(address)

@@ -3,7 +3,7 @@ import socket
 import threading
 import time
 from collections import Counter
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 import numpy as np
 import pytest
@@ -120,6 +120,29 @@ def test_a_device_that_sends_unasked_is_heard(ieee30):
     ):
         assert_as_sent(ieee30, take(arrivals, 5))
     assert gateway.counts["damaged"] >= 5
+
+
+@pytest.mark.parametrize("kind", ["garbage", "frames"])
+def test_a_device_that_floods_is_held_back_and_the_other_loses_nothing(ieee30, kind):
+    wiring = default_wiring(ieee30)
+    sender = Transmitter(wiring)
+    old = b"".join(sender.encode(frames_at(ieee30, slot)) for slot in range(100))
+    burst = bytes.fromhex("aa01ffff") * 10_000 if kind == "garbage" else old
+
+    def flood():
+        with suppress(OSError), listener.accept()[0] as link:
+            link.sendall(sender.encode_configuration(2, 0))
+            while True:
+                link.sendall(burst)
+
+    with device(ieee30) as server, socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=flood, daemon=True).start()
+        ports = server.port, listener.getsockname()[1]
+        gateway, slots = Gateway(wiring, [Address("tcp", "127.0.0.1", port) for port in ports]), []
+        with closing(gateway.arrivals()) as arrivals:
+            while len(slots) < 30 or "more than its share" not in str(gateway.troubles.current()):
+                slots += [one.slot for one in next(arrivals).frames if one.slot >= SLOT]
+    assert set(np.diff(slots)) == {1}
 
 
 def test_a_fleet_too_large_for_cfg2_is_served_by_cfg3(fleet_of):

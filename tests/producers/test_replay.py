@@ -1,9 +1,13 @@
 import itertools
 import json
 import math
+import resource
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
+from streams import frames as frames_of
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.files import rows_of, write_fleet_file
@@ -15,6 +19,7 @@ from gridtwin.producers.replay import paced
 from gridtwin.producers.source import Arrival
 from gridtwin.services.settings import load_settings
 from gridtwin.services.sources import open_replay
+from gridtwin.troubles import Troubles
 
 SLOT = 60 * 1_500_000_000
 
@@ -103,3 +108,25 @@ def test_the_demo_estimates_a_real_devices_bytes_from_2008(gridtwin, reference_d
     result = gridtwin("demo", "--source", source, *options, cwd=tmp_path)
     report = json.loads(result.stdout.splitlines()[-1])
     assert (report["estimates"], report["frames"]["used"]) == (252, 252)
+
+
+@pytest.mark.parametrize("name", ["full.csv", "full.parquet"])
+def test_a_full_disk_ends_the_table_whole_and_not_the_run(ieee30, tmp_path, name):
+    sent = (Arrival(slot_time_ns(SLOT + n, 60), [frames_of(ieee30, SLOT + n)]) for n in range(4000))
+    troubles, limits = Troubles(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    recorder = Recorder(default_wiring(ieee30), tmp_path / name, troubles)
+    noise = np.random.default_rng(0)
+    noisy = (replace(one, frames=[shaken(one.frames[0], noise)]) for one in sent)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2_500_000, limits[1]))
+    try:
+        assert sum(1 for _ in recorder.record(noisy)) == 4000
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    table = (pd.read_csv if name.endswith("csv") else pd.read_parquet)(tmp_path / name)
+    assert "The table ends here" in troubles.current()
+    assert 0 < len(table) < 4000 * 50 and len(table) % 50 == 0
+    assert table.magnitude_pu.notna().all()
+
+
+def shaken(sent, noise):
+    return replace(sent, phasors=sent.phasors + noise.normal(size=len(sent.phasors)))

@@ -11,6 +11,7 @@ import urllib.request
 from contextlib import closing
 from dataclasses import replace
 
+from kafka import KafkaConsumer, TopicPartition
 from streams import wait_until
 
 from gridtwin.phasors.records import FramesRecord, decode_record
@@ -102,17 +103,19 @@ class Bed:
     def start(self, name, *arguments, **variables):
         """Start a service with further flags and variables."""
         service = self._services[name]
+        if "PYTHONPATH" in variables and (inherited := service.environment.get("PYTHONPATH")):
+            variables["PYTHONPATH"] += os.pathsep + inherited
         service = replace(service, environment=service.environment | variables)
         log = self._folder / f"{name}-{len(self._running)}.log"
         self._running.append(Running(service, map(str, arguments), log))
         return self._running[-1]
 
-    def send(self, *records):
-        """Publish (partition, value) pairs to the frames topic."""
+    def send(self, *records, topic="frames"):
+        """Publish (partition, value) pairs."""
         ensure_topics(self.settings.kafka, NEVER)
         with closing(Outbox(self.settings.kafka, NEVER)) as outbox:
             for partition, value in records:
-                outbox.send("frames", partition, None, value)
+                outbox.send(topic, partition, b"test", value)
             outbox.flush()
 
     def records(self, topic):
@@ -121,6 +124,40 @@ class Bed:
         with closing(PartitionReader(self.settings.kafka, NEVER)) as reader:
             held = [reader.bounds(topic, partition) for partition in range(partitions)]
             return [r for p, offsets in enumerate(held) for r in reader.read(topic, p, offsets)]
+
+    def values(self, topic):
+        """The same by a plain consumer, which shares no code with the services."""
+        kafka = self.settings.kafka
+        with closing(KafkaConsumer(bootstrap_servers=kafka.servers, fetch_max_wait_ms=10)) as plain:
+            name = kafka.topic(topic)
+            places = [TopicPartition(name, number) for number in plain.partitions_for_topic(name)]
+            plain.assign(places)
+            plain.seek_to_beginning()
+            ends, values = plain.end_offsets(places), []
+            while any(plain.position(place) < ends[place] for place in places):
+                values += [one.value for some in plain.poll(1000).values() for one in some]
+            return values
+
+    def frames_in_kafka(self, fleet):
+        records = (decode_record(value, fleet) for value in self.values("frames"))
+        return sum(len(one.frames.pmus) for one in records if isinstance(one, FramesRecord))
+
+    def estimated(self, fleet):
+        """The slots of this fleet that have an estimate, once for each."""
+        own = [value for value in self.values("estimates") if value[4:12] == fleet.fingerprint]
+        results = (decode_result(value, fleet) for value in own)
+        return sorted(result.receipt.slot for result in results if result.estimate)
+
+    def checks(self):
+        """How many InfluxDB holds, by run."""
+        statement = "SELECT count(verdict) FROM wls_check GROUP BY run"
+        try:
+            rows = [
+                r for old in (True, False) for r in self.store.client.query(statement, archive=old)
+            ]
+        except UnavailableError:
+            return {}
+        return {row["run"]: row["count"] for row in rows}
 
     def results(self):
         return [decode_result(record.value, self.fleet) for record in self.records("estimates")]

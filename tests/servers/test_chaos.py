@@ -1,5 +1,6 @@
 """Failures that take minutes. `make chaos` runs them."""
 
+import re
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -112,3 +113,25 @@ def test_a_topic_gives_up_its_oldest_records_at_the_retention_size(own_bed):
     with closing(PartitionReader(kafka, NEVER)) as reader:
         wait_until(lambda: len(reader.bounds("truth", 0)) <= 16 + 4)
         assert len(reader.bounds("truth", 0)) >= 15
+
+
+def test_a_gateway_passes_512_connections_for_a_minute_in_flat_memory(bed, fleet_of, capsys):
+    grid, fleet = "--grid=activsg2000", fleet_of("activsg2000")
+    devices = bed.start("produce", grid, "--serve=0", "--separate").wait_for("Serving")
+    where = re.search(r"127\.0\.0\.1:\d+", devices.log)[0]
+    addresses = (f"tcp://{where}?id={row + 2}" for row in range(512))
+    gateway = bed.start("gateway", grid, *addresses).wait_for("using 1 of 1 PMUs", 512)
+    process, marks = psutil.Process(gateway.process.pid), []
+    for seconds in (5, 60):
+        time.sleep(seconds)
+        marks.append((time.monotonic(), sum(process.cpu_times()[:2]), resident_mb(gateway)))
+    published, served = gateway.stop()["frames"]["sent"], devices.stop()
+
+    assert served["frames"]["delivered"] == published == bed.frames_in_kafka(fleet)
+    elapsed_s, cpu_s, grown_mb = (after - before for before, after in zip(*marks, strict=True))
+    assert grown_mb < 10
+    with capsys.disabled():
+        print(
+            f"\n{published:,} frames on {cpu_s / elapsed_s:.2f} cores, in {marks[1][2]:.0f} MB "
+            f"({grown_mb:+.1f}); the devices lagged by up to {served['max_lag_ms']:.0f} ms."
+        )

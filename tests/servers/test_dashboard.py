@@ -47,6 +47,11 @@ def faulty_twin(fleet, **options):
     return twin.advance(1.5)
 
 
+def healthy(address):
+    answer = ask(f"{address}/healthz")
+    return answer[0] == 200 and answer
+
+
 @pytest.mark.browser
 def test_the_test_beds_page_is_live_has_controls_and_history_and_outlasts_its_feed(bed):
     light = {"GRIDTWIN_RATE_HZ": "20", "GRIDTWIN_METRICS_PORT": "0"}
@@ -69,7 +74,9 @@ def test_the_test_beds_page_is_live_has_controls_and_history_and_outlasts_its_fe
             "write": 'gridtwin_frames_total{fate="used"}',
             "dashboard": 'gridtwin_records_total{fate="read"}',
         }.items():
-            assert get(f"{addresses[name]}/healthz")["service"] == name
+            # On a busy machine a service may be behind, and says so.
+            _, health = wait_until(lambda at=addresses[name]: healthy(at))
+            assert json.loads(health)["service"] == name
             assert metrics_of(addresses[name])[counter] > 20
 
         sent = services["produce"].stop()["frames"]["sent"]
@@ -116,7 +123,7 @@ def test_every_grafana_panel_has_rows_with_no_clicks(bed):
             values[variable["name"]] = variable.get("allValue", first)
         for panel in dashboard["panels"]:
             for target in panel["targets"]:
-                query = re.sub(r"\$(\w+)", lambda name, v=values: v[name[1]], target["query"])
+                query = re.sub(r"\$\{?(\w+)\}?", lambda name, v=values: v[name[1]], target["query"])
                 rows = answers[panel["title"], target.get("alias")] = bed.store.client.query(query)
                 assert rows, query
                 for column in rows[0]:
@@ -125,6 +132,15 @@ def test_every_grafana_panel_has_rows_with_no_clicks(bed):
     (first, *_) = answers["Angle of bus $bus from bus $reference", "true"]
     assert list(first.values())[-1] == pytest.approx(true_deg, abs=1e-3)
     assert max(row["sum"] for row in answers["Estimates a second", "estimates"]) == 60
+
+
+def test_no_grafana_query_has_a_bare_variable_between_slashes_outside_a_pattern():
+    """Grafana after 12.2 takes what stands between two slashes for a pattern, and escapes it."""
+    for dashboard in DASHBOARDS.values():
+        for target in (target for panel in dashboard["panels"] for target in panel["targets"]):
+            pieces = re.sub(r"=~ /\^\$\w+\$/", "//", target["query"]).split("/")
+            divided = pieces[1:-1] if " / " in target["query"] else []
+            assert not [piece for piece in divided if "$__interval_ms" in piece], target["query"]
 
 
 def test_compose_hands_grafana_the_files_and_variables_that_it_is_provisioned_with():

@@ -2,9 +2,11 @@
 
 import contextlib
 import re
+import resource
 import select
 import socket
 import threading
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,9 @@ from release.surface import lost_keys
 from streams import wait_until
 
 from gridtwin.api.estimate import estimate_table
+from gridtwin.fleet.wiring import default_wiring
 from gridtwin.phasors.frames import slot_time_ns
+from gridtwin.producers.replay import raw_frames
 
 
 class Cable(threading.Thread):
@@ -69,3 +73,24 @@ def test_the_gateway_gives_the_direct_estimates_and_resumes_after_a_cut(bed, tmp
         expected = rows.vm_pu * np.exp(1j * np.radians(rows.va_deg))
         # The format's floats have 24 bits, and so have those of the estimates topic.
         np.testing.assert_allclose(estimate.main.voltage_pu, expected, rtol=0, atol=2e-6)
+
+
+def test_separate_devices_lose_no_frame_to_a_full_disk_or_to_sigterm(bed, fleet_of, tmp_path):
+    fleet, most_bytes = fleet_of("ieee30", "all"), 20_000
+    devices = bed.start("produce", "--fleet=all", "--serve=0", "--separate").wait_for("Serving")
+    where = re.search(r"127\.0\.0\.1:\d+", devices.log)[0]
+    addresses = [f"tcp://{where}?id={row + 2}" for row in range(30)]
+    gateway = bed.start("gateway", *addresses, "--fleet=all", "--record", tmp_path / "raw")
+    gateway.wait_for("using 1 of 1 PMUs", 30)
+    # No file of that process may grow past this, as if the disk were full.
+    resource.prlimit(gateway.process.pid, resource.RLIMIT_FSIZE, (most_bytes, most_bytes))
+    gateway.wait_for("The recording ends here")
+    assert gateway.health() == 503
+    before = bed.frames_in_kafka(fleet)
+    wait_until(lambda: bed.frames_in_kafka(fleet) > before + 300)
+
+    published = gateway.stop()["frames"]["sent"]
+    assert devices.stop()["frames"]["delivered"] == published == bed.frames_in_kafka(fleet)
+    files = list((tmp_path / "raw").iterdir())
+    assert len(files) == 30
+    assert len(list(raw_frames(default_wiring(fleet), files, Counter()))) > 30 * 30

@@ -72,6 +72,27 @@ def test_the_retention_follows_the_setting(ieee30, own_influx):
         ]
 
 
+@pytest.mark.parametrize(("hours", "theirs"), [(0, "0s"), (720, "720h0m0s")])
+def test_a_database_that_gridtwin_did_not_create_keeps_its_retention(
+    ieee30, own_influx, caplog, hours, theirs
+):
+    store = own_store(ieee30, own_influx, f"lab{hours}")
+    create = urllib.parse.urlencode({"q": f"CREATE DATABASE lab{hours} WITH DURATION {hours}h"})
+    urllib.request.urlopen(f"{own_influx.url}/query", create.encode()).close()
+    for _ in range(2):
+        own_store(ieee30, own_influx, f"lab{hours}").write([result_now(ieee30)])
+    assert [row["duration"] for row in store.client.query("SHOW RETENTION POLICIES")] == [theirs]
+    assert "keeps its retention" in caplog.text
+
+
+def test_its_own_database_is_not_shortened_once_others_write_there(ieee30, own_influx):
+    own_store(ieee30, own_influx, "joint", retention_hours=0).write([])
+    urllib.request.urlopen(f"{own_influx.url}/write?db=joint", b"weather wind=3").close()
+    store = own_store(ieee30, own_influx, "joint")
+    store.write([])
+    assert [row["duration"] for row in store.client.query("SHOW RETENTION POLICIES")] == ["0s"]
+
+
 def test_a_database_of_another_schema_version_is_refused(ieee30, own_influx):
     own_store(ieee30, own_influx, "future").write([])
     urllib.request.urlopen(

@@ -2,34 +2,51 @@
 
 import threading
 import time
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import pytest
 from kafka import KafkaAdminClient, TopicPartition
 from servers.bed import NEVER
-from streams import SLOT, at_ms, frames
+from streams import SLOT, Partition, at_ms, frames, wait_until
 
 from gridtwin.errors import GridtwinError
 from gridtwin.model.panel import Panel
 from gridtwin.phasors.records import FramesRecord, Sender, encode_record, partition_of
+from gridtwin.phasors.result_records import encode_result
+from gridtwin.phasors.results import Result
 from gridtwin.processors.pipeline import Pipeline
-from gridtwin.processors.shard import Shard
-from gridtwin.transport.broker import client_options, ensure_topics
+from gridtwin.processors.shard import Clients, Shard
+from gridtwin.processors.summary import Summary
+from gridtwin.transport.broker import TopicIds, client_options, ensure_topics
 from gridtwin.transport.outbox import Outbox
 from gridtwin.transport.reader import PartitionReader
+from gridtwin.transport.runs import Runs
+from gridtwin.troubles import Troubles
 
 SLOTS = [slot for slot in range(SLOT, SLOT + 100) if partition_of(slot, 4) == 0][:10]
 
 
 @pytest.fixture
 def shard(bed):
-    """It owns partition 0, which holds ten complete snapshots."""
-    records = (FramesRecord(Sender("run", 1, at_ms(0)), frames(bed.fleet, slot)) for slot in SLOTS)
+    with owning(bed, "run") as made:
+        yield made
+
+
+@contextmanager
+def owning(bed, run):
+    """A shard that owns partition 0, which holds ten complete snapshots."""
+    records = (FramesRecord(Sender(run, 1, at_ms(0)), frames(bed.fleet, slot)) for slot in SLOTS)
     bed.send(*((0, encode_record(record, bed.fleet)) for record in records))
     kafka = bed.settings.kafka
     pipeline = Pipeline(lambda: Panel(bed.fleet, ["wls"]), 4, time.time_ns)
-    with closing(Outbox(kafka, NEVER)) as outbox, closing(PartitionReader(kafka, NEVER)) as reader:
-        shard = Shard(bed.fleet, bed.settings.aligner, 4, pipeline, outbox, reader)
+    with (
+        closing(Outbox(kafka, NEVER)) as outbox,
+        closing(PartitionReader(kafka, NEVER)) as reader,
+        closing(Runs(kafka, bed.fleet, NEVER)) as runs,
+        closing(TopicIds(kafka, ["frames"], NEVER)) as topics,
+    ):
+        clients = Clients(outbox, reader, runs, topics)
+        shard = Shard(bed.settings.aligner, 4, lambda _: pipeline, clients, Summary(), Troubles())
         shard.assign([0])
         yield shard
 
@@ -62,6 +79,30 @@ def test_records_lost_to_retention_are_reported(bed, shard, caplog):
     shard.release()
     assert "Kafka deleted 3 records" in caplog.text
     assert estimated_slots(bed) == SLOTS[3:]
+
+
+def test_a_takeover_reads_a_new_topic_whole_although_it_has_outgrown_the_old(bed, shard):
+    shard.process(bed.records("frames")[:4])
+    shard.release()
+    with closing(KafkaAdminClient(**client_options(bed.settings.kafka))) as admin:
+        admin.delete_topics([name := bed.settings.kafka.topic("frames")])
+        wait_until(lambda: name not in admin.list_topics())
+    with owning(bed, "later") as later:
+        later.process(bed.records("frames"))
+        later.release()
+    assert estimated_slots(bed) == SLOTS[:4] + SLOTS
+
+
+def test_a_takeover_goes_on_after_the_unmarked_results_of_the_release(bed, shard):
+    partition = Partition(bed.fleet)
+    for record in bed.records("frames")[:6]:
+        partition.read(record.value)
+    results = (Result(event.receipt, None, 1, 2) for event in partition.events)
+    bed.send(*((0, encode_result(result, bed.fleet)) for result in results), topic="estimates")
+    shard.assign([0])
+    shard.process(bed.records("frames"))
+    shard.release()
+    assert estimated_slots(bed) == SLOTS
 
 
 def test_a_full_outbox_blocks_until_the_broker_confirms(bed):

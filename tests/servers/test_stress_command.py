@@ -50,7 +50,7 @@ def test_a_service_that_refuses_its_settings_ends_the_run_with_its_message(bed):
 @pytest.mark.skipif(
     sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores to pin"
 )
-def test_a_pinned_worker_runs_on_its_core_alone(bed, tmp_path):
+def test_a_pinned_worker_runs_on_its_core_alone_and_a_gateway_loses_nothing(bed, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import os, pathlib\nfrom gridtwin.model.classical.wls import WlsEstimator\n"
         "class Telling(WlsEstimator):\n    def estimate(self, snapshot):\n"
@@ -58,6 +58,9 @@ def test_a_pinned_worker_runs_on_its_core_alone(bed, tmp_path):
         "        pathlib.Path(__file__).with_name('cores').write_text(cores)\n"
         "        return super().estimate(snapshot)\n"
     )
-    flags = "--rate=10", "--duration=2", "--estimator=mine:Telling", "--pin"
-    assert bed.start("stress", *flags, PYTHONPATH=str(tmp_path)).finish()["lost"] == 0
+    flags = "--rate=10", "--duration=2", "--estimator=mine:Telling", "--pin", "--connections"
+    report = bed.start("stress", *flags, PYTHONPATH=str(tmp_path)).finish()
+    (step,) = report["steps"]
+    assert (report["lost"], step["lost_frames"]) == (0, 0) and step["snapshots"] > 0
+    assert {"devices", "gateway"} <= step["processes"].keys()
     assert (tmp_path / "cores").read_text() == str({min(os.sched_getaffinity(0))})

@@ -9,6 +9,7 @@ import campus
 import pytest
 from streams import SLOT, at_ms, frames, wait_until
 
+from gridtwin.errors import InputError
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.producers.source import Arrival
 from gridtwin.services.demo import Demo
@@ -112,3 +113,20 @@ def test_the_demo_follows_a_real_sag_with_no_blank_instant(gridtwin, reference_d
     assert (report["estimates"], report["disputed"]) == (140, 0)
     rows = "SELECT bus, vm_pu, status FROM bus WHERE estimator = 'guided' ORDER BY time_ns"
     campus.assert_follows_the_sag(query(tmp_path, rows), reference_data)
+
+
+def test_a_full_disk_stops_the_storing_and_not_the_estimates(ieee30, tmp_path):
+    source = (Arrival(at_ms(17 * n), [frames(ieee30, SLOT + n)]) for n in range(200))
+    demo = demo_of(ieee30, tmp_path, source)
+    # SQLite answers as it does on a full disk.
+    demo.store._database.execute("PRAGMA max_page_count = 30")
+    report = demo.run()
+    ((stored,),) = query(tmp_path, "SELECT count(*) FROM wls_check")
+    assert report["estimates"] == 200 == stored + report["unstored"] and report["unstored"]
+    assert "disk is full" in demo.troubles.current()
+
+
+def test_a_runs_name_is_refused_for_another_fleet(ieee30, fleet_of, tmp_path):
+    demo_of(ieee30, tmp_path, (Arrival(at_ms(0), [frames(ieee30, SLOT)]) for _ in [0])).run()
+    with pytest.raises(InputError, match=r"another fleet \(ieee30 at 60 Hz\)"):
+        demo_of(fleet_of("ieee14"), tmp_path, iter(()))

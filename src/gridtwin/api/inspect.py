@@ -11,7 +11,7 @@ from gridtwin.formats.survey import Inspection, survey_stream, survey_tables
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.network import Network
 from gridtwin.producers.address import parse_address
-from gridtwin.producers.connection import listen
+from gridtwin.producers.devices import listen
 from gridtwin.producers.recordings import are_addresses, are_raw, find_files, read_tables
 from gridtwin.producers.replay import raw_messages
 

@@ -16,8 +16,7 @@ from gridtwin.benchmarks.stress.usage import UsageSample
 from gridtwin.benchmarks.stress.verdict import StressStep, hopeless, judge
 from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.fleet.loading import load_fleet
-from gridtwin.grid.cases import load_grid
+from gridtwin.formats.c37118.transmitter import station_ids
 from gridtwin.services.sandbox import (
     environment_of,
     local_servers,
@@ -44,6 +43,8 @@ class Plan:
     """Else only the settings' rate is tried, and for the whole duration whatever happens."""
     pin: bool = False
     """Give each worker a core that the generator and the writer keep off."""
+    connections: bool = False
+    """Send each PMU's frames as C37.118, over a connection of its own, through a gateway."""
 
 
 @dataclass(frozen=True)
@@ -73,13 +74,12 @@ def stress(
 ) -> Stress:
     """Start at the settings' rate. Once `stop` is set, the steps that had ended are reported."""
     _check(settings, plan, picture)
-    network = load_grid(settings.grid)
     steps: list[StressStep] = []
     samples: dict[int, list[UsageSample]] = {}
     rate_hz = settings.rate_hz
     try:
         while rate_hz or not steps:
-            fleet = load_fleet(network, settings.fleet, rate_hz)
+            fleet = settings.model_copy(update={"rate_hz": rate_hz}).load_fleet()
             step, samples[fleet.rate_hz] = _step(settings, fleet, plan, stop or threading.Event())
             steps.append(step)
             _log.info("%s a second: %s", f"{step.rate_hz:,}", step.reason or "Held.")
@@ -99,7 +99,7 @@ def stress(
         from gridtwin.benchmarks.stress.plot import plot
 
         estimators = ", ".join(settings.estimation.estimators) or "default estimators"
-        title = f"{network.name}, {len(fleet.pmus):,} PMUs, {estimators}"
+        title = f"{fleet.network.name}, {len(fleet.pmus):,} PMUs, {estimators}"
         plot(picture, title, steps, plan.limit_ms, result.shown, samples[result.shown.rate_hz])
     return result
 
@@ -137,6 +137,7 @@ def _step(
             warm_up_s,
             plan.duration_s,
             local_servers(own),
+            station_ids(own.load_wiring()) if plan.connections else (),
         )
         observed = run_step(load, lambda so_far: plan.search and hopeless(so_far), stop)
         counted = database.query("SELECT count(verdict) FROM wls_check")

@@ -40,3 +40,10 @@ def main() -> None:
     except GridtwinError as error:
         print(f"gridtwin: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except ModuleNotFoundError as error:
+        if error.name not in ("torch", "torch_geometric"):
+            raise
+        sys.exit(
+            "gridtwin: This needs torch, which is not installed. In a checkout, run `make torch`; "
+            "elsewhere, `pip install torch torch-geometric`."
+        )

@@ -4,6 +4,7 @@ import logging
 import signal
 import sys
 import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -80,6 +81,13 @@ def start_service() -> threading.Event:
     signal.signal(signal.SIGTERM, on_signal)
     # A record passes several threads, and by default each may wait 5 ms for its turn.
     sys.setswitchinterval(0.001)
+    if sys.platform != "win32":
+        import resource
+
+        # A gateway has a socket, and perhaps a file, for each device. 1,024 is the usual limit.
+        now, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with suppress(ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(now, min(most, 1 << 16)), most))
     # The clients log every retry of an outage that gridtwin reports once.
     for client in ("kafka", "aiokafka"):
         logging.getLogger(client).addHandler(logging.NullHandler())

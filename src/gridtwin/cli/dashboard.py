@@ -18,9 +18,9 @@ def command(
 ) -> None:
     """Serve the live page from the estimates in Kafka, with its history from InfluxDB."""
     stop = flags.start_service()
+    settings = flags.settings(context, settings_file)
     from gridtwin.services.dashboard import dashboard
 
-    settings = flags.settings(context, settings_file)
     counts = dashboard(settings, stop)
     if json:
         print_json({"records": counts})

@@ -44,15 +44,16 @@ def command(
 ) -> None:
     """Run the whole twin and its live page, on a simulated fleet, real PMUs or a recording."""
     stop = flags.start_service()
+    settings = flags.settings(context, settings_file)
     from gridtwin.cli._live import showing
     from gridtwin.services.demo import Demo
     from gridtwin.services.page import demo_page
     from gridtwin.services.produce import new_run
     from gridtwin.services.sources import open_feed
 
-    settings = flags.settings(context, settings_file)
     with open_feed(settings, source or settings.gateway.sources, speed) as feed:
-        demo = Demo(settings, feed.fleet, feed.source, settings.run or new_run(feed.kind))
+        name = settings.run or new_run(feed.kind)
+        demo = Demo(settings, feed.fleet, feed.source, name, feed.troubles)
         with demo_page(settings, demo, feed.simulated) as address, showing(demo, address):
             if not no_browser:
                 open_browser(address)

@@ -27,13 +27,13 @@ def command(
 ) -> None:
     """Publish the frames of C37.118 PMUs and concentrators to Kafka."""
     stop = flags.start_service()
+    settings = flags.settings(context, settings_file)
     from gridtwin.services.produce import new_run, produce
     from gridtwin.services.sources import describe_counts, open_devices
 
-    settings = flags.settings(context, settings_file)
     feed = open_devices(settings, addresses or settings.gateway.sources)
     name = settings.run or new_run(feed.kind)
-    sent = produce(settings, feed.fleet, feed.source, name, stop)
+    sent = produce(settings, feed, name, stop)
     print(f"Kafka has acknowledged {sent:,} frames of run {name}{describe_counts(feed.counts())}.")
     if json:
         print_json({"run": name, "frames": {"sent": sent}} | feed.report())

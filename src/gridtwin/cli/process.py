@@ -18,9 +18,9 @@ def command(
 ) -> None:
     """Turn the frames in Kafka into estimates. Start several to share the work."""
     stop = flags.start_service()
+    settings = flags.settings(context, settings_file)
     from gridtwin.services.process import process
 
-    settings = flags.settings(context, settings_file)
     summary = process(settings, stop)
     print(f"Published {summary}.")
     if json:

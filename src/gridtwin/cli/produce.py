@@ -5,6 +5,7 @@ import typer
 
 from gridtwin.cli import _services as flags
 from gridtwin.cli._shared import JsonOption, print_json
+from gridtwin.errors import InputError
 
 
 def command(
@@ -24,26 +25,33 @@ def command(
     serve: Annotated[
         str | None, typer.Option(help="Serve C37.118 on PORT or HOST:PORT, instead of using Kafka.")
     ] = None,
+    separate: Annotated[
+        bool, typer.Option("--separate", help="With --serve: each PMU is a stream with its own id.")
+    ] = False,
     json: JsonOption = False,
 ) -> None:
     """Publish a simulated fleet's frames to Kafka, or serve them as a concentrator does."""
     stop = flags.start_service()
-    from gridtwin.services.control import taking_requests
-    from gridtwin.services.produce import new_run, produce
-    from gridtwin.services.serve import serve_simulation
-    from gridtwin.services.simulate import recorded, simulated_fleet
-
     settings = flags.settings(context, settings_file)
+    from gridtwin.services.produce import new_run, produce
+    from gridtwin.services.sources import open_simulator
+
     if serve is not None:
-        served = serve_simulation(settings, serve, record, stop)
-        print(f"Served {served:,} frames.")
+        from gridtwin.services.serve import serve_simulation
+
+        served = serve_simulation(settings, serve, record, stop, separate)
+        print(f"Served {served.offered:,} frames.")
         if json:
-            print_json({"frames": {"sent": served}})
+            frames = {"sent": served.offered, "delivered": served.delivered}
+            print_json({"frames": frames, "max_lag_ms": served.max_lag_ms})
         return
-    pmus, name = settings.load_fleet(), settings.run or new_run("sim")
-    source = simulated_fleet(settings, pmus)
-    with taking_requests(settings, source, name):
-        sent = produce(settings, pmus, recorded(settings, source.arrivals(), record), name, stop)
+    if separate:
+        raise InputError("--separate says how to serve C37.118. Add --serve PORT.")
+    feed, name = open_simulator(settings, record), settings.run or new_run("sim")
+    from gridtwin.services.control import taking_requests
+
+    with taking_requests(settings, feed.simulated, name):
+        sent = produce(settings, feed, name, stop)
     print(f"Kafka has acknowledged {sent:,} frames of run {name}.")
     if json:
-        print_json({"run": name, "frames": {"sent": sent}, "max_lag_ms": source.max_lag_ms})
+        print_json({"run": name, "frames": {"sent": sent}} | feed.report())

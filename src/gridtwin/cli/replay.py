@@ -25,13 +25,13 @@ def command(
 ) -> None:
     """Publish a recording to Kafka, under its own dates."""
     stop = flags.start_service()
+    settings = flags.settings(context, settings_file)
     from gridtwin.services.produce import new_run, produce
     from gridtwin.services.sources import describe_counts, open_replay
 
-    settings = flags.settings(context, settings_file)
     with open_replay(settings, files, speed, progress=True) as feed:
         name = settings.run or new_run(feed.kind)
-        sent = produce(settings, feed.fleet, feed.source, name, stop)
+        sent = produce(settings, feed, name, stop)
     print(f"Kafka has acknowledged {sent:,} frames of run {name}{describe_counts(feed.counts())}.")
     if json:
         print_json({"run": name, "frames": {"sent": sent}} | feed.report())

@@ -55,6 +55,10 @@ def command(
     limit_ms: Annotated[float, typer.Option(min=1, help="The highest p99 that holds.")] = 250,
     workers: Annotated[int, typer.Option(min=1, help="How many `process` workers to run.")] = 1,
     pin: Annotated[bool, typer.Option("--pin", help="Give each worker a core of its own.")] = False,
+    connections: Annotated[
+        bool,
+        typer.Option("--connections", help="Send through a gateway, one connection for each PMU."),
+    ] = False,
     wait_ms: Annotated[
         float | None,
         flags.sets("aligner.wait_ms", help="The wait for a missing PMU.", default="50"),
@@ -76,7 +80,8 @@ def command(
     if not math.isfinite(duration + limit_ms):
         raise InputError("--duration and --limit-ms must be finite numbers.")
     settings = flags.settings(context, settings_file, rate_hz=start if rate is None else rate)
-    result = stress(settings, Plan(duration, limit_ms, workers, rate is None, pin), plot, stop)
+    plan = Plan(duration, limit_ms, workers, rate is None, pin, connections)
+    result = stress(settings, plan, plot, stop)
     _print(result)
     if json:
         print_json(result.as_dict())

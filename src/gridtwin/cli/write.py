@@ -21,10 +21,11 @@ def command(
     if hasattr(os, "nice"):
         os.nice(10)
     stop = flags.start_service()
+    settings = flags.settings(context, settings_file)
     from gridtwin.services.write import write
 
-    settings = flags.settings(context, settings_file)
     writer = write(settings, stop)
     print(f"Stored {writer.summary}.")
     if json:
-        print_json(writer.summary.as_dict() | {"storing_ms": writer.storing.as_dict()})
+        more = {"storing_ms": writer.storing.as_dict(), "unreadable": writer.unreadable}
+        print_json(writer.summary.as_dict() | more)

@@ -29,6 +29,8 @@ class Inflow:
         """Records that wait, by the service that they wait for."""
         self.problem: str | None = None
         """Why nothing may be coming, where the feeder knows."""
+        self.troubles: Callable[[], str | None] = lambda: None
+        """Why services say that they are not healthy."""
         items = min(_INBOX_ITEMS, _INBOX_BUSES // len(fleet.network.buses))
         self._inbox: deque[Result | tuple[str, Truth]] = deque(maxlen=items)
         self._reports: deque[Report] = deque(maxlen=256)

@@ -115,7 +115,7 @@ class PageServer:
         run = request.query.get("run") or inflow.current or ""
         monitor = inflow.monitors.get(run)
         view: View = {"run": run, "age_s": inflow.age_s(run), "controls": self._controls_view(run)}
-        view |= {"page": self._version, "problem": inflow.problem}
+        view |= {"page": self._version, "problem": inflow.problem, "trouble": inflow.troubles()}
         moment = monitor.moment_at(at_ns or END_NS) if monitor else None
         if monitor and monitor.moments:
             view["newest_ms"] = monitor.moments[-1].time_ns / 1e6

@@ -7,15 +7,15 @@ import itertools
 import logging
 import math
 import re
-import tomllib
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.rows import FIELDS, PHASE_SEPARATOR, FleetRow, build_wiring
 from gridtwin.fleet.wiring import Wire, Wiring
 from gridtwin.grid.network import Network
-from gridtwin.textio.documents import to_toml
+from gridtwin.textio.documents import parse_toml, to_toml
 from gridtwin.textio.sheet import Sheet, column_key, plain
 from gridtwin.textio.text import nearest_name, read_text, writing
 
@@ -24,6 +24,7 @@ VERSION = 1
 Cells = Mapping[str, str | int | float]
 """The fields of one channel, to be written."""
 
+_TOML_CHANNEL = re.compile(r"^[ \t]*(?:\[\[ *pmu\.channel *]]|\{)", re.MULTILINE)
 _PMU_FIELDS = ("pmu", "id", "rate_hz")
 _EXPECTED = "A fleet file's header has at least the columns pmu and bus."
 
@@ -34,6 +35,16 @@ def read_fleet_file(network: Network, path: Path, rate_hz: int | None = None) ->
     if not rows:
         raise InputError(f"{path} lists no channels. `gridtwin place --output` writes an example.")
     return build_wiring(network, rows, rate_hz)
+
+
+def count_channels(path: Path, most: int) -> int:
+    """How many a fleet file lists, or `most` + 1, in far less time than reading it takes."""
+    text = read_text(path)
+    if _is_toml(path):
+        rows: Iterator[object] = _TOML_CHANNEL.finditer(text)
+    else:
+        rows = Sheet(io.StringIO(text), path, _is_header, _EXPECTED).rows()
+    return sum(1 for _ in islice(rows, most + 1))
 
 
 def write_fleet_file(path: Path, rows: Sequence[Cells]) -> None:
@@ -84,12 +95,13 @@ def _check_version(version: object, path: Path) -> None:
         )
 
 
-def _csv_rows(text: str, path: Path) -> Iterator[FleetRow]:
-    def is_header(cells: list[str]) -> bool:
-        keys = [column_key(cell) for cell in cells]
-        return keys == ["bus"] or len(set(keys) & set(FIELDS)) > 1
+def _is_header(cells: list[str]) -> bool:
+    keys = [column_key(cell) for cell in cells]
+    return keys == ["bus"] or len(set(keys) & set(FIELDS)) > 1
 
-    sheet = Sheet(io.StringIO(text), path, is_header, _EXPECTED)
+
+def _csv_rows(text: str, path: Path) -> Iterator[FleetRow]:
+    sheet = Sheet(io.StringIO(text), path, _is_header, _EXPECTED)
     if stated := re.search(r"gridtwin fleet\W+version (\w+)", sheet.title):
         _check_version(stated[1], path)
     keys = [column_key(name) for name in sheet.header]
@@ -113,10 +125,7 @@ def _csv_rows(text: str, path: Path) -> Iterator[FleetRow]:
 
 
 def _toml_rows(text: str, path: Path) -> Iterator[FleetRow]:
-    try:
-        document = tomllib.loads(text.replace("\xa0", " "))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from error
+    document = parse_toml(text.replace("\xa0", " "), path)
     _check_version(document.pop("version", VERSION), path)
     pmus = _tables(document.pop("pmu", []), str(path), "pmu")
     shared = _cells(document, str(path), ("version", *FIELDS))

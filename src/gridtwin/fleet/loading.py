@@ -1,5 +1,6 @@
 """Finding a fleet by its name or its file."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +41,7 @@ def load_wiring(
     """Like `load_fleet`, with the names and units under which devices send the channels."""
     if fleet in BUILT_IN_FLEETS:
         return default_wiring(load_fleet(network, fleet, rate_hz))
-    if not Path(fleet).exists():
+    if not os.path.exists(fleet):  # noqa: PTH110 (Path raises on a name that is too long)
         raise InputError(
             f"Fleet {str(fleet)!r} is neither a file nor one of {', '.join(BUILT_IN_FLEETS)}."
         )

@@ -8,7 +8,7 @@ from gridtwin.errors import InputError, blaming
 from gridtwin.grid.network import Network
 from gridtwin.grid.readers.case_tables import CaseTables, build_network
 from gridtwin.grid.readers.matpower import read_m, read_mat
-from gridtwin.textio.text import read_text
+from gridtwin.textio.text import is_file, read_text
 
 BUILT_IN_GRIDS = {
     "ieee14": "case14",
@@ -41,7 +41,7 @@ def load_grid(grid: str | Path | Network) -> Network:
     if name in BUILT_IN_GRIDS:
         return _read(standard_case(BUILT_IN_GRIDS[name]), name)
     for path in (Path(grid), standard_case(str(grid))):
-        if path.is_file():
+        if is_file(path):
             # A user's ieee30.m need not be the built-in grid, whose name selects defaults.
             return _read(path, path.name if path.stem in BUILT_IN_GRIDS else path.stem)
     if name in GRIDS_WITH_MACHINES:

@@ -5,12 +5,14 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.registry import default_estimators, load_estimators
 from gridtwin.phasors.estimates import Estimate, mean_squared_error
-from gridtwin.phasors.frames import Snapshot
+from gridtwin.phasors.frames import MISSING, Snapshot
 
 
 class Panel:
@@ -47,11 +49,12 @@ class Panel:
         return estimates
 
     def _compile(self) -> None:
-        """Take the built-in estimators through a bad snapshot, so that no live one waits."""
+        """Take the built-in estimators through bad snapshots, so that no live one waits."""
         phasors = self.fleet.measure(self.fleet.network.buses.voltage_pu)
         phasors[-1] += 10
-        snapshot = Snapshot(0, phasors)
-        self._wls.solve(snapshot)
-        for name, estimator in self._others.items():
-            if ":" not in name:
-                estimator.estimate(snapshot)
+        lacking = np.where(self.fleet.channels.pmu == len(self.fleet.pmus) - 1, MISSING, phasors)
+        for snapshot in (Snapshot(0, phasors), Snapshot(0, lacking)):
+            self._wls.solve(snapshot)
+            for name, estimator in self._others.items():
+                if ":" not in name:
+                    estimator.estimate(snapshot)

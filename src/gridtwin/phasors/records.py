@@ -8,12 +8,24 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gridtwin.arrays import IntArray, no_rows
+from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import MISSING, NANOSECONDS, Frames
 from gridtwin.phasors.json_frames import read_json_frames
-from gridtwin.phasors.wire import Kind, Packer, Reason, RecordError, Unpacker, check_run
+from gridtwin.phasors.wire import (
+    HEADER_BYTES,
+    MAGIC,
+    Kind,
+    Packer,
+    Reason,
+    RecordError,
+    Unpacker,
+    check_run,
+)
 
 MAX_RECORD_BYTES = 4 << 20
+MAX_CHANNELS = 200_000
+"""So many fit one frames record, and their estimate one Kafka message."""
 MAX_MAGNITUDE_PU = 1e9
 MAX_TIME_NS = 1 << 62
 """In 2116, and so past the last second that a C37.118 frame can name."""
@@ -56,6 +68,14 @@ class Tick:
     """The publisher has stopped."""
 
 
+def check_channels(count: int, at_least: bool = False) -> None:
+    if count > MAX_CHANNELS:
+        raise InputError(
+            f"The fleet has {'at least ' * at_least}{count:,} channels, and a stream carries at "
+            f"most {MAX_CHANNELS:,}. Choose a smaller fleet, or split the grid into areas."
+        )
+
+
 def slot_key(slot: int) -> bytes:
     return b"%d" % slot
 
@@ -79,6 +99,12 @@ def encode_record(record: FramesRecord | Tick, fleet: Fleet) -> bytes:
         packer.array(record.frames.phasors, "<c16")
         packer.rows(record.frames.breaker_open.nonzero()[0])
     return packer.finish()
+
+
+def publisher_of(data: bytes) -> int:
+    """Who sent a record, of whatever fleet."""
+    whole = data.startswith(MAGIC) and len(data) >= HEADER_BYTES + _SENDER.size
+    return int(_SENDER.unpack_from(data, HEADER_BYTES)[0]) if whole else ANONYMOUS
 
 
 def decode_record(data: bytes, fleet: Fleet) -> FramesRecord | Tick:

@@ -7,8 +7,9 @@ import struct
 import numpy as np
 
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.phasors.estimates import Check, Estimate, State, Truth, Verdict
-from gridtwin.phasors.frames import Snapshot
+from gridtwin.phasors.estimates import Check, Estimate, State, Status, Truth, Verdict
+from gridtwin.phasors.frames import NANOSECONDS, Snapshot
+from gridtwin.phasors.records import MAX_TIME_NS
 from gridtwin.phasors.results import Receipt, Rejected, Result
 from gridtwin.phasors.wire import (
     VERSION,
@@ -43,6 +44,7 @@ def decode_result(data: bytes, fleet: Fleet) -> Result:
     unpacker = Unpacker(data, fleet, Kind.RESULT)
     receipt = _unpack_receipt(unpacker, fleet)
     closed_ns, published_ns, estimated = unpacker.fixed(_TIMES)
+    _check_times(closed_ns, published_ns)
     estimate = None
     if estimated and receipt.slot is not None:
         estimate = _unpack_estimate(unpacker, receipt.slot, fleet)
@@ -69,6 +71,7 @@ def decode_truth(data: bytes, fleet: Fleet) -> tuple[str, Truth]:
     unpacker = Unpacker(data, fleet, Kind.TRUTH)
     run = check_run(unpacker.text())
     (slot,) = unpacker.fixed(_SLOT)
+    _check_times(slot * NANOSECONDS // fleet.rate_hz)
     voltage_pu = unpacker.array("<c8", len(fleet.network.buses)).astype(np.complex128)
     open_branches = unpacker.rows(len(fleet.network.branches))
     unpacker.finish()
@@ -88,6 +91,11 @@ def encode_rejected(rejected: Rejected) -> bytes:
         "record": base64.b64encode(rejected.record[:KEPT_REJECTED_BYTES]).decode(),
     }
     return json.dumps(document).encode()
+
+
+def _check_times(*times_ns: int) -> None:
+    if not all(0 <= time_ns < MAX_TIME_NS for time_ns in times_ns):
+        raise RecordError(Reason.CLOCK, "A time in the record is not between 1970 and 2116.")
 
 
 def _pack_receipt(packer: Packer, receipt: Receipt) -> None:
@@ -117,6 +125,9 @@ def _unpack_receipt(unpacker: Unpacker, fleet: Fleet) -> Receipt:
     arrival_ms = unpacker.array("<f4", len(fleet.pmus)).astype(np.float64)
     late, duplicate, rejected = (unpacker.rows(len(fleet.pmus)) for _ in range(3))
     counts = unpacker.array("<u4", len(_REASONS)).tolist()
+    _check_times(first_arrival_ns, 0 if slot == _NO_SLOT else slot * NANOSECONDS // fleet.rate_hz)
+    if not 0 <= resume_offset <= offset + 1 or np.isinf(arrival_ms).any():
+        raise RecordError(Reason.MALFORMED, "The receipt's offsets or arrivals are impossible.")
     return Receipt(
         run,
         partition,
@@ -166,8 +177,8 @@ def _unpack_estimate(unpacker: Unpacker, slot: int, fleet: Fleet) -> Estimate:
     frequency_hz, chi_square, freedom, threshold, verdict, distance_pu, stages, states = (
         unpacker.fixed(_CHECK)
     )
-    if verdict >= len(Verdict) or not states:
-        raise RecordError(Reason.MALFORMED, "The estimate has no state, or an unknown verdict.")
+    if verdict >= len(Verdict):
+        raise RecordError(Reason.MALFORMED, f"The estimate has the unknown verdict {verdict}.")
     snapshot = Snapshot(
         slot,
         unpacker.array("<c8", len(fleet.channels)).astype(np.complex128),
@@ -176,9 +187,12 @@ def _unpack_estimate(unpacker: Unpacker, slot: int, fleet: Fleet) -> Estimate:
         frequency_hz,
     )
     stage_ms = {unpacker.text(): unpacker.fixed(_STAGE)[0] for _ in range(stages)}
+    answers = {unpacker.text(): _unpack_state(unpacker, fleet) for _ in range(states)}
+    if "wls" not in answers or "" in (*answers, *stage_ms):
+        raise RecordError(Reason.MALFORMED, "The estimate lacks the state of wls, or a name.")
     return Estimate(
         snapshot,
-        {unpacker.text(): _unpack_state(unpacker, fleet) for _ in range(states)},
+        answers,
         Check(chi_square, freedom, threshold, Verdict(verdict), distance_pu),
         stage_ms,
     )
@@ -188,6 +202,8 @@ def _unpack_state(unpacker: Unpacker, fleet: Fleet) -> State:
     buses = len(fleet.network.buses)
     voltage_pu = unpacker.array("<c8", buses).astype(np.complex128)
     status = unpacker.array("u1", buses)
+    if (highest := status[status.argmax()]) >= len(Status):
+        raise RecordError(Reason.MALFORMED, f"A bus has the unknown status {highest}.")
     sigma_pu = unpacker.array("<f4", buses, 0).astype(np.float64)
     return State(
         voltage_pu,

@@ -20,6 +20,7 @@ MAGIC = b"GT"
 VERSION = 1
 RUN_PATTERN = r"^[A-Za-z0-9._:-]{1,64}$"
 _HEADER = struct.Struct("<2sBB8s")
+HEADER_BYTES = _HEADER.size
 _COUNT = struct.Struct("<I")
 _NOTHING = _COUNT.pack(0)
 _DTYPES = {
@@ -27,6 +28,7 @@ _DTYPES = {
 }
 """Parsing a name costs more than converting a small array."""
 _RUN = re.compile(RUN_PATTERN)
+_JSON_FLEET = re.compile(rb'"fleet"\s*:\s*"([0-9a-f]{16})"')
 
 
 class Kind(IntEnum):
@@ -34,6 +36,7 @@ class Kind(IntEnum):
     TICK = 2
     RESULT = 3
     TRUTH = 4
+    FLEET = 5
 
 
 class Reason(StrEnum):
@@ -56,6 +59,14 @@ class RecordError(InputError):
         self.reason = reason
         self.pmus = pmus
         """Rows of the PMUs whose frames it holds, where that much could be read."""
+
+
+def fingerprint_of(data: bytes) -> bytes | None:
+    """The fleet that a binary or JSON record claims to be of, before it is read."""
+    if data.startswith(MAGIC):
+        return data[4:HEADER_BYTES] if len(data) >= HEADER_BYTES else None
+    found = _JSON_FLEET.search(data)
+    return bytes.fromhex(found[1].decode()) if found else None
 
 
 def check_version(version: object) -> None:

@@ -23,12 +23,13 @@ class Driver:
         partitions: int,
         pipeline: Pipeline,
         emit: Callable[[Result | Rejected], None],
+        summary: Summary | None = None,
     ) -> None:
         self.aligners: dict[int, Aligner] = {}
         """By partition. It is replaced, never changed, for the sake of those who read it."""
         self.snapshots = 0
         """Closed so far, whether estimated yet or not."""
-        self.summary = Summary()
+        self.summary = summary or Summary()
         self._fleet, self._settings, self._partitions = fleet, settings, partitions
         self._pipeline, self._emit = pipeline, emit
 
@@ -44,6 +45,10 @@ class Driver:
             history=history,
         )
         self.aligners = self.aligners | {partition: aligner}
+
+    def estimate_with(self, pipeline: Pipeline) -> None:
+        self.flush()
+        self._pipeline = pipeline
 
     def release(self) -> None:
         """Emit what is closed, and leave what is open to each partition's next owner."""

@@ -2,16 +2,18 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import groupby
 
 from gridtwin.model.panel import Panel
 from gridtwin.phasors.estimates import Estimate
-from gridtwin.phasors.frames import NANOSECONDS
+from gridtwin.phasors.frames import NANOSECONDS, Snapshot
 from gridtwin.phasors.results import Rejected, Result
-from gridtwin.phasors.wire import Reason
 from gridtwin.processors.align.aligner import MAX_RUNS, Aligned, Closed
+from gridtwin.troubles import Troubles
 
-_WARN_EVERY_NS = 30 * NANOSECONDS
+GIVE_UP_S = 5
+"""Of the stream. Where every snapshot fails for so long, the estimator is at fault, not they."""
 _BATCH_NS = NANOSECONDS // 10
 """No result leaves before its batch is done, so a slow estimator gets small batches."""
 _log = logging.getLogger(__name__)
@@ -21,7 +23,11 @@ class Pipeline:
     """Collects the events of any number of aligners, and estimates their snapshots in batches."""
 
     def __init__(
-        self, new_panel: Callable[[], Panel], max_batch: int, clock_ns: Callable[[], int]
+        self,
+        new_panel: Callable[[], Panel],
+        max_batch: int,
+        clock_ns: Callable[[], int],
+        troubles: Troubles | None = None,
     ) -> None:
         """One panel serves all runs, unless it is stateful: then each run gets its own."""
         self._new_panel = new_panel
@@ -35,7 +41,11 @@ class Pipeline:
         self._closed: list[tuple[Closed, int]] = []
         self._rejected: list[Rejected] = []
         self._published_ns = 0
-        self._warned_ns: dict[Reason, int] = {}
+        self._troubles = troubles or Troubles()
+        self._check_alone: Panel | None = None
+        self._failures_in_a_row = 0
+        self.failures = 0
+        """Snapshots on which an estimator raised."""
 
     @property
     def full(self) -> bool:
@@ -47,7 +57,8 @@ class Pipeline:
                 self._closed.append((event, self._clock_ns()))
             else:
                 self._rejected.append(event)
-                self._warn(event)
+                words = f"Set a record aside ({event.reason}): {event.message}"
+                self._troubles.note(event.reason, words)
 
     def take_rejected(self) -> list[Rejected]:
         rejected, self._rejected = self._rejected, []
@@ -70,10 +81,40 @@ class Pipeline:
         for run, events in groupby(batch, lambda event: event.receipt.run):
             if snapshots := [event.snapshot for event in events if event.snapshot]:
                 panel, started_ns = self._panel_of(run), self._clock_ns()
-                estimates += panel.estimate(snapshots)
+                estimates += self._try(panel, run, snapshots)
                 each_ns = max((self._clock_ns() - started_ns) // len(snapshots), 1)
                 self._batch = min(max(_BATCH_NS // each_ns, 1), self._max_batch)
         return estimates
+
+    def _try(self, panel: Panel, run: str, snapshots: list[Snapshot]) -> list[Estimate]:
+        """A batch that fails is tried one by one, so a stateful panel is never given a batch."""
+        if len(snapshots) > 1 and not self.in_order:
+            with suppress(Exception):
+                estimates = panel.estimate(snapshots)
+                self._failures_in_a_row = 0
+                return estimates
+        return [self._try_one(panel, run, snapshot) for snapshot in snapshots]
+
+    def _try_one(self, panel: Panel, run: str, snapshot: Snapshot) -> Estimate:
+        try:
+            (estimate,) = panel.estimate([snapshot])
+            self._failures_in_a_row = 0
+        except Exception as error:
+            self.failures += 1
+            self._failures_in_a_row += 1
+            if self._failures_in_a_row > GIVE_UP_S * panel.fleet.rate_hz:
+                _log.error("Giving up: %d snapshots in a row have failed", self._failures_in_a_row)
+                raise
+            words = (
+                f"An estimator failed on slot {snapshot.slot} of run {run}, which has only the "
+                f"state and the check of wls: {type(error).__name__}: {error!s:.300}"
+            )
+            if self._failures_in_a_row == 1:
+                _log.error("%s", words, exc_info=self.failures == 1)
+            self._troubles.note("estimator", words)
+            self._check_alone = self._check_alone or Panel(panel.fleet, ["wls"])
+            (estimate,) = self._check_alone.estimate([snapshot])
+        return estimate
 
     def _panel_of(self, run: str) -> Panel:
         if not self.in_order:
@@ -84,9 +125,3 @@ class Pipeline:
         if len(self._panels) > MAX_RUNS:
             del self._panels[next(iter(self._panels))]
         return panel
-
-    def _warn(self, rejected: Rejected) -> None:
-        now_ns = self._clock_ns()
-        if now_ns >= self._warned_ns.get(rejected.reason, -_WARN_EVERY_NS) + _WARN_EVERY_NS:
-            self._warned_ns[rejected.reason] = now_ns
-            _log.warning("Set a record aside (%s): %s", rejected.reason, rejected.message)

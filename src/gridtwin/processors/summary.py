@@ -4,10 +4,17 @@ import math
 from collections import Counter
 
 from gridtwin.phasors.estimates import Verdict
+from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.phasors.results import FrameCounts, Result
 
 _BIN_RATIO = 1.01
 _LEAST_MS = 0.01
+_RECENT_NS = 5 * NANOSECONDS
+_CAUSES = {
+    "late": "Raise aligner.wait_ms, or look for a source that lags or reuses a run's name.",
+    "duplicate": "Two sources may be sending the same PMUs under one run's name.",
+}
+_UNUSED_SHARE, _ENOUGH_FRAMES = 0.25, 100
 
 
 class Latencies:
@@ -18,6 +25,11 @@ class Latencies:
 
     def add(self, latency_ms: float) -> None:
         self._bins[round(math.log(max(latency_ms, _LEAST_MS), _BIN_RATIO))] += 1
+
+    def __add__(self, other: "Latencies") -> "Latencies":
+        both = Latencies()
+        both._bins = Counter(dict(self._bins)) + Counter(dict(other._bins))
+        return both
 
     def percentile_ms(self, percent: float) -> float:
         bins = dict(self._bins)
@@ -50,20 +62,37 @@ class Summary:
         """From the closing of a snapshot to its estimate."""
         self.latest: Result | None = None
         """The latest that had an estimate."""
+        self._earlier, self._current = Latencies(), Latencies()
+        self._turned_ns = 0
+        self._frames_then = self.frames.as_dict()
+        self._unused: str | None = None
+
+    @property
+    def recent_latency(self) -> Latencies:
+        """Of the stream's last five to ten seconds, so that a slow start does not linger in it."""
+        return self._earlier + self._current
+
+    @property
+    def trouble(self) -> str | None:
+        """Set while many frames reach no snapshot although nothing is wrong with them."""
+        return self._unused
 
     def add(self, result: Result) -> None:
+        if abs(result.published_ns - self._turned_ns) >= _RECENT_NS:
+            self._turn(result.published_ns)
         self.frames.add(result.receipt)
         if result.estimate is not None:
             self.estimates += 1
             self.verdicts[result.estimate.check.verdict] += 1
             self.disputed += bool(len(result.estimate.disputed))
             self.latency.add(result.latency_ms)
+            self._current.add(result.latency_ms)
             self.processing.add((result.published_ns - result.closed_ns) / 1e6)
             self.latest = result
 
     def __str__(self) -> str:
         frames = ", ".join(f"{count:,} {fate}" for fate, count in self.frames.as_dict().items())
-        latency = f"; latency {self.latency}" if self.estimates else ""
+        latency = f"; recent latency {self.recent_latency}" if self.estimates else ""
         disputed = f", {self.disputed:,} far from a sound WLS" if self.disputed else ""
         return f"{self.estimates:,} estimates{disputed}; frames {frames}{latency}"
 
@@ -76,3 +105,12 @@ class Summary:
             "latency_ms": self.latency.as_dict(),
             "processing_ms": self.processing.as_dict(),
         }
+
+    def _turn(self, now_ns: int) -> None:
+        self._earlier, self._current, self._turned_ns = self._current, Latencies(), now_ns
+        then, self._frames_then = self._frames_then, self.frames.as_dict()
+        since = {fate: count - then[fate] for fate, count in self._frames_then.items()}
+        total, self._unused = max(sum(since.values()), _ENOUGH_FRAMES), None
+        for fate, cause in _CAUSES.items():
+            if since[fate] > _UNUSED_SHARE * total:
+                self._unused = f"{since[fate] / total:.0%} of the frames are {fate}. {cause}"

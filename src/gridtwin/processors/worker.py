@@ -21,6 +21,7 @@ from mode import CrashingSupervisor
 from gridtwin.errors import GridtwinError
 from gridtwin.processors.faust_driver import Transport, take_buffered
 from gridtwin.processors.shard import SERVICE, Shard
+from gridtwin.transport.broker import TopicReplacedError
 from gridtwin.transport.reader import SESSION_TIMEOUT_S, PartitionReader, Record
 from gridtwin.transport.settings import KafkaSettings
 
@@ -52,9 +53,17 @@ class Worker:
         self._work = asyncio.Event()
         self._room = asyncio.Event()
         self._busy = asyncio.Lock()
+        self._job_started_s: float | None = None
+
+    @property
+    def behind_s(self) -> float:
+        """How long records have waited: in Kafka, or for a job that does not end."""
+        started_s = self._job_started_s
+        in_job_s = 0.0 if started_s is None else time.monotonic() - started_s
+        return max(self._shard.behind_s if self.backlog else 0.0, in_job_s)
 
     def run(self) -> None:
-        """Work until told to stop."""
+        """Work until told to stop, or until TopicReplacedError."""
         with tempfile.TemporaryDirectory() as datadir, self._thread:
             asyncio.run(self._serve(datadir))
 
@@ -69,8 +78,14 @@ class Worker:
                 for task in done:
                     task.result()
             await self._on_revoked()
-        finally:
+        except TopicReplacedError:
+            raise
+        except BaseException:
+            # It ends whatever the estimating thread waits for.
             self._stop.set()
+            raise
+        finally:
+            self._shard.leaving.set()
             for task in tasks:
                 task.cancel()
             await asyncio.wait([asyncio.create_task(app.stop())], timeout=SESSION_TIMEOUT_S)
@@ -133,11 +148,13 @@ class Worker:
     async def _on_revoked(self, *_: object, **__: object) -> None:
         """The group waits for this, so the next owner finds every result that was made here."""
         self._owned, self._to_assign = set(), None
+        self._shard.leaving.set()
         self._queue.clear()
         self._room.set()
         async with self._busy:
             self._acknowledge(await self._off_loop(self._shard.release))
             self._unacked.clear()
+            self._shard.leaving.clear()
 
     async def _pump(self) -> None:
         """Whatever gathers while one batch is estimated is the next batch."""
@@ -152,7 +169,9 @@ class Worker:
                 records = takewhile(lambda _: self._owned, list(self._queue))
                 self._queue.clear()
                 self._room.set()
+                self._job_started_s = time.monotonic()
                 self._acknowledge(await self._off_loop(self._shard.process, records))
+                self._job_started_s = None
 
     def _acknowledge(self, safe: Mapping[int, int]) -> None:
         for partition, offset in safe.items():
@@ -172,6 +191,8 @@ class Worker:
             survey = time.monotonic() - surveyed >= _SURVEY_S
             if not stalled and not survey:
                 continue
+            if survey:
+                await asyncio.to_thread(self._shard.look_around, self._probe)
             ends = await asyncio.to_thread(self._probe.ends, "frames", waiting) if waiting else None
             if ends is not None:
                 drained = {partition: ends[partition] for partition in stalled}
@@ -186,9 +207,11 @@ class Worker:
     ) -> dict[int, tuple[int, float]]:
         """For each partition with a backlog, its offset and since when it has stood there."""
         now = time.monotonic()
-        offsets = {p: aligner.next_offset for p, aligner in self._shard.aligners.items()}
+        offsets = self._shard.positions
         behind = {p: offset for p, offset in offsets.items() if offset < ends.get(p, 0)}
         self.backlog = sum(ends[partition] - offset for partition, offset in behind.items())
+        if self._shard.held_up:
+            return {}
         standing = {}
         for partition, offset in behind.items():
             last, since = progress.get(partition, (None, now))

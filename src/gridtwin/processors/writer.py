@@ -3,64 +3,124 @@
 import logging
 import threading
 import time
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
 
 from gridtwin.fleet.fleet import Fleet
+from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.result_records import decode_result, decode_truth
+from gridtwin.phasors.results import Result
 from gridtwin.phasors.wire import RecordError
 from gridtwin.processors.summary import Latencies, Summary
 from gridtwin.storage.influx import InfluxStore
 from gridtwin.storage.influx_client import UnavailableError
+from gridtwin.transport.broker import TopicIds
 from gridtwin.transport.reader import GroupReader
+from gridtwin.transport.runs import Runs, UndescribedError, title
+from gridtwin.troubles import Troubles
 
 SERVICE = "write"
-_RETRY_S = 1.0
-_WARN_EVERY_S = 10.0
+_RETRY_S = _CHECK_S = 1.0
+_BEHIND_S = 10.0
+_RUNS_REMEMBERED = 1024
 _log = logging.getLogger(__name__)
 
 
 class Writer:
     """A record read twice rewrites the same points, so a crash loses and doubles nothing."""
 
-    def __init__(self, fleet: Fleet, reader: GroupReader, store: InfluxStore) -> None:
+    def __init__(self, new_store: Callable[[Fleet], InfluxStore], troubles: Troubles) -> None:
         self.summary = Summary()
         self.storing = Latencies()
         """From a result's publication to its being in the database."""
-        self.trouble: str | None = None
-        """Why nothing is being stored. Any thread may read it."""
-        self._fleet = fleet
-        self._reader = reader
-        self._store = store
-        self._warned: dict[str, float] = {}
+        self.unreadable = 0
+        """Records that were passed over."""
+        self._new_store, self._troubles = new_store, troubles
+        self._stores: dict[bytes, tuple[Fleet, InfluxStore]] = {}
+        self._owners: dict[str, str] = {}
+        """By run, the fleet that is stored under its name."""
 
-    def run(self, stop: threading.Event) -> None:
+    def run(self, reader: GroupReader, runs: Runs, topics: TopicIds, stop: threading.Event) -> None:
         while not stop.is_set():
             try:
-                self._write_batch()
-            except UnavailableError as error:
-                self.trouble = f"Waiting for InfluxDB: {error}"
-                self._warn("Waiting for InfluxDB, while Kafka keeps the estimates: %s", error)
-                self._reader.rewind()
+                self._write_batch(reader, runs, topics)
+                self._troubles.clear("waiting")
+            except (UnavailableError, UndescribedError) as error:
+                away = isinstance(error, UnavailableError)
+                cause = "Waiting for InfluxDB, while Kafka keeps the estimates: " if away else ""
+                self._troubles.note("waiting", f"{cause}{error}")
+                reader.rewind()
                 stop.wait(_RETRY_S)
 
-    def _write_batch(self) -> None:
-        results, truths = [], []
-        for topic, record in self._reader.poll():
+    def close(self) -> None:
+        for _, store in self._stores.values():
+            store.close()
+
+    def _write_batch(self, reader: GroupReader, runs: Runs, topics: TopicIds) -> None:
+        results: dict[Fleet, list[Result]] = defaultdict(list, {runs.own: []})
+        truths: dict[Fleet, list[tuple[str, Truth]]] = defaultdict(list)
+        batch, unreadable = reader.poll(), 0
+        topics.check(_CHECK_S)
+        for topic, record in batch:
+            fleet = runs.fleet_of(topic, record) or runs.own
             try:
                 if topic == "truth":
-                    truths.append(decode_truth(record.value, self._fleet))
+                    run, truth = decode_truth(record.value, fleet)
+                    truths[fleet].append((self._name(run, fleet), truth))
                 else:
-                    results.append(decode_result(record.value, self._fleet))
+                    results[fleet].append(self._named(decode_result(record.value, fleet), fleet))
             except RecordError as error:
-                self._warn("Passed over a record that cannot be stored: %s", error)
-        self._store.write(results, truths)
-        stored_ns, self.trouble = time.time_ns(), None
-        self._reader.commit()
-        for result in results:
+                unreadable += 1
+                self._troubles.note(
+                    "unreadable",
+                    f"Passed over a record that cannot be stored ({topic}, partition "
+                    f"{record.partition}, offset {record.offset}): {error}",
+                )
+        for fleet in results.keys() | truths.keys():
+            self._store_of(fleet).write(results[fleet], truths[fleet])
+        stored_ns = time.time_ns()
+        reader.commit()
+        self.unreadable += unreadable
+        for result in (result for some in results.values() for result in some):
             self.storing.add((stored_ns - result.published_ns) / 1e6)
             self.summary.add(result)
+        if (behind_s := reader.behind_s()) > _BEHIND_S:
+            self._troubles.note("behind", f"Storing is {behind_s:.0f} s behind the estimates.")
+        else:
+            self._troubles.clear("behind")
 
-    def _warn(self, message: str, error: Exception) -> None:
-        now = time.monotonic()
-        if message not in self._warned or now - self._warned[message] >= _WARN_EVERY_S:
-            self._warned[message] = now
-            _log.warning(message, error)
+    def _store_of(self, fleet: Fleet) -> InfluxStore:
+        known, store = self._stores.get(fleet.fingerprint, (None, None))
+        if store is None or known is not fleet:
+            if store is not None:
+                store.close()
+            store = self._new_store(fleet)
+            self._stores[fleet.fingerprint] = fleet, store
+            _log.info(
+                "Storing %s: every check, and every bus %.3g times a second",
+                title(fleet),
+                fleet.rate_hz / store.tabulator.stride,
+            )
+        return store
+
+    def _named(self, result: Result, fleet: Fleet) -> Result:
+        # Counts alone claim no name: those of strays are all of one run, in whatever fleet.
+        run = result.receipt.run
+        name = self._name(run, fleet) if result.estimate or run in self._owners else run
+        return result if name == run else replace(result, receipt=replace(result.receipt, run=name))
+
+    def _name(self, run: str, fleet: Fleet) -> str:
+        """Sources refuse another fleet's name, but they cannot know who shares the database."""
+        fingerprint = fleet.fingerprint.hex()
+        if run not in self._owners:
+            if len(self._owners) >= _RUNS_REMEMBERED:
+                del self._owners[next(iter(self._owners))]
+            self._owners[run] = self._store_of(fleet).fleet_of(run) or fingerprint
+        if self._owners[run] == fingerprint:
+            return run
+        name = f"{run[:47]}:{fingerprint}"
+        self._troubles.note(
+            "name", f"Run {run} is stored for another fleet, so {title(fleet)} goes under {name}."
+        )
+        return name

@@ -1,28 +1,34 @@
-"""Real PMUs and concentrators as a source. Each connection has a thread, and never gives up."""
+"""Real PMUs and concentrators as a source. One loop serves them all, and never gives up."""
 
-import logging
 import re
-import threading
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import IO
 
-from gridtwin.errors import GridtwinError, InputError
+from gridtwin.errors import InputError
 from gridtwin.fleet.wiring import Wiring
-from gridtwin.formats.c37118.messages import Data
-from gridtwin.formats.c37118.receiver import Receiver, check_units
+from gridtwin.formats.c37118.clock import MAX_TIME_ERROR_US
+from gridtwin.formats.c37118.gathering import Gathering
+from gridtwin.formats.c37118.parser import Packed, Scanned
+from gridtwin.formats.c37118.receiver import Converter, Stream, check_units
 from gridtwin.phasors.frames import Frames
 from gridtwin.producers.address import Address
-from gridtwin.producers.connection import POLL_S, Received, describe, receive
-from gridtwin.producers.source import HEARTBEAT_S, Arrival, Source
+from gridtwin.producers.connection import describe
+from gridtwin.producers.devices import Devices
+from gridtwin.producers.source import HEARTBEAT_S, Arrival, Finish, Source
+from gridtwin.troubles import Troubles
 
-log = logging.getLogger(__name__)
 RAW_SUFFIX = ".c37118"
-_RETRY_FIRST_S, _RETRY_LONGEST_S = 0.2, 5.0
-_MAX_WAITING = 10_000
+GATHER_S = 0.005
+"""Frames that come within this of one another share a stamp, and their slot's record."""
+_REST_S = 0.001
+"""Between two looks while frames gather. Waking for each would cost more than reading it."""
+_QUIET_S, _LONGEST_STOP_S = 0.3, 3.0
+"""After asking the devices to stop, it reads on until they are quiet, or for so long."""
+_BEHIND_S = 1.0
 
 
 class Gateway:
@@ -34,47 +40,46 @@ class Gateway:
         addresses: Sequence[Address],
         record: Path | None = None,
         duration_s: float | None = None,
+        max_time_error_us: float = MAX_TIME_ERROR_US,
     ) -> None:
         check_units(wiring)
-        if record is not None:
-            try:
-                record.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise InputError(
-                    f"Cannot record into the folder {record}: {describe(error)}."
-                ) from error
-        self._wiring, self._record, self._duration_s = wiring, record, duration_s
-        self._counts = {address: Counter[str]() for address in addresses}
-        self._waiting: deque[Arrival] = deque()
-        self._changed = threading.Condition()
-        self._closed = threading.Event()
-        self._failure: Exception | None = None
+        self.troubles = Troubles()
+        self._counts = Counter[str]()
+        self._addresses, self._duration_s = addresses, duration_s
+        self._recording = _Recording(record, self.troubles) if record else None
+        self._converter = Converter(wiring, self._counts, max_time_error_us, self.troubles)
+        self._gathering = Gathering(self._converter)
+        self._streams: dict[tuple[str, int], Stream] = {}
 
     @property
     def counts(self) -> dict[str, int]:
-        """What became of the frames, and how many connections were lost."""
-        return dict(sum((Counter(dict(one)) for one in self._counts.values()), Counter[str]()))
+        """What became of the frames, and how many connections were lost. Any thread may ask."""
+        return {name: count for name, count in dict(self._counts).items() if count}
 
     def arrivals(self) -> Source:
-        threads = [
-            threading.Thread(target=self._follow, args=(address,), name=str(address), daemon=True)
-            for address in self._counts
-        ]
+        rate_hz = self._converter.fleet.rate_hz
+        devices = Devices(self._addresses, self._take, self._counts, self.troubles, rate_hz)
         end_s = time.monotonic() + (self._duration_s or float("inf"))
         try:
-            for thread in threads:
-                thread.start()
-            while time.monotonic() < end_s and self._failure is None:
-                yield self._next()
+            with suppress(Finish):
+                while (left_s := time.monotonic()) < end_s:
+                    yield self._gather(devices)[0]
+                    if (away_s := time.monotonic() - left_s) > _BEHIND_S:
+                        self.troubles.note(
+                            "behind",
+                            f"The devices went unread for {away_s:.1f} s, so their frames are "
+                            "stamped late, and those over UDP may be lost.",
+                        )
+            devices.stop()
+            stopped_s = heard_s = time.monotonic()
+            while time.monotonic() < min(heard_s + _QUIET_S, stopped_s + _LONGEST_STOP_S):
+                arrival, heard = self._gather(devices)
+                yield arrival
+                heard_s = time.monotonic() if heard else heard_s
         finally:
-            self._closed.set()
-            # Time enough to tell the devices to stop, but not to wait out a hanging connect.
-            deadline_s = time.monotonic() + 10 * POLL_S
-            for thread in threads:
-                thread.join(max(deadline_s - time.monotonic(), 0))
-        yield from list(self._waiting)
-        if self._failure is not None:
-            raise self._failure
+            devices.close()
+            if self._recording:
+                self._recording.close()
 
     def listen(self, duration_s: float, patience_s: float) -> Iterator[Frames]:
         """The frames of `duration_s` from the first on, if that comes within `patience_s`."""
@@ -86,63 +91,57 @@ class Gateway:
                     end_s, waiting = time.monotonic() + duration_s, False
                 yield from frames
 
-    def _next(self) -> Arrival:
-        # Stamps are taken under the lock, so that a heartbeat never overtakes an earlier frame.
-        with self._changed:
-            if not self._waiting:
-                self._changed.wait(HEARTBEAT_S)
-            return self._waiting.popleft() if self._waiting else Arrival(time.time_ns())
+    def _gather(self, devices: Devices) -> tuple[Arrival, bool]:
+        """The next arrival, and whether any bytes came."""
+        heard = devices.poll(HEARTBEAT_S)
+        stamp_ns, end_s = time.time_ns(), time.monotonic() + GATHER_S
+        gathering = self._gathering
+        while gathering and not gathering.is_complete and time.monotonic() < end_s:
+            time.sleep(_REST_S)
+            devices.poll(0)
+        return Arrival(stamp_ns, gathering.take()), heard
 
-    def _put(self, frames: list[Frames]) -> None:
-        while len(self._waiting) >= _MAX_WAITING and not self._closed.wait(POLL_S):
-            continue
-        with self._changed:
-            self._waiting.append(Arrival(time.time_ns(), frames))
-            self._changed.notify()
-
-    def _follow(self, address: Address) -> None:
-        counts, receivers = self._counts[address], dict[str, Receiver]()
-        pause_s, reported = _RETRY_FIRST_S, ""
-        with ExitStack() as stack:
-            files: dict[str, IO[bytes]] = {}
-            while not self._closed.is_set():
-                try:
-                    with closing(receive(address, counts)) as reads:
-                        for read in reads:
-                            if self._record is not None and read.raw:
-                                _append(read, self._record, files, stack)
-                            if data := [one for one in read.messages if isinstance(one, Data)]:
-                                if reported:
-                                    log.info("%s is back.", address)
-                                pause_s, reported = _RETRY_FIRST_S, ""
-                                self._pass_on(data, read.sender, receivers, counts)
-                            if self._closed.is_set():
-                                break
-                except OSError as error:
-                    counts["connections_lost"] += not reported and bool(receivers)
-                    if describe(error) != reported:
-                        reported = describe(error)
-                        log.warning("%s: %s. Trying again until it works.", address, reported)
-                    self._closed.wait(pause_s)
-                    pause_s = min(2 * pause_s, _RETRY_LONGEST_S)
-                except Exception as error:  # Raised again where the source is read.
-                    self._failure = error
-                    return
-
-    def _pass_on(
-        self, data: list[Data], sender: str, receivers: dict[str, Receiver], counts: Counter[str]
-    ) -> None:
-        if sender not in receivers:
-            receivers[sender] = Receiver(self._wiring, sender, counts)
-        if frames := [one for one in map(receivers[sender].receive, data) if one is not None]:
-            self._put(frames)
+    def _take(self, sender: str, raw: bytes, messages: list[Scanned]) -> None:
+        if self._recording:
+            self._recording.append(sender, raw)
+        for message in messages:
+            if isinstance(message, Packed):
+                key = sender, message.stamp.stream_id
+                if (stream := self._streams.get(key)) is None:
+                    stream = self._streams[key] = Stream(self._converter, sender)
+                self._gathering.add(stream, message)
 
 
-def _append(read: Received, folder: Path, files: dict[str, IO[bytes]], stack: ExitStack) -> None:
-    path = folder / (re.sub(r"[^\w.-]+", "_", read.sender) + RAW_SUFFIX)
-    try:
-        if read.sender not in files:
-            files[read.sender] = stack.enter_context(path.open("ab", buffering=0))
-        files[read.sender].write(read.raw)
-    except OSError as error:
-        raise GridtwinError(f"Cannot record to {path}: {describe(error)}.") from error
+class _Recording:
+    """It ends at the first write that fails, so that no file has a hole."""
+
+    def __init__(self, folder: Path, troubles: Troubles) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot record into the folder {folder}: {describe(error)}."
+            ) from error
+        self._folder, self._troubles = folder, troubles
+        self._files: dict[str, IO[bytes]] = {}
+        self._ended = False
+
+    def append(self, sender: str, raw: bytes) -> None:
+        try:
+            while raw and not self._ended:
+                if sender not in self._files:
+                    path = self._folder / (re.sub(r"[^\w.-]+", "_", sender) + RAW_SUFFIX)
+                    self._files[sender] = path.open("ab", buffering=0)
+                raw = raw[self._files[sender].write(raw) :]
+        except OSError as error:
+            self._troubles.stand(
+                "recording",
+                f"Cannot record into {self._folder}: {describe(error)}. The recording ends here, "
+                "and the live feed goes on.",
+            )
+            self.close()
+
+    def close(self) -> None:
+        self._ended = True
+        for file in self._files.values():
+            file.close()

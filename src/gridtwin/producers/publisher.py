@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridtwin.arrays import no_rows
-from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import NANOSECONDS, Frames, slot_at
 from gridtwin.phasors.records import (
@@ -15,14 +14,13 @@ from gridtwin.phasors.records import (
     FramesRecord,
     Sender,
     Tick,
+    check_channels,
     encode_record,
     partition_of,
     slot_key,
 )
 from gridtwin.producers.source import Arrival
 
-MAX_CHANNELS = 200_000
-"""So many fit one frames record, and their estimate one Kafka message."""
 _VOTE_ROUNDS = 4
 """A PMU loses its vote after this many fleets' worth of frames, however fast a replay runs."""
 _REORDER_S = 10
@@ -54,11 +52,7 @@ class Publisher:
     def __init__(
         self, fleet: Fleet, run: str, publisher: int, partitions: int, wait_ns: int
     ) -> None:
-        if len(fleet.channels) > MAX_CHANNELS:
-            raise InputError(
-                f"The fleet has {len(fleet.channels):,} channels, and a stream carries at most "
-                f"{MAX_CHANNELS:,}. Choose a smaller fleet, or split the grid into areas."
-            )
+        check_channels(len(fleet.channels))
         self.frames_sent = 0
         self._fleet = fleet
         self._run = run

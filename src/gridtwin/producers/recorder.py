@@ -1,8 +1,8 @@
 """Keeping what a simulated fleet sends as a long table, which `replay` and `estimate` read."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,10 @@ import pyarrow as pa
 
 from gridtwin.arrays import BoolArray
 from gridtwin.fleet.wiring import Unit, Wiring
-from gridtwin.formats.tables.output import TIME, PlaceColumns, TableWriter
+from gridtwin.formats.tables.output import TIME, DiskFullError, PlaceColumns, TableWriter
 from gridtwin.phasors.frames import Frames, slot_at, slot_time_ns
 from gridtwin.producers.source import Arrival, Source
+from gridtwin.troubles import Troubles
 
 _VALUES = ("magnitude_pu", "angle_deg", "sigma_magnitude_pu", "sigma_angle_deg", "frequency_hz")
 _WRONG_CLOCK_S = 10
@@ -25,7 +26,8 @@ class Recorder:
     kept, and repeats and frames from a clock that is far off are not.
     """
 
-    def __init__(self, wiring: Wiring, path: Path) -> None:
+    def __init__(self, wiring: Wiring, path: Path, troubles: Troubles | None = None) -> None:
+        self._troubles = troubles or Troubles()
         self._fleet, self._path = wiring.fleet, path
         # Tables hold what devices send: the reader applies ratio and polarity.
         self._factors = np.array([wiring.to_per_unit(c, Unit.PU) for c in range(len(wiring.wires))])
@@ -33,24 +35,35 @@ class Recorder:
         self._heard: OrderedDict[int, BoolArray] = OrderedDict()
 
     def record(self, source: Source) -> Source:
-        """Pass `source` on. The table appears when it ends or is closed."""
-        pending: list[tuple[Frames, BoolArray]] = []
+        """Pass `source` on. The table appears when it ends or is closed, or the disk is full."""
         schema = {"time": TIME, "pmu": pa.string(), **self._places.types}
         schema |= dict.fromkeys(_VALUES, pa.float64()) | {"breaker_open": pa.bool_()}
-        with closing(source), TableWriter(self._path, pa.schema(schema)) as writer:
-            try:
-                for arrival in source:
-                    pending += [
-                        (frames, self._is_new(frames, arrival)) for frames in arrival.frames
-                    ]
-                    yield arrival
-                    if sum(len(new) for _, new in pending) >= _FRAMES_PER_WRITE:
-                        writer.write(self._columns(pending))
-                        pending = []
-            except GeneratorExit:
-                pass  # Being closed is how every run ends. It must not discard the table.
-            if pending:
-                writer.write(self._columns(pending))
+        pending: list[tuple[Frames, BoolArray]] = []
+        with closing(source):
+            with (
+                TableWriter(self._path, pa.schema(schema), recording=True) as writer,
+                self._ending_when_full(),
+            ):
+                # Being closed is how every run ends. It must not discard the table.
+                with suppress(GeneratorExit):
+                    for arrival in source:
+                        pending += [(one, self._is_new(one, arrival)) for one in arrival.frames]
+                        yield arrival
+                        if sum(len(new) for _, new in pending) >= _FRAMES_PER_WRITE:
+                            writer.write(self._columns(pending))
+                            pending = []
+                source.close()
+                if pending:
+                    writer.write(self._columns(pending))
+                writer.flush()
+            yield from source
+
+    @contextmanager
+    def _ending_when_full(self) -> Iterator[None]:
+        try:
+            yield
+        except DiskFullError as error:
+            self._troubles.stand("recording", f"{error} The table ends here, and the run goes on.")
 
     def _is_new(self, frames: Frames, arrival: Arrival) -> BoolArray:
         fleet = self._fleet

@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import logging
 import math
 import os
 import time
@@ -12,6 +13,7 @@ from pathlib import Path
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.wiring import Wiring
+from gridtwin.formats.c37118.clock import MAX_TIME_ERROR_US
 from gridtwin.formats.c37118.messages import Data, Message, Unreadable
 from gridtwin.formats.c37118.parser import Parser
 from gridtwin.formats.c37118.receiver import Receiver, check_units
@@ -22,6 +24,7 @@ from gridtwin.producers.source import HEARTBEAT_S, Arrival, Source
 from gridtwin.textio.progress import Progress
 from gridtwin.textio.text import open_bytes
 
+log = logging.getLogger(__name__)
 LONGEST_PAUSE_S = 5
 """A longer gap in a recording is shortened to this. The frames keep their own times."""
 _READ_BYTES = 1 << 14
@@ -46,12 +49,16 @@ def is_raw(path: Path) -> bool:
 def raw_messages(
     path: Path, counts: Counter[str], progress: Progress | None = None
 ) -> Iterator[Message]:
-    parser = Parser()
+    parser, complaints = Parser(), set[str]()
     with open_bytes(path) as file:
         size = max(os.fstat(file.fileno()).st_size, 1)
         while raw := file.read(_READ_BYTES):
             for message in parser.feed(raw):
-                counts["unreadable"] += isinstance(message, Unreadable)
+                if isinstance(message, Unreadable):
+                    counts["unreadable"] += 1
+                    if message.reason not in complaints:
+                        complaints.add(message.reason)
+                        log.warning("%s: %s.", path, message.reason)
                 yield message
             if progress:
                 progress(file.tell() / size)
@@ -60,14 +67,18 @@ def raw_messages(
 
 
 def raw_frames(
-    wiring: Wiring, paths: Sequence[Path], counts: Counter[str], progress: Progress | None = None
+    wiring: Wiring,
+    paths: Sequence[Path],
+    counts: Counter[str],
+    progress: Progress | None = None,
+    max_time_error_us: float = MAX_TIME_ERROR_US,
 ) -> Iterator[Frames]:
     """The frames of several devices' files, merged by time."""
     check_units(wiring)
     longest = max(paths, key=lambda path: path.stat().st_size)
 
     def frames_of(path: Path) -> Iterator[Frames]:
-        receiver = Receiver(wiring, path.name, counts)
+        receiver = Receiver(wiring, path.name, counts, max_time_error_us)
         for message in raw_messages(path, counts, progress if path == longest else None):
             if isinstance(message, Data) and (frames := receiver.receive(message)):
                 yield frames

@@ -5,7 +5,6 @@ catches up, and its arrivals still carry the times at which they were due.
 """
 
 import heapq
-import logging
 import math
 import time
 from collections import defaultdict, deque
@@ -19,6 +18,7 @@ from gridtwin.phasors.frames import NANOSECONDS, Frames, slot_at, slot_time_ns
 from gridtwin.producers.remote import Remote
 from gridtwin.producers.source import HEARTBEAT_S, Arrival, Source
 from gridtwin.simulation.simulator import Simulator, Step
+from gridtwin.troubles import Troubles
 
 _CHUNK_S = 0.02
 _AHEAD_S = 0.2
@@ -26,9 +26,7 @@ _AHEAD_S = 0.2
 _BURSTS_ABOVE_HZ = 240
 """Beyond any PMU's rate, waking for each slot would cost more than simulating it."""
 _BEHIND_NS = NANOSECONDS // 2
-_WARN_EVERY_NS = 10 * NANOSECONDS
 _HEARTBEAT_NS = round(HEARTBEAT_S * NANOSECONDS)
-_log = logging.getLogger(__name__)
 
 
 class SimulatedFleet:
@@ -41,6 +39,7 @@ class SimulatedFleet:
         clock_ns: Callable[[], int] = time.time_ns,
         sleep: Callable[[float], object] = time.sleep,
         wait_ns: int | None = None,
+        troubles: Troubles | None = None,
     ) -> None:
         """Given the aligner's wait, it also yields just when that ends for a slot with a gap."""
         self.max_lag_ms = 0.0
@@ -54,7 +53,7 @@ class SimulatedFleet:
         self._sleep = sleep
         self._least_sleep_s = HEARTBEAT_S if self._rate_hz > _BURSTS_ABOVE_HZ else 0.0
         self._wait_ns = None if self._least_sleep_s else wait_ns
-        self._warned_ns = 0
+        self._troubles = troubles or Troubles()
 
     def arrivals(self) -> Source:
         last_ns = None
@@ -134,14 +133,14 @@ class SimulatedFleet:
     def _wait_until(self, due_ns: int) -> None:
         now_ns = self._clock_ns()
         if now_ns < due_ns:
+            self._troubles.clear("behind")
             self._sleep(max((due_ns - now_ns) / NANOSECONDS, self._least_sleep_s))
             return
         self.max_lag_ms = max(self.max_lag_ms, (now_ns - due_ns) / 1e6)
-        if now_ns - due_ns > _BEHIND_NS and now_ns - self._warned_ns > _WARN_EVERY_NS:
-            self._warned_ns = now_ns
-            _log.warning(
-                "The simulated fleet is %.1f s behind its %d snapshots a second, because it or "
-                "what it feeds is too slow. No slot is skipped. Lower the rate if this lasts.",
-                (now_ns - due_ns) / NANOSECONDS,
-                self._rate_hz,
+        if now_ns - due_ns > _BEHIND_NS:
+            self._troubles.note(
+                "behind",
+                f"The simulated fleet is {(now_ns - due_ns) / NANOSECONDS:.1f} s behind its "
+                f"{self._rate_hz} snapshots a second, because it or what it feeds is too slow. "
+                "No slot is skipped. Lower the rate if this lasts.",
             )

@@ -1,6 +1,6 @@
 """The one interface of all sources of frames: simulated, real or recorded."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 
 from gridtwin.phasors.estimates import Truth
@@ -30,3 +30,20 @@ Source = Generator[Arrival, None, None]
 
 The ticks that end a snapshot's wait and the answer to Ctrl-C both ride on those heartbeats.
 """
+
+
+class Finish(GeneratorExit):
+    """Thrown into a source. One that holds frames may catch it, to yield them before it ends."""
+
+
+def until(stopped: Callable[[], bool], source: Source) -> Iterator[Arrival]:
+    """A source's arrivals until `stopped()`, and then whatever it still holds."""
+    for arrival in source:
+        yield arrival
+        if stopped():
+            try:
+                last = source.throw(Finish())
+            except (Finish, StopIteration):
+                return
+            yield last
+            yield from source

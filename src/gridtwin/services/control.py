@@ -22,10 +22,12 @@ _log = logging.getLogger(__name__)
 
 
 @contextmanager
-def taking_requests(settings: Settings, simulated: SimulatedFleet, run: str) -> Iterator[None]:
+def taking_requests(
+    settings: Settings, simulated: SimulatedFleet | None, run: str
+) -> Iterator[None]:
     """Let dashboards change this run, unless dashboard.controls is off."""
     done = threading.Event()
-    if settings.dashboard.controls:
+    if simulated and settings.dashboard.controls:
         reports: deque[Report] = deque(maxlen=_UNCONFIRMED)
         simulated.remote = Remote(run, reports.append)
         arguments = (settings.kafka, simulated.remote, reports, done)

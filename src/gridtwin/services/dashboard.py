@@ -1,15 +1,18 @@
 """The test-bed's page: live from the estimates topic, and back in time from InfluxDB."""
 
 import logging
+import math
 import threading
 import time
 from collections import deque
-from contextlib import closing
+from contextlib import ExitStack, closing
+from urllib.parse import urlsplit
 
 from gridtwin.dashboard.inflow import Inflow
 from gridtwin.errors import GridtwinError
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.result_records import decode_result, decode_truth
-from gridtwin.phasors.wire import RecordError
+from gridtwin.phasors.wire import RecordError, fingerprint_of
 from gridtwin.services.metrics import Metric, Vitals
 from gridtwin.services.page import new_inflow, serving_page
 from gridtwin.services.settings import Settings
@@ -17,12 +20,16 @@ from gridtwin.storage.influx_client import InfluxClient
 from gridtwin.storage.influx_reader import InfluxReader
 from gridtwin.transport.broker import StoppedError, ensure_topics
 from gridtwin.transport.control import ControlCodec, Report, Request
+from gridtwin.transport.health import SAID_EVERY_S, Health, decode_health
 from gridtwin.transport.outbox import Outbox
+from gridtwin.transport.runs import Runs, title
 from gridtwin.transport.settings import KafkaSettings, Topic
 from gridtwin.transport.tail import Backlogs, Tail
 
 _GATHER_MS = 50
 _SURVEY_S = 2.0
+_QUIET_S = 2.5
+"""The page stays with its fleet until that has had no estimate for so long."""
 _BEHIND_S = 2
 """With more than this unread, the page skips to the present rather than show the past as live."""
 _SERVICES: dict[str, Topic] = {"process": "frames", "write": "estimates"}
@@ -31,66 +38,119 @@ _log = logging.getLogger(__name__)
 
 def dashboard(settings: Settings, stop: threading.Event) -> dict[str, int]:
     """Serve the page until `stop` is set, and count the records: read, skipped or unreadable."""
-    follower = _Follower(settings.kafka, new_inflow(settings, settings.load_fleet()), stop)
-    vitals = Vitals("dashboard")
-    with (
-        closing(InfluxClient(settings.influx)) as client,
-        serving_page(
-            settings, follower.inflow, InfluxReader(client), follower.requests.append, vitals
-        ),
-    ):
-        follower.run(vitals)
-    return follower.counts
+    own, vitals = settings.load_fleet(), Vitals("dashboard")
+    follower = _Follower(settings.kafka, new_inflow(settings, own), stop)
+    with closing(InfluxClient(settings.influx)) as client, closing(follower):
+        while True:
+            store, send = InfluxReader(client), follower.requests.append
+            with serving_page(settings, follower.inflow, store, send, vitals) as address:
+                fleet = follower.run(own, vitals)
+            if fleet is None:
+                return follower.counts
+            _log.info("The page turns to the run that is live: %s", title(fleet))
+            # Open pages find the new grid at the same port, and load themselves again.
+            page = {"port": urlsplit(address).port}
+            if settings.dashboard.reference_bus not in fleet.network.buses.number:
+                page["reference_bus"] = None
+            changes = {"dashboard": settings.dashboard.model_copy(update=page)}
+            settings = settings.model_copy(update=changes)
+            follower.show(new_inflow(settings, fleet))
 
 
 class _Follower:
     def __init__(self, kafka: KafkaSettings, inflow: Inflow, stop: threading.Event) -> None:
-        self.inflow = inflow
         self.requests: deque[Request] = deque(maxlen=64)
         self.counts = {"read": 0, "skipped": 0, "unreadable": 0}
         self._kafka, self._stop = kafka, stop
         self._codec = ControlCodec()
         self._backlog: dict[str, int] = {}
+        self._health: dict[str, tuple[Health, float]] = {}
         self._away = f"Kafka at {kafka.servers} does not answer."
-        inflow.backlog = lambda: self._backlog
+        self._stack = ExitStack()
+        self._clients: tuple[Tail, Outbox, Runs] | None = None
+        self._shown_s = self._looked_s = -math.inf
+        self.show(inflow)
         inflow.problem = self._away
 
-    def run(self, vitals: Vitals) -> None:
-        kafka, stop = self._kafka, self._stop
-        partitions = ensure_topics(kafka, stop)
-        topics: dict[Topic, int] = {"estimates": partitions, "truth": 1, "control": 1}
-        with (
-            closing(Tail(kafka, topics, stop, _GATHER_MS)) as tail,
-            closing(Outbox(kafka, stop)) as outbox,
-        ):
-            self.inflow.problem = None
-            vitals.at_work(self._metrics, self._trouble)
-            threading.Thread(target=self._survey, args=(partitions,), daemon=True).start()
-            _log.info("Following %s", kafka.topic("estimates"))
-            behind = max(_BEHIND_S * self.inflow.fleet.rate_hz, 2000)
-            while not stop.is_set():
-                for topic, data in tail.poll():
-                    self._take(topic, data)
-                self.counts["skipped"] += tail.skip_backlog(("estimates", "truth"), behind)
-                while self.requests:
-                    outbox.send("control", 0, None, self._codec.encode(self.requests.popleft()))
+    def show(self, inflow: Inflow) -> None:
+        self.inflow = inflow
+        inflow.backlog, inflow.troubles = lambda: self._backlog, self._others_troubles
 
-    def _take(self, topic: Topic, data: bytes) -> None:
+    def run(self, own: Fleet, vitals: Vitals) -> Fleet | None:
+        """Feed the page until `stop` is set, or until only another fleet's estimates come."""
+        self._clients = tail, outbox, runs = self._clients or self._connect(own, vitals)
+        behind = max(_BEHIND_S * self.inflow.fleet.rate_hz, 2000)
+        while not self._stop.is_set():
+            others = [self._take(topic, data, runs) for topic, data in tail.poll()]
+            self.counts["skipped"] += tail.skip_backlog(("estimates", "truth"), behind)
+            while self.requests:
+                outbox.send("control", 0, None, self._codec.encode(self.requests.popleft()))
+            if any(others) and time.monotonic() - self._shown_s > _QUIET_S:
+                self._shown_s = time.monotonic()
+                return next(filter(None, others))
+        return None
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def _connect(self, own: Fleet, vitals: Vitals) -> tuple[Tail, Outbox, Runs]:
+        kafka, stop, keep = self._kafka, self._stop, self._stack.enter_context
+        partitions = ensure_topics(kafka, stop)
+        topics: dict[Topic, int] = {"estimates": partitions, "truth": 1, "control": 1, "health": 1}
+        tail = keep(closing(Tail(kafka, topics, stop, _GATHER_MS)))
+        clients = tail, keep(closing(Outbox(kafka, stop))), keep(closing(Runs(kafka, own, stop)))
+        self.inflow.problem = None
+        vitals.at_work(self._metrics, lambda: self.inflow.problem)
+        threading.Thread(target=self._survey, args=(partitions,), daemon=True).start()
+        _log.info("Following %s", kafka.topic("estimates"))
+        return clients
+
+    def _take(self, topic: Topic, data: bytes, runs: Runs) -> Fleet | None:
+        """Returns the fleet of an estimate that is not for this page."""
         inflow = self.inflow
         try:
-            if topic == "estimates":
-                inflow.put(decode_result(data, inflow.fleet))
-                inflow.problem = None
+            if topic == "health":
+                health = decode_health(data)
+                self._health = self._recent_health() | {health.instance: (health, time.monotonic())}
+            elif topic == "control":
+                if isinstance(record := self._codec.decode(data), Report):
+                    inflow.put_report(record)
+            elif other := self._other_fleet(data, runs):
+                self.counts["skipped"] += 1
+                return (
+                    other if topic == "estimates" and decode_result(data, other).estimate else None
+                )
             elif topic == "truth":
                 inflow.put(decode_truth(data, inflow.fleet))
-            elif isinstance(record := self._codec.decode(data), Report):
-                inflow.put_report(record)
+            else:
+                inflow.put(result := decode_result(data, inflow.fleet))
+                inflow.problem = None
+                self._shown_s = time.monotonic() if result.estimate else self._shown_s
             self.counts["read"] += 1
         except RecordError as error:
             if not self.counts["unreadable"]:
                 _log.warning("Passing over records that the page cannot show. %s", error)
             self.counts["unreadable"] += 1
             inflow.problem = str(error)
+        return None
+
+    def _other_fleet(self, data: bytes, runs: Runs) -> Fleet | None:
+        fingerprint = fingerprint_of(data)
+        if fingerprint == self.inflow.fleet.fingerprint:
+            return None
+        if time.monotonic() - self._looked_s > _SURVEY_S:
+            runs.refresh()
+            self._looked_s = time.monotonic()
+        return runs.fleet(fingerprint)
+
+    def _recent_health(self) -> dict[str, tuple[Health, float]]:
+        since_s = time.monotonic() - 3 * SAID_EVERY_S
+        return {key: heard for key, heard in self._health.items() if heard[1] > since_s}
+
+    def _others_troubles(self) -> str | None:
+        heard = (health for health, _ in self._recent_health().values())
+        said = {f"{one.service}: {one.trouble:.600}" for one in heard if one.trouble}
+        return " ".join(sorted(said)) or None
 
     def _survey(self, partitions: int) -> None:
         """On its own thread, because a broker that is away keeps each question waiting."""
@@ -108,9 +168,6 @@ class _Follower:
             return
         except GridtwinError as error:
             _log.error("The page goes on without backlogs. %s", error)
-
-    def _trouble(self) -> str | None:
-        return self._away if self.inflow.problem == self._away else None
 
     def _metrics(self) -> list[Metric]:
         age_s = self.inflow.age_s(self.inflow.current)

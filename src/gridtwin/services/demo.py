@@ -6,17 +6,19 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+from gridtwin.errors import GridtwinError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.results import Rejected, Result
 from gridtwin.processors.driver import Driver
 from gridtwin.processors.scores import Scores
-from gridtwin.producers.source import Source
+from gridtwin.producers.source import Source, until
 from gridtwin.services.pipeline import build_pipeline
 from gridtwin.services.produce import new_publisher
 from gridtwin.services.settings import Settings
 from gridtwin.storage.sqlite import SqliteStore
 from gridtwin.transport.queues import BoundedQueue
+from gridtwin.troubles import Troubles
 
 _STORE_EVERY_S = 0.05
 
@@ -28,14 +30,24 @@ class Demo:
     A slot's truth reaches them before its result.
     """
 
-    def __init__(self, settings: Settings, fleet: Fleet, source: Source, run: str) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        fleet: Fleet,
+        source: Source,
+        run: str,
+        troubles: Troubles | None = None,
+    ) -> None:
+        self.troubles = troubles or Troubles()
+        self.unstored = 0
+        """Results that the store could not take."""
         self.fleet = fleet
         self.run_name = run
         self.result_listeners: list[Callable[[Result], None]] = []
         self.truth_listeners: list[Callable[[Truth], None]] = []
         self.scores = Scores()
         self._source = source
-        pipeline = build_pipeline(settings.estimation, fleet)
+        pipeline = build_pipeline(settings.estimation, fleet, self.troubles)
         self._driver = Driver(fleet, settings.aligner, 1, pipeline, self._share)
         self._driver.adopt(0)
         self.summary = self._driver.summary
@@ -43,6 +55,7 @@ class Demo:
         self._records: BoundedQueue[bytes | Truth] = BoundedQueue()
         self._to_store: BoundedQueue[Result | Truth] = BoundedQueue()
         self.store = SqliteStore(fleet, settings.storage, time.time_ns)
+        self.store.claim(run)
 
     @property
     def snapshots(self) -> int:
@@ -75,18 +88,17 @@ class Demo:
             **self.summary.as_dict(),
             "frames": {"sent": self.frames_sent, **self.summary.frames.as_dict()},
             "mse": self.scores.mse,
+            "unstored": self.unstored,
             "store": str(self.store.path),
         }
 
     def _publish(self, stop: threading.Event) -> None:
         with closing(self._records), closing(self._source):
-            for arrival in self._source:
+            for arrival in until(lambda: stop.is_set() or self._records.closed, self._source):
                 if arrival.truth:
                     self._records.put(arrival.truth)
                 for record in self._publisher.publish(arrival):
                     self._records.put(record.value)
-                if stop.is_set() or self._records.closed:
-                    break
 
     def _estimate(self) -> None:
         driver = self._driver
@@ -120,8 +132,12 @@ class Demo:
     def _keep(self) -> None:
         with closing(self._to_store):
             for batch in self._to_store.batches():
-                self.store.write(
-                    [item for item in batch if isinstance(item, Result)],
-                    [(self.run_name, item) for item in batch if isinstance(item, Truth)],
-                )
+                results = [item for item in batch if isinstance(item, Result)]
+                truths = [(self.run_name, item) for item in batch if isinstance(item, Truth)]
+                try:
+                    self.store.write(results, truths)
+                except GridtwinError as error:
+                    self.unstored += len(results)
+                    words = f"{error} The twin goes on; {self.unstored:,} results are not stored."
+                    self.troubles.note("store", words)
                 time.sleep(_STORE_EVERY_S)

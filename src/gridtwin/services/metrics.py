@@ -1,13 +1,17 @@
 """A service's /healthz and /metrics, in Prometheus's text format."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import psutil
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from gridtwin.troubles import Troubles
+
+_STARTING = "Starting, or waiting for Kafka."
 
 
 @dataclass(frozen=True)
@@ -24,17 +28,22 @@ class Metric:
 class Vitals:
     """A service fills this in once it is at work. Both calls are made on the server's thread."""
 
-    def __init__(self, service: str) -> None:
+    def __init__(self, service: str, troubles: Troubles | None = None) -> None:
         self.service = service
+        self.troubles = troubles or Troubles()
+        self.working = False
         self.metrics: Callable[[], Iterable[Metric]] = tuple
-        self.trouble: Callable[[], str | None] = lambda: "Starting, or waiting for Kafka."
+        self._states: Sequence[Callable[[], str | None]] = [lambda: _STARTING]
 
     def at_work(
-        self,
-        metrics: Callable[[], Iterable[Metric]],
-        trouble: Callable[[], str | None] = lambda: None,
+        self, metrics: Callable[[], Iterable[Metric]], *states: Callable[[], str | None]
     ) -> None:
-        self.metrics, self.trouble = metrics, trouble
+        """`states` tell of troubles that are asked for, beside those that are noted."""
+        self.metrics, self._states, self.working = metrics, states, True
+
+    def trouble(self) -> str | None:
+        said = (*(state() for state in self._states), self.troubles.current())
+        return " ".join(filter(None, said)) or None
 
     def routes(self) -> list[web.RouteDef]:
         return [web.get("/healthz", self._health), web.get("/metrics", self._metrics)]

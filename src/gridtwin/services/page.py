@@ -24,6 +24,8 @@ from gridtwin.storage.reading import StoreReader
 from gridtwin.storage.sqlite_reader import SqliteReader
 from gridtwin.transport.control import Request
 
+_BEHIND_MS = 5000
+_BEHIND = "Estimating is over 5 s behind the frames. Lower the rate if this lasts."
 _log = logging.getLogger(__name__)
 
 
@@ -57,8 +59,9 @@ def serving_page(
 @contextmanager
 def demo_page(settings: Settings, demo: Demo, simulated: SimulatedFleet | None) -> Iterator[str]:
     """The page of a demo that is about to run. With its simulator, the page has controls."""
-    inflow, vitals = new_inflow(settings, demo.fleet), Vitals("demo")
+    inflow, vitals = new_inflow(settings, demo.fleet), Vitals("demo", demo.troubles)
     inflow.backlog = lambda: {"process": demo.backlog}
+    inflow.troubles = vitals.trouble
     demo.result_listeners.append(inflow.put)
     demo.truth_listeners.append(lambda truth: inflow.put((demo.run_name, truth)))
     remote = Remote(demo.run_name, inflow.put_report)
@@ -69,7 +72,9 @@ def demo_page(settings: Settings, demo: Demo, simulated: SimulatedFleet | None) 
             sent_metric(demo.frames_sent),
             *summary_metrics(demo.summary),
             backlog_metric(demo.backlog),
-        ]
+        ],
+        lambda: demo.summary.trouble,
+        lambda: _BEHIND if demo.summary.recent_latency.percentile_ms(50) > _BEHIND_MS else None,
     )
     store = SqliteReader(demo.store.path, demo.fleet.fingerprint.hex())
     with serving_page(settings, inflow, store, remote.submit, vitals) as address:

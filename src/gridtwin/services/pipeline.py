@@ -13,15 +13,18 @@ from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.panel import Panel
 from gridtwin.processors.pipeline import Pipeline
 from gridtwin.services.settings import EstimationSettings
+from gridtwin.troubles import Troubles
 
 _log = logging.getLogger(__name__)
 
 
-def build_pipeline(settings: EstimationSettings, fleet: Fleet) -> Pipeline:
+def build_pipeline(
+    settings: EstimationSettings, fleet: Fleet, troubles: Troubles | None = None
+) -> Pipeline:
     _log.info("Preparing the estimators. The first time, compiling them may take a minute.")
     options = EstimatorOptions(settings.device, settings.model)
     new_panel = partial(Panel, fleet, settings.estimators, options)
-    pipeline = Pipeline(new_panel, settings.max_batch, time.time_ns)
+    pipeline = Pipeline(new_panel, settings.max_batch, time.time_ns, troubles)
     # On one snapshot, a pool of spinning threads only takes cores from the rest of the stream.
     threadpool_limits(settings.threads)
     if "torch" in sys.modules:

@@ -11,12 +11,15 @@ from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.records import slot_key
 from gridtwin.phasors.result_records import encode_truth
 from gridtwin.producers.publisher import Publisher
-from gridtwin.producers.source import Source
+from gridtwin.producers.source import until
+from gridtwin.producers.stint import Claim
 from gridtwin.services.metrics import Vitals
 from gridtwin.services.settings import Settings
-from gridtwin.services.vitals import sent_metric, serving_vitals
+from gridtwin.services.sources import Feed
+from gridtwin.services.vitals import sent_metric, serving_vitals, stream_metric
 from gridtwin.transport.broker import ensure_topics
 from gridtwin.transport.outbox import Outbox
+from gridtwin.transport.runs import Runs, title
 
 _log = logging.getLogger(__name__)
 
@@ -30,49 +33,45 @@ def new_publisher(settings: Settings, fleet: Fleet, run: str, partitions: int) -
     return Publisher(fleet, run, secrets.randbits(63) + 1, partitions, settings.aligner.wait_ns)
 
 
-def produce(
-    settings: Settings, fleet: Fleet, source: Source, run: str, stop: threading.Event | None = None
-) -> int:
+def produce(settings: Settings, feed: Feed, run: str, stop: threading.Event | None = None) -> int:
     """Publish until the source ends or `stop` is set. Returns the frames that Kafka confirmed."""
-    with serving_vitals(settings, "produce") as vitals:
-        return _produce(settings, fleet, source, run, stop or threading.Event(), vitals)
+    with serving_vitals(settings, "produce", feed.troubles) as vitals:
+        return _produce(settings, feed, run, stop or threading.Event(), vitals)
 
 
 def _produce(
-    settings: Settings,
-    fleet: Fleet,
-    source: Source,
-    run: str,
-    stop: threading.Event,
-    vitals: Vitals,
+    settings: Settings, feed: Feed, run: str, stop: threading.Event, vitals: Vitals
 ) -> int:
-    partitions = ensure_topics(settings.kafka, stop)
-    publisher = new_publisher(settings, fleet, run, partitions)
-    gather_ms = settings.kafka.gather_ms_for(fleet)
-    with closing(Outbox(settings.kafka, stop, gather_ms=gather_ms)) as outbox, closing(source):
-        vitals.at_work(lambda: [sent_metric(publisher.frames_sent)], lambda: outbox.trouble)
+    kafka, fleet = settings.kafka, feed.fleet
+    publisher = new_publisher(settings, fleet, run, ensure_topics(kafka, stop))
+    gather_ms = kafka.gather_ms_for(fleet)
+    with closing(Outbox(kafka, stop, gather_ms=gather_ms)) as outbox, closing(feed.source):
+        with closing(Runs(kafka, fleet, stop)) as runs:
+            claim = Claim(runs, outbox, run, recorded=feed.kind == "replay")
+        vitals.at_work(
+            lambda: [sent_metric(publisher.frames_sent), stream_metric(feed.counts())],
+            lambda: outbox.trouble,
+        )
         _log.info(
-            "Publishing run %s to %s: %s, %d PMUs at %d Hz, fleet %s",
+            "Publishing run %s to %s: %s, fleet %s",
             run,
-            settings.kafka.topic("frames"),
-            fleet.network.name,
-            len(fleet.pmus),
-            fleet.rate_hz,
+            kafka.topic("frames"),
+            title(fleet),
             fleet.fingerprint.hex(),
         )
         # A full collection over everything that was imported would hold frames up for 100 ms.
         gc.freeze()
         try:
-            for arrival in source:
+            for arrival in until(stop.is_set, feed.source):
+                claim.admit(arrival)
                 for record in publisher.publish(arrival):
                     outbox.send("frames", record.partition, record.key, record.value)
                 if truth := arrival.truth:
                     outbox.send("truth", 0, slot_key(truth.slot), encode_truth(run, truth, fleet))
-                if stop.is_set():
-                    break
         finally:
             # Also when the source fails: what it gave until then is not lost.
             for record in publisher.finish():
                 outbox.send("frames", record.partition, record.key, record.value)
+            claim.end()
             outbox.flush()
     return publisher.frames_sent

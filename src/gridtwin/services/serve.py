@@ -4,9 +4,10 @@ import logging
 import threading
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 from gridtwin.errors import InputError
-from gridtwin.formats.c37118.transmitter import STREAM_ID
+from gridtwin.formats.c37118.transmitter import STREAM_ID, station_ids
 from gridtwin.producers.address import parse_address
 from gridtwin.producers.concentrator import Concentrator
 from gridtwin.producers.simulated import SimulatedFleet
@@ -14,14 +15,27 @@ from gridtwin.services.settings import Settings
 from gridtwin.services.simulate import recorded
 from gridtwin.simulation.scenario import Links, load_scenario
 from gridtwin.simulation.simulator import Simulator
+from gridtwin.textio.text import first_few
+from gridtwin.troubles import Troubles
 
 log = logging.getLogger(__name__)
 
 
+class Served(NamedTuple):
+    offered: int
+    """PMUs' frames, whether anyone listened or not."""
+    delivered: int
+    max_lag_ms: float
+
+
 def serve_simulation(
-    settings: Settings, where: str, record: Path | None = None, stop: threading.Event | None = None
-) -> int:
-    """Serve on `where`, which is PORT or HOST:PORT. Returns the number of frames offered.
+    settings: Settings,
+    where: str,
+    record: Path | None = None,
+    stop: threading.Event | None = None,
+    separate: bool = False,
+) -> Served:
+    """Serve on `where`, which is PORT or HOST:PORT: as one stream, or `separate` ones.
 
     A concentrator sends each instant once and in order, so the scenario's links play no part.
     """
@@ -34,9 +48,15 @@ def serve_simulation(
     scenario = load_scenario(settings.simulation.scenario).model_copy(update={"links": links})
     simulator = Simulator(wiring.fleet, scenario, settings.simulation.seed)
     nominal_hz = 50 if scenario.frequency.nominal_hz < 55 else 60
-    server = Concentrator(wiring, address.host, address.port, nominal_hz)
-    log.info("Serving C37.118 on %s:%d, TCP and UDP, id %d.", address.host, server.port, STREAM_ID)
-    source = recorded(settings, SimulatedFleet(simulator, settings.duration_s).arrivals(), record)
+    server = Concentrator(wiring, address.host, address.port, nominal_hz, separate)
+    ids = (
+        f"each PMU under its id: {first_few(station_ids(wiring))}"
+        if separate
+        else f"id {STREAM_ID}"
+    )
+    log.info("Serving C37.118 on %s:%d, TCP and UDP, %s.", address.host, server.port, ids)
+    simulated = SimulatedFleet(simulator, settings.duration_s)
+    source = recorded(settings, simulated.arrivals(), record, Troubles())
     count = 0
     with closing(server), closing(source):
         for arrival in source:
@@ -47,4 +67,4 @@ def serve_simulation(
             count += len(frames.pmus) if frames else 0
             if stop and stop.is_set():
                 break
-    return count
+    return Served(count, server.delivered, simulated.max_lag_ms)

@@ -11,14 +11,18 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, Setting
 
 from gridtwin.dashboard.settings import DashboardSettings
 from gridtwin.errors import InputError
+from gridtwin.fleet.files import count_channels
 from gridtwin.fleet.fleet import MAX_RATE_HZ, Fleet
-from gridtwin.fleet.loading import load_fleet, load_wiring
-from gridtwin.fleet.wiring import Wiring
+from gridtwin.fleet.loading import BUILT_IN_FLEETS, load_fleet, load_wiring
+from gridtwin.fleet.wiring import Wiring, default_wiring
+from gridtwin.formats.c37118.clock import MAX_TIME_ERROR_US
 from gridtwin.grid.cases import load_grid
+from gridtwin.phasors.records import MAX_CHANNELS, check_channels
 from gridtwin.phasors.wire import RUN_PATTERN
 from gridtwin.processors.align.settings import AlignerSettings
 from gridtwin.storage.settings import InfluxSettings, StorageSettings
 from gridtwin.textio.documents import Section, read_toml
+from gridtwin.textio.text import is_file
 from gridtwin.transport.settings import KafkaSettings
 
 VERSION = 1
@@ -53,6 +57,7 @@ class EstimationSettings(Section):
 class GatewaySettings(Section):
     sources: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_commas)] = ()
     record: Path | None = None
+    max_time_error_us: float = Field(default=MAX_TIME_ERROR_US, ge=0, allow_inf_nan=True)
 
 
 class Settings(BaseSettings):
@@ -83,10 +88,23 @@ class Settings(BaseSettings):
     metrics: MetricsSettings = MetricsSettings()
 
     def load_fleet(self) -> Fleet:
-        return load_fleet(load_grid(self.grid), self.fleet, self.rate_hz)
+        """Like `load_wiring`, it refuses a fleet that no stream can carry."""
+        self._check_fleet_file()
+        fleet = load_fleet(load_grid(self.grid), self.fleet, self.rate_hz)
+        check_channels(len(fleet.channels))
+        return fleet
 
     def load_wiring(self) -> Wiring:
-        return load_wiring(load_grid(self.grid), self.fleet, self.rate_hz)
+        if self.fleet in BUILT_IN_FLEETS:
+            return default_wiring(self.load_fleet())
+        self._check_fleet_file()
+        wiring = load_wiring(load_grid(self.grid), self.fleet, self.rate_hz)
+        check_channels(len(wiring.fleet.channels))
+        return wiring
+
+    def _check_fleet_file(self) -> None:
+        if self.fleet not in BUILT_IN_FLEETS and is_file(Path(self.fleet)):
+            check_channels(count_channels(Path(self.fleet), MAX_CHANNELS), at_least=True)
 
 
 def load_settings(file: Path | None = None, flags: Mapping[str, object] | None = None) -> Settings:
@@ -101,6 +119,8 @@ def load_settings(file: Path | None = None, flags: Mapping[str, object] | None =
     values = (_read_file(file) if file else {}) | _flatten(EnvSettingsSource(Settings)()) | given
     try:
         return Settings(**_nest(values))
+    except OSError as error:
+        raise InputError(f"A setting names no file: {error}.") from None
     except ValidationError as error:
         # The chained error would print every value, secrets included.
         raise InputError(" ".join(map(_describe, error.errors()))) from None
@@ -132,7 +152,7 @@ def _read_file(file: Path) -> dict[str, Any]:
     _refuse_unknown(values, setting_names(), f"In {file}, the setting")
     for name, value in values.items():
         names_a_file = name.rpartition(".")[2] in _FILE_KEYS and isinstance(value, str)
-        if names_a_file and (file.parent / value).is_file():
+        if names_a_file and is_file(file.parent / value):
             values[name] = str(file.parent / value)
     return values
 
@@ -142,7 +162,7 @@ def _refuse_unknown(names: Iterable[str], valid: list[str], subject: str) -> Non
         if name not in valid:
             # A right key in the wrong section is nearer than any misspelling.
             moved = [one for one in valid if one.rpartition(".")[2] == name.rpartition(".")[2]]
-            nearest = difflib.get_close_matches(name, moved or valid, n=1, cutoff=0)[0]
+            nearest = difflib.get_close_matches(name[:200], moved or valid, n=1, cutoff=0)[0]
             raise InputError(f"{subject} {name} does not exist. Did you mean {nearest}?")
 
 
@@ -169,7 +189,7 @@ def _describe(error: Mapping[str, Any]) -> str:
     value = error["input"]
     secret = name.endswith(("password", "token", "url", "servers")) or isinstance(value, Mapping)
     rule = _RULES.get(name, error["msg"].removeprefix("Value error, "))
-    return f"The setting {name} is wrong{'' if secret else f' ({value})'}: {rule}."
+    return f"The setting {name} is wrong{'' if secret else f' ({value!s:.80})'}: {rule}."
 
 
 _RULES = {

@@ -5,14 +5,13 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.fleet.loading import BUILT_IN_FLEETS, load_wiring
-from gridtwin.grid.cases import load_grid
+from gridtwin.fleet.loading import BUILT_IN_FLEETS
 from gridtwin.producers.address import parse_address
 from gridtwin.producers.gateway import Gateway
 from gridtwin.producers.recordings import are_addresses, are_raw, find_files, read_tables
@@ -20,6 +19,7 @@ from gridtwin.producers.replay import paced, raw_frames, table_frames
 from gridtwin.producers.source import Source
 from gridtwin.services.settings import Settings
 from gridtwin.textio.progress import progress_bar
+from gridtwin.troubles import Troubles
 
 if TYPE_CHECKING:
     from gridtwin.producers.simulated import SimulatedFleet
@@ -34,6 +34,7 @@ class Feed:
     counts: Callable[[], dict[str, int]] = dict
     """What became of the frames of C37.118 streams before they were published."""
     simulated: "SimulatedFleet | None" = None
+    troubles: Troubles = field(default_factory=Troubles)
 
     def report(self) -> dict[str, object]:
         """The source's part of a run's JSON."""
@@ -44,14 +45,28 @@ class Feed:
         )
 
 
+def open_simulator(settings: Settings, table: Path | None = None) -> Feed:
+    """The simulated fleet, which also writes its frames into `table` if one is named."""
+    fleet, troubles = settings.load_fleet(), Troubles()
+    # pandapower takes seconds to import, and only the simulator needs it.
+    from gridtwin.services.simulate import recorded, simulated_fleet
+
+    simulated = simulated_fleet(settings, fleet, troubles)
+    source = recorded(settings, simulated.arrivals(), table, troubles)
+    return Feed(fleet, source, "sim", simulated=simulated, troubles=troubles)
+
+
 def open_devices(settings: Settings, addresses: Sequence[str]) -> Feed:
     """PMUs and concentrators. They are called when the source is first read."""
     if not addresses:
         raise InputError("Name a PMU or a concentrator, as in tcp://192.0.2.7:4712?id=241.")
     parsed = [parse_address(address) for address in addresses]
     wiring = settings.load_wiring()
-    gateway = Gateway(wiring, parsed, settings.gateway.record, settings.duration_s)
-    return Feed(wiring.fleet, gateway.arrivals(), "live", lambda: gateway.counts)
+    own = settings.gateway
+    gateway = Gateway(wiring, parsed, own.record, settings.duration_s, own.max_time_error_us)
+    return Feed(
+        wiring.fleet, gateway.arrivals(), "live", lambda: gateway.counts, troubles=gateway.troubles
+    )
 
 
 @contextmanager
@@ -69,16 +84,16 @@ def open_replay(
     """
     if not speed >= 0:
         raise InputError(f"The speed is {speed}. It must be above 0, or 0 for flat out.")
-    network, paths, counts = load_grid(settings.grid), find_files(files), Counter[str]()
+    paths, counts = find_files(files), Counter[str]()
     with ExitStack() as stack:
         recording = None if are_raw(paths) else stack.enter_context(read_tables(paths, True))
         rate_hz = settings.rate_hz
         if adopt_rate and recording is not None and settings.fleet in BUILT_IN_FLEETS:
             rate_hz = rate_hz or recording.rate_hz
-        wiring = load_wiring(network, settings.fleet, rate_hz)
+        wiring = settings.model_copy(update={"rate_hz": rate_hz}).load_wiring()
         report = stack.enter_context(progress_bar("Replaying", progress))
         if recording is None:
-            frames = raw_frames(wiring, paths, counts, report)
+            frames = raw_frames(wiring, paths, counts, report, settings.gateway.max_time_error_us)
         else:
             frames = table_frames(wiring, recording, report)
         first = next(frames, None)
@@ -98,11 +113,7 @@ def open_feed(settings: Settings, sources: Sequence[str], speed: float = 1) -> I
     if settings.gateway.record and not are_addresses(sources):
         raise InputError("Only PMUs given by their address are recorded. See `produce --record`.")
     if not sources:
-        # pandapower takes seconds to import, and only the simulator needs it.
-        from gridtwin.services.simulate import simulated_fleet
-
-        simulated = simulated_fleet(settings, fleet := settings.load_fleet())
-        yield Feed(fleet, simulated.arrivals(), "sim", simulated=simulated)
+        yield open_simulator(settings)
     elif are_addresses(sources):
         yield open_devices(settings, sources)
     else:

@@ -6,15 +6,20 @@ import threading
 import time
 from contextlib import closing
 
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.processors.writer import SERVICE, Writer
-from gridtwin.services.metrics import Vitals
+from gridtwin.services.metrics import Metric, Vitals
 from gridtwin.services.reporting import reporting
 from gridtwin.services.settings import Settings
+from gridtwin.services.topics import on_topics
 from gridtwin.services.vitals import serving_vitals, summary_metrics
 from gridtwin.storage.influx import InfluxStore
-from gridtwin.transport.broker import ensure_topics
+from gridtwin.transport.broker import TopicIds
 from gridtwin.transport.reader import GroupReader
+from gridtwin.transport.runs import Runs
+from gridtwin.transport.settings import Topic
 
+_TOPICS: tuple[Topic, ...] = ("estimates", "truth")
 _log = logging.getLogger(__name__)
 
 
@@ -25,21 +30,28 @@ def write(settings: Settings, stop: threading.Event) -> Writer:
 
 
 def _write(settings: Settings, stop: threading.Event, vitals: Vitals) -> Writer:
-    fleet = settings.load_fleet()
-    ensure_topics(settings.kafka, stop)
-    with (
-        closing(InfluxStore(fleet, settings.influx, settings.storage, time.time_ns)) as store,
-        closing(GroupReader(settings.kafka, SERVICE, ("estimates", "truth"), stop)) as reader,
-    ):
-        _log.info(
-            "Writing to database %s at %s: every check, and every bus %.3g times a second",
-            settings.influx.database,
-            settings.influx.url,
-            fleet.rate_hz / store.tabulator.stride,
-        )
-        writer = Writer(fleet, reader, store)
-        gc.freeze()
-        vitals.at_work(lambda: summary_metrics(writer.summary), lambda: writer.trouble)
+    own, kafka, influx = settings.load_fleet(), settings.kafka, settings.influx
+    troubles = vitals.troubles
+
+    def new_store(fleet: Fleet) -> InfluxStore:
+        return InfluxStore(fleet, influx, settings.storage, time.time_ns, troubles)
+
+    def metrics() -> list[Metric]:
+        passed_over = Metric("gridtwin_unreadable_total", "Records not stored.", writer.unreadable)
+        return [*summary_metrics(writer.summary), passed_over]
+
+    def work(_partitions: int) -> None:
+        with (
+            closing(Runs(kafka, own, stop)) as runs,
+            closing(TopicIds(kafka, (*_TOPICS, "runs"), stop)) as topics,
+            closing(GroupReader(kafka, SERVICE, _TOPICS, stop, troubles)) as reader,
+        ):
+            _log.info("Writing to database %s at %s", influx.database, influx.url)
+            gc.freeze()
+            vitals.at_work(metrics)
+            writer.run(reader, runs, topics, stop)
+
+    with closing(Writer(new_store, troubles)) as writer:
         with reporting(lambda: f"Stored {writer.summary}"):
-            writer.run(stop)
-    return writer
+            on_topics(kafka, stop, troubles, work)
+        return writer

@@ -60,6 +60,15 @@ class SqliteStore:
         except sqlite3.Error as error:
             raise GridtwinError(f"Writing to {self.path} failed: {error}.") from error
 
+    def claim(self, run: str) -> None:
+        """Refuse a name under which another fleet's results are stored."""
+        query = "SELECT grid, rate_hz FROM run WHERE run = ? AND fleet != ?"
+        if found := self._database.execute(query, (run, self._fleet.fingerprint.hex())).fetchone():
+            raise InputError(
+                f"{self.path} holds a run {run} of another fleet ({found[0]} at {found[1]} Hz). "
+                "Choose another --run."
+            )
+
     def close(self) -> None:
         self._database.close()
 

@@ -1,5 +1,6 @@
 """Users' TOML documents, checked against pydantic models, with errors that name the remedy."""
 
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -9,7 +10,13 @@ import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from gridtwin.errors import InputError
-from gridtwin.textio.text import nearest_name, read_text
+from gridtwin.textio.text import is_file, nearest_name, read_text
+
+_MAX_DOCUMENT_BYTES = 8 << 20
+_MAX_DEPTH = 32
+_LONG_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MAX_DEPTH}}}"""
+)
 
 Model = TypeVar("Model", bound=BaseModel)
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -24,10 +31,27 @@ class Section(BaseModel):
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    return parse_toml(read_text(path, _MAX_DOCUMENT_BYTES), path)
+
+
+def parse_toml(text: str, path: Path) -> dict[str, Any]:
+    too_deep = InputError(f"{path} nests keys or brackets over {_MAX_DEPTH} deep. Flatten it.")
+    # The parser's time grows with the square of a key's parts.
+    if _LONG_KEY.search(text):
+        raise too_deep
     try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
+    level: list[Any] = [document]
+    for _ in range(_MAX_DEPTH):
+        inside = (one.values() if isinstance(one, dict) else one for one in level)
+        level = [item for items in inside for item in items if isinstance(item, dict | list)]
+    if level:
+        raise too_deep
+    return document
 
 
 def validate(model: type[Model], values: Mapping[str, Any], source: object) -> Model:
@@ -46,7 +70,7 @@ def to_toml(values: Mapping[str, Any]) -> str:
 
 def beside(recipe: Path, name: str) -> str:
     """What a recipe names: a file from the recipe's folder, if there is one."""
-    return str(recipe.parent / name) if (recipe.parent / name).is_file() else name
+    return str(recipe.parent / name) if is_file(recipe.parent / name) else name
 
 
 def _describe(model: type[BaseModel], problem: Mapping[str, Any]) -> str:

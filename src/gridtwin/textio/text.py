@@ -3,17 +3,23 @@
 import difflib
 import gzip
 import io
+import os
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, TextIO, cast
+from typing import Any, BinaryIO, TextIO, cast
 
 from charset_normalizer import from_bytes
 
 from gridtwin.errors import InputError
 
 _BLOCK_BYTES = 1 << 15
+MAX_LINE_BYTES = 16 << 20
+"""Of a file that is read a line at a time."""
+MAX_WHOLE_BYTES = 256 << 20
+"""Of one that is read at once. The largest public case has a tenth of that."""
+_LONGEST_NAME = 200
 _ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be"]
 _REMEDY = "Save it as UTF-8."
 _OTHER_FORMATS = {
@@ -22,6 +28,11 @@ _OTHER_FORMATS = {
     b"\x80\x04": "a pickle, which could run code. Save it as text (pandapower: to_json)",
     b"\x80\x05": "a pickle, which could run code. Save it as text (pandapower: to_json)",
 }
+
+
+def is_file(path: Path) -> bool:
+    """False also for a name that is too long to be one, where `Path.is_file` raises."""
+    return os.path.isfile(path)  # noqa: PTH113
 
 
 def open_bytes(path: Path) -> io.BufferedReader:
@@ -42,13 +53,19 @@ def writing(path: str | Path) -> Iterator[None]:
 
 
 @contextmanager
-def open_text(file: io.BufferedReader, path: Path) -> Iterator[TextIO]:
-    """Decode UTF-8, UTF-16 or Windows-1252, gzipped or not. Line ends are left as they are."""
+def open_text(
+    file: io.BufferedReader, path: Path, most_bytes: int | None = None
+) -> Iterator[TextIO]:
+    """Decode UTF-8, UTF-16 or Windows-1252, gzipped or not. Line ends are left as they are.
+
+    `most_bytes` limits the whole text. Without it, each line is limited.
+    """
     for magic, meaning in _OTHER_FORMATS.items():
         if file.peek(4).startswith(magic):
             raise InputError(f"{path} is {meaning}.")
     zipped = file.peek(2).startswith(b"\x1f\x8b")
-    stream = cast(BinaryIO, gzip.GzipFile(fileobj=file) if zipped else file)
+    unzipped = cast(BinaryIO, gzip.GzipFile(fileobj=file) if zipped else file)
+    stream = io.BufferedReader(_Limited(unzipped, path, most_bytes), _BLOCK_BYTES)
     try:
         encoding = _encoding(_telling_part(stream), path)
         stream.seek(0)
@@ -63,16 +80,16 @@ def open_text(file: io.BufferedReader, path: Path) -> Iterator[TextIO]:
         raise InputError(f"{path} is a damaged gzip file: {error}.") from error
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = MAX_WHOLE_BYTES) -> str:
     """The whole of a text file, with newlines for line ends."""
-    with open_bytes(path) as file, open_text(file, path) as text:
+    with open_bytes(path) as file, open_text(file, path, most_bytes) as text:
         return text.read().replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 def nearest_name(name: str, valid: Iterable[str]) -> str:
     """The end of a message about an unknown name: the closest valid one, else the first few."""
     by_folded = {candidate.casefold(): candidate for candidate in valid}
-    if close := difflib.get_close_matches(name.casefold(), by_folded, n=1):
+    if close := difflib.get_close_matches(name[:_LONGEST_NAME].casefold(), by_folded, n=1):
         return f"Did you mean {by_folded[close[0]]!r}?"
     names = list(by_folded.values())
     more = ", …" if len(names) > 16 else "."
@@ -83,6 +100,44 @@ def first_few(names: Sequence[object], most: int = 4) -> str:
     """'a, b and 5 more', or 'none'."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return (", ".join(map(str, names[:most])) or "none") + more
+
+
+class _Limited(io.RawIOBase):
+    """Refuses a file as soon as it shows itself too long, since gzip expands a thousandfold."""
+
+    def __init__(self, stream: BinaryIO, path: Path, most_bytes: int | None) -> None:
+        self._stream, self._path, self._most_bytes = stream, path, most_bytes
+        self._position = self._line_start = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return self._stream.seekable()
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = self._line_start = self._stream.seek(offset, whence)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        block = self._stream.read(min(len(buffer), _BLOCK_BYTES))
+        if (end := max(block.rfind(b"\n"), block.rfind(b"\r"))) >= 0:
+            self._line_start = self._position + end
+        self._position += len(block)
+        if self._most_bytes is not None and self._position > self._most_bytes:
+            raise InputError(
+                f"{self._path} holds over {self._most_bytes >> 20} MB of text, which is more than "
+                "a file of its kind may. Is it the right file?"
+            )
+        if self._most_bytes is None and self._position - self._line_start > MAX_LINE_BYTES:
+            raise InputError(
+                f"{self._path} has a line of over {MAX_LINE_BYTES >> 20} MB, so it is no table."
+            )
+        buffer[: len(block)] = block
+        return len(block)
 
 
 def _telling_part(stream: BinaryIO) -> bytes:

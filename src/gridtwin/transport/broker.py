@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from itertools import count
@@ -12,6 +13,7 @@ from kafka.errors import (
     KafkaError,
     SaslAuthenticationFailedError,
     TopicAlreadyExistsError,
+    UnknownTopicOrPartitionError,
     UnsupportedSaslMechanismError,
 )
 
@@ -23,12 +25,17 @@ _REFUSALS = (SaslAuthenticationFailedError, UnsupportedSaslMechanismError)
 _HUNG_UP = ". If this lasts, check kafka.tls, kafka.username and kafka.password."
 _RETRY_S = 0.5
 _WARN_EVERY = 10
+_TIMEOUT_MS = 3000
 _log = logging.getLogger(__name__)
 _Value = TypeVar("_Value")
 
 
 class StoppedError(GridtwinError):
     """The service was told to stop while it waited for a server."""
+
+
+class TopicReplacedError(GridtwinError):
+    """A topic has been deleted, so no offset in it means what it did."""
 
 
 def client_options(settings: KafkaSettings) -> dict[str, Any]:
@@ -114,6 +121,44 @@ def remove_topics(settings: KafkaSettings, services: Sequence[str], stop: thread
     patiently(remove, settings, stop)
 
 
+class TopicIds:
+    """Tells a topic from a later one of the same name, however long that has grown."""
+
+    def __init__(
+        self, settings: KafkaSettings, topics: Sequence[Topic], stop: threading.Event
+    ) -> None:
+        self._topics = {settings.topic(topic): topic for topic in topics}
+        options = client_options(settings) | {"request_timeout_ms": _TIMEOUT_MS}
+        self._admin = patiently(lambda: KafkaAdminClient(**options), settings, stop)
+        self._asked_s = time.monotonic()
+        self.ids = patiently(self._ask, settings, stop)
+        """Empty for a broker before 2.8, which gives none."""
+
+    def check(self, at_most_every_s: float) -> None:
+        """Raise TopicReplacedError if the broker says so. Any thread may call it."""
+        if time.monotonic() < self._asked_s + at_most_every_s:
+            return
+        try:
+            now = self._ask()
+        except (KafkaError, OSError):
+            now = {}
+        for name, topic in self._topics.items():
+            if now.get(topic, self.ids.get(topic)) != self.ids.get(topic):
+                raise TopicReplacedError(f"Topic {name} has been deleted, or made anew.")
+        self._asked_s = time.monotonic()
+
+    def close(self) -> None:
+        self._admin.close()
+
+    def _ask(self) -> dict[Topic, bytes]:
+        found = self._admin.describe_topics(list(self._topics))
+        return {
+            self._topics[one["name"]]: str(one.get("topic_id") or "").encode()
+            for one in found
+            if one["error_code"] in (0, UnknownTopicOrPartitionError.errno)
+        }
+
+
 def _ensure_topics(settings: KafkaSettings) -> int:
     admin = KafkaAdminClient(**client_options(settings))
     try:
@@ -147,6 +192,9 @@ def _ensure_topic(
             "segment.ms": max(retention_ms // 4, 60_000),
             "segment.bytes": min(settings.retention_mb // 4, 1024) << 20,
         }
+        if topic == "runs":
+            # A run's description must outlast its records, and a store may keep those for ever.
+            configs |= {"cleanup.policy": "compact", "retention.ms": -1, "retention.bytes": -1}
         wanted = {"num_partitions": partitions, "configs": {k: str(v) for k, v in configs.items()}}
         try:
             admin.create_topics({name: wanted})

@@ -5,6 +5,7 @@ import threading
 import time
 from collections import deque
 from contextlib import suppress
+from functools import partial
 from typing import Any, get_args
 
 from kafka import KafkaProducer
@@ -44,13 +45,25 @@ class Outbox:
         self._producer = patiently(self._connect, settings, stop)
         patiently(self._find_topics, settings, stop)
 
-    def send(self, topic: Topic, partition: int, key: bytes | None, value: bytes) -> None:
+    def send(
+        self,
+        topic: Topic,
+        partition: int,
+        key: bytes | None,
+        value: bytes,
+        headers: list[tuple[str, bytes]] | None = None,
+    ) -> None:
         """Returns at once unless the buffer is full."""
         size = len(value) + _OVERHEAD_BYTES
         self.confirmed()
         if self._room_bytes < size:
             self._wait_for(size)
-        future = self._producer.send(self._settings.topic(topic), value, key, partition=partition)
+        send = partial(self._producer.send, self._settings.topic(topic), value, key, headers)
+        try:
+            future = send(partition=partition)
+        except KafkaTimeoutError:
+            # The topic is gone, and whoever reads it will make it again.
+            future = patiently(partial(send, partition=partition), self._settings, self._stop)
         self._pending.append((future, size, time.monotonic()))
         self._room_bytes -= size
         self.sent += 1

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from kafka.errors import KafkaError, KafkaTimeoutError
 
 from gridtwin.transport.broker import client_options, patiently
 from gridtwin.transport.settings import KafkaSettings, Topic
+from gridtwin.troubles import Troubles
 
 SESSION_TIMEOUT_S = 6
 """How long a dead member keeps its partitions: the least that a broker allows by default."""
@@ -86,6 +88,18 @@ class PartitionReader:
         return patiently(ask, self._settings, self._stop)
 
     def read(self, topic: Topic, partition: int, offsets: range) -> Iterator[Record]:
+        return map(_record, self._messages(topic, partition, offsets))
+
+    def read_with_headers(
+        self, topic: Topic, partition: int, offsets: range
+    ) -> Iterator[tuple[Record, dict[str, bytes]]]:
+        for message in self._messages(topic, partition, offsets):
+            yield _record(message), dict(message.headers)
+
+    def close(self) -> None:
+        self._consumer.close(autocommit=False, timeout_ms=1000)
+
+    def _messages(self, topic: Topic, partition: int, offsets: range) -> Iterator[Any]:
         place = TopicPartition(self._settings.topic(topic), partition)
         self._consumer.assign([place])
         self._consumer.seek(place, offsets.start)
@@ -100,18 +114,21 @@ class PartitionReader:
 
         while position < offsets.stop:
             messages, position = patiently(fetch, self._settings, self._stop)
-            yield from (_record(message) for message in messages if message.offset < offsets.stop)
-
-    def close(self) -> None:
-        self._consumer.close(autocommit=False, timeout_ms=1000)
+            yield from (message for message in messages if message.offset < offsets.stop)
 
 
 class GroupReader:
     """Shares topics with the other members of a service's group, at least once."""
 
     def __init__(
-        self, settings: KafkaSettings, service: str, topics: Sequence[Topic], stop: threading.Event
+        self,
+        settings: KafkaSettings,
+        service: str,
+        topics: Sequence[Topic],
+        stop: threading.Event,
+        troubles: Troubles,
     ) -> None:
+        self._troubles = troubles
         self._topics = {settings.topic(topic): topic for topic in topics}
         self._batch: dict[Any, list[Any]] = {}
         self._expected: dict[Any, int] = {}
@@ -145,6 +162,15 @@ class GroupReader:
             for message in messages
         ]
 
+    def behind_s(self) -> float:
+        """How old the last batch is, where more records wait behind it."""
+        ages = (
+            time.time() - messages[-1].timestamp / 1e3
+            for place, messages in self._batch.items()
+            if messages[-1].offset + 1 < (self._consumer.highwater(place) or 0)
+        )
+        return max(ages, default=0.0)
+
     def commit(self) -> None:
         if not self._batch:
             return
@@ -169,17 +195,14 @@ class GroupReader:
             committed = self._consumer.committed(place, timeout_ms=_TIMEOUT_MS)
         except KafkaError:
             return
-        report_loss(
-            place.topic, place.partition, offset - (offset if committed is None else committed)
-        )
+        lost = 0 if committed is None else offset - committed
+        report_loss(self._troubles, place.topic, place.partition, lost)
 
 
-def report_loss(topic: str, partition: int, records: int) -> None:
+def report_loss(troubles: Troubles, topic: str, partition: int, records: int) -> None:
     if records > 0:
-        _log.error(
-            "Kafka deleted %d records of %s, partition %d, before they were read. "
-            "Run more workers, or give the topic a longer retention.",
-            records,
-            topic,
-            partition,
+        troubles.note(
+            f"retention {topic} {partition}",
+            f"Kafka deleted {records} records of {topic}, partition {partition}, before they were "
+            "read. Run more workers, or give the topic a longer retention.",
         )

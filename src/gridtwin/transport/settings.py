@@ -9,7 +9,7 @@ from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.textio.documents import Section
 
-Topic = Literal["frames", "estimates", "rejected", "truth", "control"]
+Topic = Literal["frames", "estimates", "rejected", "truth", "control", "runs", "health"]
 _PROMPT_HZ, _FAST_GATHER_MS = 120, 25
 """A request costs both ends far more than a record, so a fast stream makes only 40 a second."""
 _PROMPT_PMUS, _LARGE_GATHER_MS = 128, 10

@@ -14,7 +14,13 @@ from hypothesis import strategies as st
 from gridtwin.fleet.wiring import default_wiring
 from gridtwin.formats.c37118.configuration import encode_configuration
 from gridtwin.formats.c37118.data import DataCodec
-from gridtwin.formats.c37118.framing import FrameType, encode_command, encode_header, wrap
+from gridtwin.formats.c37118.framing import (
+    FrameType,
+    encode_command,
+    encode_header,
+    is_intact,
+    wrap,
+)
 from gridtwin.formats.c37118.messages import (
     AnalogSpec,
     Command,
@@ -213,3 +219,24 @@ def test_any_intact_frame_gives_a_message_and_no_exception(kind, start, noise, l
     frame = wrap(kind, STAMP, body[:start] + noise + body[start + len(noise) :])
     messages = Parser().feed(frame + data_frame(configured()) + encode_command(Command(STAMP, 2)))
     assert isinstance(messages[-2], Data | Unreadable) and messages[-1].order == 2
+
+
+def test_an_unknown_protocol_version_is_named():
+    (message,) = Parser().feed(wrap(FrameType.CFG2, STAMP._replace(version=3), b"whatever"))
+    assert "protocol version 3" in message.reason
+
+
+@pytest.mark.parametrize("piece", [12, 1 << 20])
+@pytest.mark.parametrize("start", ["aa01ffff", "aa317fff", "aa01ffffaa013fff"])
+def test_false_starts_cost_a_bounded_checksum_and_no_good_frame(monkeypatch, start, piece):
+    """Checking each of these in full takes the checksum over 1 to 3 GB."""
+    checked = []
+    monkeypatch.setattr(
+        "gridtwin.formats.c37118.splitter.is_intact",
+        lambda frame: checked.append(len(frame)) or is_intact(frame),
+    )
+    parser, frame, garbage = Parser(), data_frame(configured()), bytes.fromhex(start)
+    raw = head(configured()) + garbage * (165_000 // len(garbage)) + frame * 3
+    messages = [m for at in range(0, len(raw), piece) for m in parser.feed(raw[at : at + piece])]
+    assert (len(only(Data, messages)), parser.damaged) == (3, 1)
+    assert sum(checked) < 50 * len(raw)

@@ -1,6 +1,7 @@
 """What Kafka's own records say of a step: when each thing happened, and what has no answer.
 
 A simulated frame is stamped with the time at which it was due, so every time here runs from that.
+One that goes through a gateway is stamped later, and was due at its slot's own time.
 """
 
 from array import array
@@ -20,12 +21,12 @@ _BROKER_TICK_NS = 1_000_000
 class Ledger:
     """Counts cover the whole step. Times leave out what was due before `measured_from_ns`."""
 
-    def __init__(self, fleet: Fleet, measured_from_ns: int) -> None:
+    def __init__(self, fleet: Fleet, measured_from_ns: int, through_gateway: bool = False) -> None:
         self.frames_sent = 0
         self.frames = FrameCounts()
         self.estimates = 0
         self.times_ms: dict[str, array[float]] = defaultdict(lambda: array("f"))
-        self._fleet = fleet
+        self._fleet, self._through_gateway = fleet, through_gateway
         self._from_ns = measured_from_ns
         self._sent_slots: set[int] = set()
         self._closed_slots: set[int] = set()
@@ -43,6 +44,7 @@ class Ledger:
         # The frame of a wrong clock names a slot that is owed no estimate.
         if abs(slot_time_ns(slot, self._fleet.rate_hz) - due_ns) < NANOSECONDS:
             self._sent_slots.add(slot)
+        due_ns = self._due_ns(slot, due_ns)
         if due_ns >= self._from_ns:
             self._note("send", due_ns, record.broker_ns + _BROKER_TICK_NS)
 
@@ -55,7 +57,8 @@ class Ledger:
         if result.estimate is None:
             return
         self.estimates += 1
-        due_ns, published_ns = receipt.last_arrival_ns, record.broker_ns + _BROKER_TICK_NS
+        due_ns = self._due_ns(result.estimate.snapshot.slot, receipt.last_arrival_ns)
+        published_ns = record.broker_ns + _BROKER_TICK_NS
         if due_ns < self._from_ns:
             return
         ready_ns = max(due_ns, min(receipt.wait_end_ns, result.closed_ns))
@@ -67,6 +70,9 @@ class Ledger:
         self._note("deliver", ready_ns, result.closed_ns)
         self._note("estimate", result.closed_ns, result.published_ns)
         self._note("publish", result.published_ns, published_ns)
+
+    def _due_ns(self, slot: int, stamp_ns: int) -> int:
+        return slot_time_ns(slot, self._fleet.rate_hz) if self._through_gateway else stamp_ns
 
     def _note(self, name: str, start_ns: int, end_ns: int) -> None:
         self.times_ms[name].append((end_ns - start_ns) / 1e6)

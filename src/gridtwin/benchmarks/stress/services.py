@@ -1,9 +1,10 @@
 """gridtwin's services as child processes."""
 
 import json
+import re
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,14 @@ _STOP_GRACE_S = 30
 
 
 class Service:
-    def __init__(self, name: str, command: str, environment: Mapping[str, str], folder: Path):
+    def __init__(
+        self, name: str, command: Sequence[str], environment: Mapping[str, str], folder: Path
+    ):
         self.name = name
         self._log, self._report = folder / f"{name}.log", folder / f"{name}.json"
         with self._log.open("wb") as log, self._report.open("wb") as report:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "gridtwin", command, "--json"],
+                [sys.executable, "-P", "-m", "gridtwin", *command, "--json"],
                 env=environment,
                 stdin=subprocess.DEVNULL,
                 stdout=report,
@@ -41,9 +44,9 @@ class Service:
         ending = "\n".join(lines[-20:])
         raise GridtwinError(f"{self.name} ended with status {status}. Its log ends:\n{ending}")
 
-    def has_logged(self, words: str) -> bool:
+    def logged(self, pattern: str) -> re.Match[str] | None:
         self.running()
-        return words in self._log.read_text(errors="replace")
+        return re.search(pattern, self._log.read_text(errors="replace"))
 
     def stop(self) -> None:
         """Ask it to finish. Do so once: a second request kills it."""

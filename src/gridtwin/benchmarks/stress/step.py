@@ -1,6 +1,7 @@
 """One rate, held for a while by services of its own."""
 
 import os
+import re
 import threading
 import time
 from collections import defaultdict, deque
@@ -28,6 +29,7 @@ _SAMPLE_S = 1.0
 _OVERTIME_S = 10.0
 """A generator that has not finished by then is stopped."""
 _STALLED_S = 30.0
+_UNTIL_STOPPED_S = 10**7
 _AUDIT_LAG = 90
 """Samples. Reading the topics back takes CPU, so only a long step does it while it runs."""
 
@@ -45,6 +47,8 @@ class Workload:
     warm_up_s: float
     duration_s: float
     servers: Mapping[str, psutil.Process]
+    device_ids: Sequence[int] = ()
+    """If given, each PMU is served under its id on a connection of its own to a gateway."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ class Observed:
     """From the end of the warm-up to that of the load."""
     generator_lag_ms: float
     storing_ms: Mapping[str, float | None]
+    frames_delivered: int | None = None
+    """By the devices, where a gateway stands between them and Kafka."""
 
 
 def run_step(
@@ -63,9 +69,9 @@ def run_step(
     with ExitStack() as cleanup:
         folder = Path(cleanup.enter_context(TemporaryDirectory()))
 
-        def start(name: str, place: int = -1) -> Service:
+        def start(name: str, place: int = -1, *command: str) -> Service:
             with pinned(load.cores[place] if load.cores else None):
-                service = Service(name, name.split()[0], load.environment, folder)
+                service = Service(name, command or name.split()[:1], load.environment, folder)
             return cleanup.enter_context(closing(service))
 
         numbered = (f"process {number + 1}" for number in range(load.workers))
@@ -77,41 +83,54 @@ def run_step(
         _await(writer, "Writing to", stop)
         for worker in workers:
             _await(worker, "Processing partitions", stop)
-        producer = start("produce")
+        devices = None
+        if load.device_ids:
+            serve = "produce", "--serve=0", "--separate", f"--duration={_UNTIL_STOPPED_S}"
+            devices = start("devices", -1, *serve)
+            where = _await(devices, r"Serving C37.118 on (\S+),", stop)[1]
+            addresses = (f"tcp://{where}?id={one}" for one in load.device_ids)
+            producer = start("gateway", -1, "gateway", *addresses)
+        else:
+            producer = start("produce")
         _await(producer, "Publishing", stop)
 
-        step = _Step(load, [*workers, writer], backlogs, reader, stop)
+        step = _Step(load, [*filter(None, [devices]), *workers, writer], backlogs, reader, stop)
         samples = step.watch(producer, hopeless)
-        lag_ms = producer.report()["max_lag_ms"]
+        generated = producer.report()
+        if devices:
+            devices.stop()
+            generated = devices.report()
         step.drain()
         for service in (*workers, writer):
             service.stop()
         *_, written = (service.report() for service in (*workers, writer))
-        return Observed(step.audit(), samples, lag_ms, written["storing_ms"])
+        lag_ms, delivered = generated["max_lag_ms"], generated["frames"].get("delivered")
+        return Observed(step.audit(), samples, lag_ms, written["storing_ms"], delivered)
 
 
 class _Step:
     def __init__(
         self,
         load: Workload,
-        consumers: list[Service],
+        others: list[Service],
         backlogs: Backlogs,
         reader: PartitionReader,
         stop: threading.Event,
     ) -> None:
         self._load = load
-        self._consumers = consumers
+        self._others = others
         self._backlogs = backlogs
         self._reader = reader
         self._stop = stop
         self._from_s = time.monotonic() + load.warm_up_s
-        self._ledger = Ledger(load.fleet, time.time_ns() + round(load.warm_up_s * NANOSECONDS))
+        from_ns = time.time_ns() + round(load.warm_up_s * NANOSECONDS)
+        self._ledger = Ledger(load.fleet, from_ns, through_gateway=bool(load.device_ids))
         self._audited: dict[tuple[Topic, int], int] = defaultdict(int)
 
     def watch(
         self, producer: Service, hopeless: Callable[[list[UsageSample]], bool]
     ) -> list[UsageSample]:
-        processes = {one.name: psutil.Process(one.pid) for one in (producer, *self._consumers)}
+        processes = {one.name: psutil.Process(one.pid) for one in (producer, *self._others)}
         processes |= {**self._load.servers, "stress": psutil.Process(os.getpid())}
         samples: list[UsageSample] = []
         marks: deque[dict[tuple[Topic, int], int]] = deque()
@@ -148,7 +167,7 @@ class _Step:
         return self._ledger
 
     def _backlog(self) -> dict[str, int]:
-        for service in self._consumers:
+        for service in self._others:
             service.running()
         found = {service: self._backlogs.of(service, topic) for service, topic in INPUTS.items()}
         known = {service: records for service, records in found.items() if records is not None}
@@ -183,9 +202,10 @@ def _in_seconds(
     return {name: elapsed_s * backlog[name] / came[name] for name in backlog if came[name]}
 
 
-def _await(service: Service, words: str, stop: threading.Event) -> None:
-    while not service.has_logged(words):
+def _await(service: Service, pattern: str, stop: threading.Event) -> re.Match[str]:
+    while not (found := service.logged(pattern)):
         _pause(0.05, stop)
+    return found
 
 
 def _pause(seconds: float, stop: threading.Event) -> None:

@@ -71,11 +71,13 @@ def judge(
     }
     store = {rank: math.nan if ms is None else ms for rank, ms in observed.storing_ms.items()}
     lost = ledger.slots_unanswered + max(ledger.estimates - checks_stored, 0)
-    lost_frames = ledger.frames_sent - sum(ledger.frames.as_dict().values())
+    sent = ledger.frames_sent if observed.frames_delivered is None else observed.frames_delivered
+    lost_frames = sent - sum(ledger.frames.as_dict().values())
     busy = 1 - _slope([(sample.time_s, sample.idle_s) for sample in samples]) / cores
     bottleneck, reason = _obstacle(observed, times, limit_ms)
     if lost or lost_frames:
         bottleneck = "process" if ledger.slots_unanswered or lost_frames else "write"
+        bottleneck = "gateway" if sent != ledger.frames_sent else bottleneck
         reason = f"{lost:,} snapshots and {lost_frames:,} frames were lost."
     if reason and busy >= _SATURATED:
         reason += f" The machine's {cores} cores were {busy:.0%} busy, so it may only lack CPU."

@@ -50,7 +50,7 @@ export function showState({ grid, live, answer, view, waitedS }) {
   const [state, message] = live ? liveState(grid, answer, view, waitedS) : pastState(answer, view);
   if (document.body.dataset.state !== state) document.body.dataset.state = state;
   setText(byId("state"), state);
-  setText(byId("banner"), message);
+  setText(byId("banner"), `${message} ${answer?.trouble ?? ""}`.trim());
 }
 
 function liveState(grid, answer, view, waitedS) {

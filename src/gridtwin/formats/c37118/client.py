@@ -44,14 +44,18 @@ class Client:
             case Unreadable():
                 self._asks = self._asks or 0
             case Data():
-                self._heard_s = now_s
-                announced = bool((message.stat & int(Stat.CONFIGURATION_CHANGE)).any())
-                # Some devices change as they raise the bit, and the standard says as they drop it.
-                if announced != self._announced:
-                    self._asks, self._asked_s, self._stale = 0, now_s - ASK_AGAIN_S, True
-                self._announced = announced
-                return not self._stale or (self._asks or 0) > _ASKS_TO_WAIT_OUT
+                announced = (message.stat & int(Stat.CONFIGURATION_CHANGE)).any()
+                return self.accept_data(bool(announced), now_s)
         return True
+
+    def accept_data(self, announced: bool, now_s: float) -> bool:
+        """The same for a data frame of which only STAT bit 10 is known."""
+        self._heard_s = now_s
+        # Some devices change as they raise the bit, and the standard says as they drop it.
+        if announced != self._announced:
+            self._asks, self._asked_s, self._stale = 0, now_s - ASK_AGAIN_S, True
+            self._announced = announced
+        return not self._stale or (self._asks or 0) > _ASKS_TO_WAIT_OUT
 
     def commands(self, now_s: float) -> list[bytes]:
         """The frames to send now."""

@@ -1,9 +1,29 @@
-"""From a stream's time stamps to slots."""
+"""From a stream's time stamps to slots, and how far off a device says that they may be."""
 
+import numpy as np
+
+from gridtwin.arrays import FloatArray, IntArray
 from gridtwin.formats.c37118.messages import Configuration, Stamp, TimeQuality
 
 _DAY_S = 86_400
-_LEAP = TimeQuality.LEAP_PENDING | TimeQuality.LEAP_OCCURRED
+# Plain integers: arithmetic on flags takes longer than all else that is done to a frame.
+_PENDING, _DELETES = TimeQuality.LEAP_PENDING.value, TimeQuality.LEAP_DELETES.value
+_LEAP = _PENDING | TimeQuality.LEAP_OCCURRED.value
+MAX_TIME_ERROR_US = 26.0
+"""At 60 Hz, the error that alone uses up the standard's 1% of total vector error."""
+_PMU_ERROR_US = np.array([0, 0.1, 1, 10, 100, 1e3, 1e4, np.inf])
+"""By STAT bits 8 to 6, of which 0 declares nothing."""
+_CLOCK_ERROR_US = np.array([0, *(10.0**power for power in range(-3, 8)), *[np.inf] * 4])
+"""By the time quality."""
+_HOLDOVER_US = np.array([0, 10, 100, np.inf])
+"""By STAT bits 5 and 4: a drift of 0.1 ppm, unlocked for up to 100 s, 1,000 s, or longer."""
+
+
+def time_error_us(stat: IntArray, quality: IntArray) -> FloatArray:
+    """The greater of the two declared bounds; without either, what the time unlocked suggests."""
+    declared = np.maximum(_PMU_ERROR_US[stat >> 6 & 7], _CLOCK_ERROR_US[quality & 0x0F])
+    error_us: FloatArray = np.where(declared > 0, declared, _HOLDOVER_US[stat >> 4 & 3])
+    return error_us
 
 
 def slot_of(stamp: Stamp, configuration: Configuration, rate_hz: int) -> int | None:
@@ -26,15 +46,13 @@ class LeapSeconds:
 
     def is_inserted(self, stamp: Stamp) -> bool:
         flags, last = stamp.quality & _LEAP, self._last
-        inserts = not stamp.quality & TimeQuality.LEAP_DELETES
-        if inserts and flags == TimeQuality.LEAP_PENDING and stamp.second % _DAY_S == 0:
+        inserts = not stamp.quality & _DELETES
+        if inserts and flags == _PENDING and stamp.second % _DAY_S == 0:
             return True
         if last is not None and last.second == stamp.second:
-            was_pending = last.quality & _LEAP == TimeQuality.LEAP_PENDING
+            was_pending = last.quality & _LEAP == _PENDING
             # 'Occurred' stays set for a day, so only the second after 'pending' can be a repeat.
-            if was_pending and (
-                flags != TimeQuality.LEAP_PENDING or stamp.fraction <= last.fraction
-            ):
+            if was_pending and (flags != _PENDING or stamp.fraction <= last.fraction):
                 return True
         self._last = stamp
         return False

@@ -33,10 +33,13 @@ def is_intact(frame: bytes | bytearray) -> bool:
     return crc_hqx(frame, 0xFFFF) == 0
 
 
-def unwrap(frame: bytes) -> tuple[FrameType, Stamp, bytes]:
+def stamp_of(frame: bytes) -> Stamp:
     _, sync, _, stream_id, second, fracsec = PREFIX.unpack_from(frame)
-    stamp = Stamp(stream_id, second, fracsec & 0xFFFFFF, fracsec >> 24, sync & 0x0F)
-    return FrameType(sync >> 4), stamp, frame[PREFIX.size : -2]
+    return Stamp(stream_id, second, fracsec & 0xFFFFFF, fracsec >> 24, sync & 0x0F)
+
+
+def unwrap(frame: bytes) -> tuple[FrameType, Stamp, bytes]:
+    return FrameType(frame[1] >> 4), stamp_of(frame), frame[PREFIX.size : -2]
 
 
 def encode_command(command: Command) -> bytes:

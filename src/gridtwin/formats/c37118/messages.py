@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,9 +53,8 @@ class Order(IntEnum):
     SEND_CFG3 = 6
 
 
-@dataclass(frozen=True)
-class Stamp:
-    """What every frame starts with."""
+class Stamp(NamedTuple):
+    """What every frame starts with. A gateway makes tens of thousands a second."""
 
     stream_id: int
     second: int = 0

@@ -1,10 +1,6 @@
-"""Bytes in, messages out.
+"""Bytes in, messages out. The parser remembers configurations, and the pieces of a CFG-3."""
 
-How the bytes are cut into reads makes no difference. Damage is counted and skipped, never raised,
-and the parser holds at most one frame's worth of bytes besides the pieces of a CFG-3.
-"""
-
-import re
+from typing import NamedTuple
 
 from gridtwin.formats.c37118.configuration import (
     FIRST_PIECE,
@@ -13,86 +9,79 @@ from gridtwin.formats.c37118.configuration import (
     decode_configuration,
 )
 from gridtwin.formats.c37118.data import DataCodec
-from gridtwin.formats.c37118.framing import OVERHEAD, FrameType, decode_text, is_intact, unwrap
-from gridtwin.formats.c37118.messages import Command, Header, Message, Stamp, Unreadable
+from gridtwin.formats.c37118.framing import OVERHEAD, PREFIX, FrameType, decode_text, stamp_of
+from gridtwin.formats.c37118.messages import (
+    Command,
+    Configuration,
+    Header,
+    Message,
+    Stamp,
+    Unreadable,
+)
+from gridtwin.formats.c37118.splitter import Splitter
 
 MAX_STREAMS = 256
 MAX_PIECES = 64
-_SYNC = re.compile(rb"\xaa(?:[\x01\x02\x11\x12\x21\x22\x31\x32\x41\x42\x51\x52]|\Z)")
-_SYNC_AND_SIZE_AND_ID = 6
+VERSIONS = (1, 2)
+
+
+class Packed(NamedTuple):
+    """A data frame that fits its configuration, with its values still in bytes."""
+
+    stamp: Stamp
+    codec: DataCodec
+    body: bytes
+
+
+Scanned = Packed | Configuration | Header | Command | Unreadable
 
 
 class Parser:
     def __init__(self) -> None:
-        self.damaged = 0
-        """How many runs of bytes belonged to no intact frame."""
-        self.skipped_bytes = 0
-        self._buffer = bytearray()
-        self._in_damage = False
+        self._splitter = Splitter(self._is_expected)
         self._codecs: dict[int, DataCodec] = {}
         self._pieces: list[bytes] = []
 
+    @property
+    def damaged(self) -> int:
+        """How many runs of bytes belonged to no intact frame."""
+        return self._splitter.damaged
+
+    @property
+    def skipped_bytes(self) -> int:
+        return self._splitter.skipped_bytes
+
     def feed(self, received: bytes) -> list[Message]:
-        self._buffer += received
+        return list(map(unpacked, self.scan(received)))
+
+    def scan(self, received: bytes) -> list[Scanned]:
+        """Like `feed`, for one who decodes many streams' data frames together."""
+        self._splitter.feed(received)
         messages = []
-        while (frame := self._next_frame()) is not None:
-            if message := self._decode(*unwrap(frame)):
+        while (frame := self._splitter.next_frame()) is not None:
+            if message := self._decode(frame[1] >> 4, stamp_of(frame), frame[PREFIX.size : -2]):
                 messages.append(message)
         return messages
 
     def finish(self) -> None:
         """The stream or the datagram has ended, so what is left of a frame is damage."""
-        self._skip(len(self._buffer))
-        self._in_damage = False
+        self._splitter.finish()
 
-    def _next_frame(self) -> bytes | None:
-        buffer = self._buffer
-        while found := _SYNC.search(buffer):
-            self._skip(found.start())
-            if len(buffer) < _SYNC_AND_SIZE_AND_ID:
-                return None
-            size = self._size_at(0)
-            if size > len(buffer):
-                # A damaged size may claim 64 kB. That must not hold up the frames behind it.
-                if self._is_expected(size) or (start := self._later_frame()) is None:
-                    return None
-                self._skip(start)
-            elif size >= OVERHEAD and is_intact(frame := bytes(buffer[:size])):
-                del buffer[:size]
-                self._in_damage = False
-                return frame
-            else:
-                self._skip(1)
-        self._skip(len(buffer))
-        return None
-
-    def _size_at(self, start: int) -> int:
-        return int.from_bytes(self._buffer[start + 2 : start + 4])
-
-    def _is_expected(self, size: int) -> bool:
-        codec = self._codecs.get(int.from_bytes(self._buffer[4:6]))
+    def _is_expected(self, stream_id: int, size: int) -> bool:
+        codec = self._codecs.get(stream_id)
         return codec is not None and size == codec.size + OVERHEAD
 
-    def _later_frame(self) -> int | None:
-        for found in _SYNC.finditer(self._buffer, 1):
-            start, size = found.start(), self._size_at(found.start())
-            fits = OVERHEAD <= size <= len(self._buffer) - start
-            if fits and is_intact(self._buffer[start : start + size]):
-                return start
-        return None
-
-    def _skip(self, count: int) -> None:
-        if count:
-            del self._buffer[:count]
-            self.skipped_bytes += count
-            self.damaged += not self._in_damage
-            self._in_damage = True
-
-    def _decode(self, kind: FrameType, stamp: Stamp, body: bytes) -> Message | None:
+    def _decode(self, kind: int, stamp: Stamp, body: bytes) -> Scanned | None:
+        if stamp.version not in VERSIONS:
+            return Unreadable(
+                stamp,
+                f"the frames are of protocol version {stamp.version}, and gridtwin reads "
+                "versions 1 (2005) and 2 (2011). Set the device to one of those",
+            )
         try:
             match kind:
                 case FrameType.DATA:
-                    return self._codec_for(stamp, body).decode(stamp, body)
+                    return Packed(stamp, self._codec_for(stamp, body), body)
                 case FrameType.HEADER:
                     return Header(stamp, decode_text(body))
                 case FrameType.COMMAND:
@@ -106,6 +95,7 @@ class Parser:
                     return None if whole is None else self._configure(stamp, 3, whole)
         except ValueError as error:
             return Unreadable(stamp, str(error))
+        return None
 
     def _codec_for(self, stamp: Stamp, body: bytes) -> DataCodec:
         codec = self._codecs.get(stamp.stream_id)
@@ -117,7 +107,7 @@ class Parser:
             raise ValueError("the fraction of a second exceeds TIME_BASE")
         return codec
 
-    def _configure(self, stamp: Stamp, kind: int, body: bytes) -> Message:
+    def _configure(self, stamp: Stamp, kind: int, body: bytes) -> Configuration:
         configuration = decode_configuration(stamp, kind, body)
         known = self._codecs.pop(stamp.stream_id, None)
         # Devices repeat theirs. Data then keep the same object, so a change shows by identity.
@@ -141,3 +131,9 @@ class Parser:
             return None
         whole, self._pieces = b"".join(self._pieces), []
         return whole
+
+
+def unpacked(message: Scanned) -> Message:
+    if isinstance(message, Packed):
+        return message.codec.decode(message.stamp, message.body)
+    return message

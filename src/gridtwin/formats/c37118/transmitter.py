@@ -1,4 +1,4 @@
-"""A fleet as one concentrator's stream: the inverse of the receiver."""
+"""A fleet as one concentrator's stream, or as one for each PMU: the inverse of the receiver."""
 
 import itertools
 from dataclasses import replace
@@ -9,7 +9,7 @@ from gridtwin.errors import InputError
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.formats.c37118.configuration import encode_configuration
 from gridtwin.formats.c37118.data import DataCodec
-from gridtwin.formats.c37118.framing import MAX_BODY
+from gridtwin.formats.c37118.framing import MAX_BODY, FrameType, wrap
 from gridtwin.formats.c37118.messages import (
     BITS_PER_WORD,
     Configuration,
@@ -28,16 +28,23 @@ MAX_RATE_HZ = 0x7FFF
 _FORMAT = Format.POLAR | Format.FLOAT_PHASORS | Format.FLOAT_ANALOGS | Format.FLOAT_FREQUENCY
 
 
+def station_ids(wiring: Wiring) -> list[int]:
+    """Each PMU's own id, or else the next that is free."""
+    taken = set(wiring.pmu_ids)
+    free = (one for one in itertools.count(STREAM_ID + 1) if one not in taken)
+    return [next(free) if pmu_id is None else pmu_id for pmu_id in wiring.pmu_ids]
+
+
 class Transmitter:
     """Sends each channel under its wiring's names and units, three phases as a balanced set."""
 
-    def __init__(self, wiring: Wiring, nominal_hz: int = 60) -> None:
+    def __init__(self, wiring: Wiring, nominal_hz: int = 60, separate: bool = False) -> None:
+        """With `separate`, each PMU is to be a stream of its own, under its station's id."""
         self._fleet = fleet = wiring.fleet
-        free_ids = (one for one in itertools.count(STREAM_ID + 1) if one not in wiring.pmu_ids)
         channel_of, factors, stations = [], [], []
         breakers: list[tuple[int, int, int]] = []
         bits_before = 0
-        for pmu, pmu_id in enumerate(wiring.pmu_ids):
+        for pmu, pmu_id in enumerate(station_ids(wiring)):
             specs: list[PhasorSpec] = []
             bit_names: list[str] = []
             for channel in range(*fleet.channel_start[pmu : pmu + 2]):
@@ -57,7 +64,7 @@ class Transmitter:
             stations.append(
                 Station(
                     fleet.pmus.name[pmu],
-                    next(free_ids) if pmu_id is None else pmu_id,
+                    pmu_id,
                     _FORMAT,
                     tuple(specs),
                     digitals=tuple(bit_names),
@@ -71,18 +78,37 @@ class Transmitter:
         self._channel_of, self._factors = np.array(channel_of), np.array(factors)
         self._breaker, self._bit, self._open_when = np.array(breakers, np.int64).reshape(-1, 3).T
         self._bits = bits_before
-        if self._codec.size > MAX_BODY or fleet.rate_hz > MAX_RATE_HZ:
+        starts = [*self._codec.station_starts, self._codec.size]
+        self._places = [slice(*ends) for ends in itertools.pairwise(starts)]
+        size = max(np.diff(starts)) if separate else self._codec.size
+        if size > MAX_BODY or fleet.rate_hz > MAX_RATE_HZ:
             raise InputError(
-                f"This fleet needs frames of {self._codec.size:,} bytes at {fleet.rate_hz} Hz. "
+                f"This fleet needs frames of {size:,} bytes at {fleet.rate_hz} Hz. "
                 f"C37.118 allows {MAX_BODY:,} bytes and {MAX_RATE_HZ:,} Hz. Serve a smaller fleet."
             )
 
-    def encode_configuration(self, kind: int, second: int) -> bytes:
+    def encode_configuration(self, kind: int, second: int, pmu: int | None = None) -> bytes:
+        """Of the whole fleet, or of one PMU's own stream."""
         current = replace(self.configuration, stamp=Stamp(STREAM_ID, second), kind=kind)
+        if pmu is not None:
+            station = current.stations[pmu]
+            current = replace(current, stamp=Stamp(station.id, second), stations=(station,))
         return b"".join(encode_configuration(current))
 
     def encode(self, frames: Frames) -> bytes:
         """One data frame, in which the PMUs that `frames` lacks are marked absent."""
+        return self._codec.encode(self._data(frames))
+
+    def encode_each(self, frames: Frames) -> dict[int, bytes]:
+        """A data frame for each PMU in `frames`, by its row."""
+        data, stations = self._data(frames), self.configuration.stations
+        body, (_, *time) = self._codec.encode_body(data), data.stamp
+        return {
+            pmu: wrap(FrameType.DATA, Stamp(stations[pmu].id, *time), body[self._places[pmu]])
+            for pmu in frames.pmus.tolist()
+        }
+
+    def _data(self, frames: Frames) -> Data:
         fleet, rows = self._fleet, self._fleet.channels_of(frames.pmus)
         phasors, opened = np.full(len(fleet.channels), MISSING), np.zeros(len(fleet.channels), bool)
         phasors[rows], opened[rows] = frames.phasors, frames.breaker_open
@@ -94,7 +120,7 @@ class Transmitter:
         bits = np.zeros(self._bits, np.int64)
         bits[self._bit] = opened[self._breaker] == self._open_when
         second, count = divmod(frames.slot, fleet.rate_hz)
-        data = Data(
+        return Data(
             Stamp(STREAM_ID, second, round(count * TIME_BASE / fleet.rate_hz)),
             self.configuration,
             stat,
@@ -104,4 +130,3 @@ class Transmitter:
             np.empty(0),
             bits.reshape(-1, BITS_PER_WORD) @ (1 << np.arange(BITS_PER_WORD)),
         )
-        return self._codec.encode(data)

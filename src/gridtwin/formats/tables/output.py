@@ -32,15 +32,26 @@ STATES = pa.schema(
     }
 )
 _ROWS_PER_GROUP = 1 << 15
+_ROWS_PER_RECORDED_GROUP = 1 << 13
+_FOOTER_BYTES_A_GROUP = 1 << 12
+
+
+class DiskFullError(InputError):
+    """A recording has no room for more rows. It can still be closed, with those that it has."""
 
 
 class TableWriter:
     """A context in which rows are added. The file appears only when the context ends well.
 
     NaN is written as an empty cell. `resolution_ns` divides every time, and sets CSV's decimals.
+    A `recording` takes its room on the disk before it writes, and so is never left cut off.
     """
 
-    def __init__(self, path: Path, schema: Any, resolution_ns: int = 1) -> None:
+    def __init__(
+        self, path: Path, schema: Any, resolution_ns: int = 1, *, recording: bool = False
+    ) -> None:
+        self._group_rows = _ROWS_PER_RECORDED_GROUP if recording else _ROWS_PER_GROUP
+        self._groups = 0
         self._path, self._schema, self._resolution_ns = path, schema, resolution_ns
         self._batches: list[Any] = []
         self._rows = 0
@@ -48,6 +59,7 @@ class TableWriter:
             raise InputError(f"{path} is a folder. Name a .csv or .parquet file to write.")
         # A device or a pipe, such as /dev/stdout, is written in place.
         in_place = path.exists() and not path.is_file()
+        self._reserves = recording and not in_place
         self._partial = path if in_place else path.with_name(f".{path.name}.{os.getpid()}.partial")
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -63,8 +75,8 @@ class TableWriter:
         arrays = [pa.array(columns[f.name], f.type, from_pandas=True) for f in self._schema]
         self._batches.append(pa.record_batch(arrays, schema=self._schema))
         self._rows += len(arrays[0])
-        if self._rows >= _ROWS_PER_GROUP:
-            self._flush()
+        if self._rows >= self._group_rows:
+            self.flush()
 
     def __enter__(self) -> Self:
         return self
@@ -75,9 +87,11 @@ class TableWriter:
         try:
             with writing(self._path), self._file:
                 if kind is None:
-                    self._flush()
+                    self.flush()
                 if self._parquet:
                     self._parquet.close()
+                if self._reserves:
+                    self._file.truncate()
             if kind is None and self._partial != self._path:
                 with writing(self._path):
                     self._partial.replace(self._path)
@@ -85,17 +99,30 @@ class TableWriter:
             if self._partial != self._path:
                 self._partial.unlink(missing_ok=True)
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
         if not self._rows:
             return
         batch = pa.concat_batches(self._batches)
         self._batches, self._rows = [], 0
         with writing(self._path):
             if self._parquet:
+                self._groups += 1
+                self._reserve(2 * batch.nbytes + self._groups * _FOOTER_BYTES_A_GROUP)
                 self._parquet.write_batch(batch)
             else:
                 lines = pc.binary_join_element_wise(*map(self._cells, batch.columns), ",")
-                self._file.write("\n".join([*lines.to_pylist(), ""]).encode())
+                text = "\n".join([*lines.to_pylist(), ""]).encode()
+                self._reserve(len(text))
+                self._file.write(text)
+
+    def _reserve(self, size: int) -> None:
+        if self._reserves:
+            self._file.flush()
+            try:
+                with self._partial.open("ab") as end:
+                    end.write(bytes(max(self._file.tell() + size - end.tell(), 0)))
+            except OSError as error:
+                raise DiskFullError(f"Cannot write {self._path}: {error.strerror}.") from error
 
     def _cells(self, column: Any) -> Any:
         if column.type == TIME:

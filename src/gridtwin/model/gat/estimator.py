@@ -25,6 +25,8 @@ NOISE_TOLERANCE = 5.0
 """In standard deviations of a phasor, for PMUs that are noisier than those of the training."""
 MAX_BATCH_CHANNELS = 1_000_000
 """A backlog is encoded in parts of this many phasors, which bounds the memory that it takes."""
+GPU_WORTHY_BUSES = 300
+"""On a smaller grid the compiled network is done before torch has dispatched its operations."""
 
 _log = logging.getLogger(__name__)
 
@@ -51,7 +53,9 @@ class GatEstimator(Estimator):
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, options)
         refuse_injections(fleet)
-        self.device = choose_device(self.options.device)
+        self.device = choose_device(
+            self.options.device, len(fleet.network.buses) >= GPU_WORTHY_BUSES
+        )
         model = _find_model(fleet, self.options)
         graph = model.graph(fleet.network)
         places = _places(model, fleet)

@@ -38,10 +38,8 @@ class GuidedEstimator(Estimator):
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, options)
         model, graph = load_model(self.options.model or SHIPPED), FactorGraph(fleet)
-        device = self.options.device
-        if device == "auto" and len(graph.own_bus) < GPU_WORTHY_FACTORS:
-            device = "cpu"
-        self._judge = _make_judge(graph, model, choose_device(device))
+        device = choose_device(self.options.device, len(graph.own_bus) >= GPU_WORTHY_FACTORS)
+        self._judge = _make_judge(graph, model, device)
         graphs = [graph, *(FactorGraph(fleet) for _ in range(self._judge.batch - 1))]
         self._lanes: list[tuple[FactorGraph, Features | None]] = [(g, Features(g)) for g in graphs]
         """Each holds one snapshot of a batch."""
