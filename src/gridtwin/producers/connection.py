@@ -69,6 +69,9 @@ class Connection:
         if self.client:
             with contextlib.suppress(OSError):
                 self._send(self.client.command(Order.STOP, now_s))
+                if self._is_stream:
+                    # Most devices then hang up, which shows that nothing more is on its way.
+                    self.socket.shutdown(socket.SHUT_WR)
 
     def _send(self, command: bytes) -> None:
         if self._is_stream:

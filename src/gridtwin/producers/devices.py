@@ -33,8 +33,8 @@ _BURST_S = 2.0
 _CATCH_UP = 4
 """A device may send so many times as fast as it should, as it does after an outage."""
 _FASTEST_HZ = 240
-_GARBAGE_SHARE = 0.05
-"""Of the loop's time, for whatever a device sends that is not data."""
+_OTHER_BYTES_A_SECOND = 25_000
+"""Of whatever is not data. The dearest garbage then takes a twentieth of the loop's time."""
 log = logging.getLogger(__name__)
 
 Take = Callable[[str, bytes, list[Scanned]], None]
@@ -97,6 +97,11 @@ class Devices:
     @property
     def failures(self) -> list[str]:
         return [f"{one.name}: {one.failure}." for one in self._devices if one.failure]
+
+    @property
+    def connected(self) -> int:
+        """How many devices may still send, of those that can be asked not to."""
+        return sum(bool(one.connection and one.connection.client) for one in self._devices)
 
     def poll(self, timeout_s: float) -> bool:
         """Wait at most so long for any device, and read each once. False if nothing came."""
@@ -161,7 +166,7 @@ class Devices:
         self, device: _Device, sender: _Sender, raw: bytes, now_s: float, wall_s: float
     ) -> list[Scanned]:
         client = device.connection.client if device.connection else None
-        started_s, cost_s, frames = time.thread_time(), 0.0, 0
+        cost_s, frames = 0.0, 0
         scanned = sender.parser.scan(raw)
         messages: list[Scanned] = []
         for message in scanned:
@@ -183,7 +188,7 @@ class Devices:
             self._count_damage(device, sender)
             device.wary_until_s = now_s + _TRUSTED_AFTER_S
         if skipped or frames < len(scanned):
-            cost_s += (time.thread_time() - started_s) / _GARBAGE_SHARE
+            cost_s += len(raw) / _OTHER_BYTES_A_SECOND
         sender.paid_s = max(sender.paid_s, now_s - _BURST_S) + cost_s
         return messages
 

@@ -26,8 +26,8 @@ GATHER_S = 0.005
 """Frames that come within this of one another share a stamp, and their slot's record."""
 _REST_S = 0.001
 """Between two looks while frames gather. Waking for each would cost more than reading it."""
-_QUIET_S, _LONGEST_STOP_S = 0.3, 3.0
-"""After asking the devices to stop, it reads on until they are quiet, or for so long."""
+_QUIET_S, _LONGEST_STOP_S = 1.0, 10.0
+"""After asking the devices to stop, it reads on until they hang up or are quiet, or for so long."""
 _BEHIND_S = 1.0
 
 
@@ -72,10 +72,16 @@ class Gateway:
                         )
             devices.stop()
             stopped_s = heard_s = time.monotonic()
-            while time.monotonic() < min(heard_s + _QUIET_S, stopped_s + _LONGEST_STOP_S):
+            while True:
                 arrival, heard = self._gather(devices)
                 yield arrival
                 heard_s = time.monotonic() if heard else heard_s
+                if not devices.connected or time.monotonic() > heard_s + _QUIET_S:
+                    break
+                if time.monotonic() > stopped_s + _LONGEST_STOP_S:
+                    self._counts["cut_off"] += devices.connected
+                    self.troubles.note("stop", "Leaving unread what the devices are still sending.")
+                    break
         finally:
             devices.close()
             if self._recording:
