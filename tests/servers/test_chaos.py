@@ -117,7 +117,9 @@ def test_a_topic_gives_up_its_oldest_records_at_the_retention_size(own_bed):
 
 def test_a_gateway_passes_512_connections_for_a_minute_in_flat_memory(bed, fleet_of, capsys):
     grid, fleet = "--grid=activsg2000", fleet_of("activsg2000")
-    devices = bed.start("produce", grid, "--serve=0", "--separate").wait_for("Serving")
+    # No dropouts: every device sends every frame.
+    serve = "--serve=0", "--separate", "--scenario=clean"
+    devices = bed.start("produce", grid, *serve).wait_for("Serving")
     where = re.search(r"127\.0\.0\.1:\d+", devices.log)[0]
     addresses = (f"tcp://{where}?id={row + 2}" for row in range(512))
     gateway = bed.start("gateway", grid, *addresses).wait_for("using 1 of 1 PMUs", 512)
