@@ -19,9 +19,9 @@ RUNTIME := .venv/installed $(if $(HAS_GPU),.venv/installed-torch)
 demo: $(RUNTIME)
 	$(BIN)/gridtwin demo $(ARGS)
 
-## Every check, then every test. Pass pytest's flags as ARGS="-k aligner".
+## Every check, then every test, two files at a time. Pass pytest's flags as ARGS="-k aligner".
 test: lint tools
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 ## The long failure and soak tests, which `test` leaves out.
 chaos: .venv/installed-dev tools
