@@ -30,10 +30,13 @@ def tiny(tmp_path):
     return tmp_path / "tiny.toml"
 
 
-def test_the_shipped_model_was_made_by_the_shipped_recipe_on_small_grids():
+def test_the_shipped_model_was_made_by_the_shipped_recipe_on_no_grid_that_judges_it():
     recipe = validate(GuidedRecipe, read_toml(RECIPE), RECIPE)
     assert load_model(SHIPPED).recipe == recipe.model_dump(mode="json")
-    assert max(len(load_grid(grid).buses) for grid in recipe.grids) <= 118
+    comparisons = [read_toml(path) for path in RECIPE.parent.glob("compare-*.toml")]
+    judges = {site["grid"] for comparison in comparisons for site in comparison["site"]}
+    trained = {load_grid(grid).fingerprint for grid in recipe.grids}
+    assert judges and not trained & {load_grid(grid).fingerprint for grid in judges}
 
 
 def test_training_lowers_the_loss(tiny):
