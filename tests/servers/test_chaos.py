@@ -1,6 +1,7 @@
 """Failures that take minutes. `make chaos` runs them."""
 
 import re
+import statistics
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -11,6 +12,8 @@ from servers.bed import NEVER
 from servers.outcome import assert_nothing_lost_or_doubled, wait_for_more_estimates
 from streams import wait_until
 
+from gridtwin.phasors.frames import slot_time_ns
+from gridtwin.phasors.records import FramesRecord, decode_record
 from gridtwin.storage.influx import InfluxStore
 from gridtwin.transport.broker import ensure_topics
 from gridtwin.transport.outbox import Outbox
@@ -132,8 +135,15 @@ def test_a_gateway_passes_512_connections_for_a_minute_in_flat_memory(bed, fleet
     assert served["frames"]["delivered"] == published == bed.frames_in_kafka(fleet)
     elapsed_s, cpu_s, grown_mb = (after - before for before, after in zip(*marks, strict=True))
     assert grown_mb < 10
+    records = (decode_record(value, fleet) for value in bed.values("frames"))
+    lag_ms = [
+        (one.sender.stamp_ns - slot_time_ns(one.frames.slot, 60)) / 1e6
+        for one in records
+        if isinstance(one, FramesRecord)
+    ]
     with capsys.disabled():
         print(
             f"\n{published:,} frames on {cpu_s / elapsed_s:.2f} cores, in {marks[1][2]:.0f} MB "
-            f"({grown_mb:+.1f}); the devices lagged by up to {served['max_lag_ms']:.0f} ms."
+            f"({grown_mb:+.1f}). They were read {statistics.median(lag_ms):.0f} ms after their "
+            f"time, and at worst {max(lag_ms):.0f}."
         )

@@ -11,10 +11,12 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 from release.surface import lost_keys
-from streams import wait_until
+from streams import SLOT, frames, wait_until
 
 from gridtwin.api.estimate import estimate_table
 from gridtwin.fleet.wiring import default_wiring
+from gridtwin.formats.c37118.framing import BODY, FrameType, stamp_of, wrap
+from gridtwin.formats.c37118.transmitter import Transmitter
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.producers.replay import raw_frames
 
@@ -75,22 +77,54 @@ def test_the_gateway_gives_the_direct_estimates_and_resumes_after_a_cut(bed, tmp
         np.testing.assert_allclose(estimate.main.voltage_pu, expected, rtol=0, atol=2e-6)
 
 
-def test_separate_devices_lose_no_frame_to_a_full_disk_or_to_sigterm(bed, fleet_of, tmp_path):
+@contextlib.contextmanager
+def sending(first, then):
+    """The address of a device that sends `first`, and `then` again and again."""
+
+    def serve():
+        with contextlib.suppress(OSError), listener.accept()[0] as link:
+            link.sendall(first)
+            while not select.select([link], [], [], 0.02)[0] or link.recv(4096):
+                link.sendall(then)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=serve, daemon=True).start()
+        yield f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+
+
+def test_separate_devices_lose_no_frame_to_bad_ones_to_a_full_disk_or_to_sigterm(
+    bed, fleet_of, tmp_path
+):
     fleet, most_bytes = fleet_of("ieee30", "all"), 20_000
     devices = bed.start("produce", "--fleet=all", "--serve=0", "--separate").wait_for("Serving")
     where = re.search(r"127\.0\.0\.1:\d+", devices.log)[0]
     addresses = [f"tcp://{where}?id={row + 2}" for row in range(30)]
-    gateway = bed.start("gateway", *addresses, "--fleet=all", "--record", tmp_path / "raw")
-    gateway.wait_for("using 1 of 1 PMUs", 30)
-    # No file of that process may grow past this, as if the disk were full.
-    resource.prlimit(gateway.process.pid, resource.RLIMIT_FSIZE, (most_bytes, most_bytes))
-    gateway.wait_for("The recording ends here")
-    assert gateway.health() == 503
-    before = bed.frames_in_kafka(fleet)
-    wait_until(lambda: bed.frames_in_kafka(fleet) > before + 300)
+    sender = Transmitter(default_wiring(fleet), separate=True)
+    configuration = sender.encode_configuration(2, 0, 0)
+    frame = sender.encode_each(frames(fleet, SLOT))[0]
+    within_a_second = wrap(FrameType.DATA, stamp_of(frame)._replace(quality=10), frame[BODY])
+    version_3 = wrap(FrameType.DATA, stamp_of(frame)._replace(version=3), frame[BODY])
+    with (
+        sending(b"", bytes.fromhex("aa01ffff") * 150) as garbage,
+        sending(configuration, within_a_second) as unsure,
+        sending(configuration, version_3) as newer,
+    ):
+        flags = "--fleet=all", "--record", tmp_path / "raw"
+        gateway = bed.start("gateway", *addresses, garbage, unsure, newer, *flags)
+        gateway.wait_for("using 1 of 1 PMUs", 31)
+        for words in ("damaged bytes", "(time_error)", "protocol version 3"):
+            gateway.wait_for(words)
+        # No file of that process may grow past this, as if the disk were full.
+        resource.prlimit(gateway.process.pid, resource.RLIMIT_FSIZE, (most_bytes, most_bytes))
+        gateway.wait_for("The recording ends here")
+        assert gateway.health() == 503
+        before = bed.frames_in_kafka(fleet)
+        wait_until(lambda: bed.frames_in_kafka(fleet) > before + 300)
+        report = gateway.stop()
 
-    published = gateway.stop()["frames"]["sent"]
+    published = report["frames"]["sent"]
     assert devices.stop()["frames"]["delivered"] == published == bed.frames_in_kafka(fleet)
-    files = list((tmp_path / "raw").iterdir())
+    assert {"damaged", "time_error", "unreadable"} <= report["c37118"].keys()
+    files = list((tmp_path / "raw").glob("*_id_*"))
     assert len(files) == 30
     assert len(list(raw_frames(default_wiring(fleet), files, Counter()))) > 30 * 30

@@ -89,7 +89,7 @@ class Concentrator:
             else:
                 data[None] = sender.encode(frames)
         for link, client in list(self._streams.items()):
-            if self._offer(client, data, frames):
+            if (data or client.unsent) and self._offer(client, data, frames):
                 self._attend(link, self._send)
         for peer, client in self._peers.items():
             self._offer(client, data, frames)

@@ -15,6 +15,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 
 from gridtwin.errors import GridtwinError, InputError
+from gridtwin.formats.c37118.gathering import Lane
 from gridtwin.formats.c37118.messages import Data, Message, Unreadable
 from gridtwin.formats.c37118.parser import Packed, Parser, Scanned, unpacked
 from gridtwin.producers.address import Address
@@ -37,13 +38,15 @@ _OTHER_BYTES_A_SECOND = 25_000
 """Of whatever is not data. The dearest garbage then takes a twentieth of the loop's time."""
 log = logging.getLogger(__name__)
 
-Take = Callable[[str, bytes, list[Scanned]], None]
-"""Given a sender's name, its bytes as they came, and the messages that they completed."""
+Take = Callable[[str, list[Scanned]], Lane | None]
+"""Given a sender's name and the messages that a read completed. It may offer a lane for more."""
 
 
 @dataclass(eq=False)
 class _Sender:
     parser: Parser = field(default_factory=Parser)
+    lane: Lane | None = None
+    """It takes at most one frame a slot, so it needs no paying for."""
     paid_s: float = -math.inf
     """The time up to which it has used its share."""
     streams: set[int] = field(default_factory=set)
@@ -82,14 +85,16 @@ class Devices:
         counts: Counter[str],
         troubles: Troubles,
         rate_hz: int = _FASTEST_HZ,
+        record: Callable[[str, bytes], None] | None = None,
     ) -> None:
+        """`record` is given each sender's name and its bytes as they came."""
         at_place = Counter(map(str, set(addresses)))
         self._devices = [
             _Device(one, f"{one}?id={one.stream_id}" if at_place[str(one)] > 1 else str(one))
             for one in dict.fromkeys(addresses)
         ]
         self._take, self._counts, self._troubles = take, counts, troubles
-        self._rate_hz = rate_hz
+        self._rate_hz, self._record = rate_hz, record
         self._selector = selectors.DefaultSelector()
         self._tended_s = -math.inf
         self._stopping = False
@@ -156,16 +161,21 @@ class Devices:
                 self._counts["flood"] += 1
                 self._note_flood(name)
                 continue
-            self._take(name, raw, self._scan(device, sender, raw, now_s, wall_s))
+            if self._record:
+                self._record(name, raw)
+            rest = sender.lane.add(raw) if sender.lane else raw
+            if connection.client and len(rest) < len(raw):
+                connection.client.accept_data(False, wall_s)
+            if not rest:
+                continue
+            self._parse(device, name, rest, now_s, wall_s)
             if sender.paid_s > now_s and device.address.scheme == "tcp" and not self._stopping:
                 self._selector.unregister(connection.socket)
                 device.paused, device.due_s = True, sender.paid_s
                 self._note_flood(name)
 
-    def _scan(
-        self, device: _Device, sender: _Sender, raw: bytes, now_s: float, wall_s: float
-    ) -> list[Scanned]:
-        client = device.connection.client if device.connection else None
+    def _parse(self, device: _Device, name: str, raw: bytes, now_s: float, wall_s: float) -> None:
+        sender, client = device.senders[name], device.connection and device.connection.client
         cost_s, frames = 0.0, 0
         scanned = sender.parser.scan(raw)
         messages: list[Scanned] = []
@@ -190,7 +200,9 @@ class Devices:
         if skipped or frames < len(scanned):
             cost_s += len(raw) / _OTHER_BYTES_A_SECOND
         sender.paid_s = max(sender.paid_s, now_s - _BURST_S) + cost_s
-        return messages
+        lane = self._take(name, messages)
+        in_step = sender.parser.is_between_frames and len(messages) == len(scanned)
+        sender.lane = lane if in_step else None
 
     def _count_damage(self, device: _Device, sender: _Sender) -> None:
         parser = sender.parser
@@ -276,7 +288,7 @@ def listen(address: Address, duration_s: float, counts: Counter[str]) -> Iterato
     end_s, waiting = time.monotonic() + _FIRST_DATA_WAIT_S, True
     heard: list[Message] = []
 
-    def take(_name: str, _raw: bytes, messages: list[Scanned]) -> None:
+    def take(_name: str, messages: list[Scanned]) -> None:
         heard.extend(map(unpacked, messages))
 
     with closing(Devices([address], take, counts, Troubles())) as devices:

@@ -11,7 +11,7 @@ from typing import IO
 from gridtwin.errors import InputError
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.formats.c37118.clock import MAX_TIME_ERROR_US
-from gridtwin.formats.c37118.gathering import Gathering
+from gridtwin.formats.c37118.gathering import Gathering, Lane
 from gridtwin.formats.c37118.parser import Packed, Scanned
 from gridtwin.formats.c37118.receiver import Converter, Stream, check_units
 from gridtwin.phasors.frames import Frames
@@ -22,10 +22,13 @@ from gridtwin.producers.source import HEARTBEAT_S, Arrival, Finish, Source
 from gridtwin.troubles import Troubles
 
 RAW_SUFFIX = ".c37118"
-GATHER_S = 0.005
-"""Frames that come within this of one another share a stamp, and their slot's record."""
-_REST_S = 0.001
-"""Between two looks while frames gather. Waking for each would cost more than reading it."""
+_GATHER_S, _GATHER_A_PMU_S, _LONGEST_GATHER_S = 0.005, 25e-6, 0.015
+"""Frames that come within this of one another share a stamp, and their slot's record.
+A record costs in proportion to the whole fleet, so a larger one gathers for longer."""
+_LOOKS = 4
+"""While frames gather. Waking for each would cost more than reading it."""
+_NEARLY_ALL = 0.9
+"""A pause after this share of a slot's frames ends it, lest the next slot be cut in two."""
 _QUIET_S, _LONGEST_STOP_S = 1.0, 10.0
 """After asking the devices to stop, it reads on until they hang up or are quiet, or for so long."""
 _BEHIND_S = 1.0
@@ -49,6 +52,8 @@ class Gateway:
         self._recording = _Recording(record, self.troubles) if record else None
         self._converter = Converter(wiring, self._counts, max_time_error_us, self.troubles)
         self._gathering = Gathering(self._converter)
+        pmus = len(wiring.fleet.pmus)
+        self._gather_s = min(_GATHER_S + _GATHER_A_PMU_S * pmus, _LONGEST_GATHER_S)
         self._streams: dict[tuple[str, int], Stream] = {}
 
     @property
@@ -58,7 +63,8 @@ class Gateway:
 
     def arrivals(self) -> Source:
         rate_hz = self._converter.fleet.rate_hz
-        devices = Devices(self._addresses, self._take, self._counts, self.troubles, rate_hz)
+        record = self._recording.append if self._recording else None
+        devices = Devices(self._addresses, self._take, self._counts, self.troubles, rate_hz, record)
         end_s = time.monotonic() + (self._duration_s or float("inf"))
         try:
             with suppress(Finish):
@@ -100,22 +106,24 @@ class Gateway:
     def _gather(self, devices: Devices) -> tuple[Arrival, bool]:
         """The next arrival, and whether any bytes came."""
         heard = devices.poll(HEARTBEAT_S)
-        stamp_ns, end_s = time.time_ns(), time.monotonic() + GATHER_S
+        stamp_ns, end_s = time.time_ns(), time.monotonic() + self._gather_s
         gathering = self._gathering
-        while gathering and not gathering.is_complete and time.monotonic() < end_s:
-            time.sleep(_REST_S)
-            devices.poll(0)
+        while 0 < gathering.share < 1 and (left_s := end_s - time.monotonic()) > 0:
+            time.sleep(min(self._gather_s / _LOOKS, left_s))
+            if not devices.poll(0) and gathering.share >= _NEARLY_ALL:
+                break
         return Arrival(stamp_ns, gathering.take()), heard
 
-    def _take(self, sender: str, raw: bytes, messages: list[Scanned]) -> None:
-        if self._recording:
-            self._recording.append(sender, raw)
+    def _take(self, sender: str, messages: list[Scanned]) -> Lane | None:
+        lane = None
         for message in messages:
+            lane = None
             if isinstance(message, Packed):
                 key = sender, message.stamp.stream_id
                 if (stream := self._streams.get(key)) is None:
                     stream = self._streams[key] = Stream(self._converter, sender)
-                self._gathering.add(stream, message)
+                lane = self._gathering.add(stream, message)
+        return lane
 
 
 class _Recording:

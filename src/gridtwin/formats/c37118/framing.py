@@ -6,7 +6,9 @@ from enum import IntEnum
 
 from gridtwin.formats.c37118.messages import Command, Header, Stamp
 
+_HEAD, _TIME = struct.Struct(">BBHH"), struct.Struct(">II")
 PREFIX = struct.Struct(">BBHHII")
+TIME, BODY = slice(_HEAD.size, PREFIX.size), slice(PREFIX.size, -2)
 OVERHEAD = PREFIX.size + 2
 MAX_BODY = 0xFFFF - OVERHEAD
 
@@ -20,12 +22,22 @@ class FrameType(IntEnum):
     CFG3 = 5
 
 
-def wrap(kind: FrameType, stamp: Stamp, body: bytes) -> bytes:
-    fracsec = stamp.quality << 24 | stamp.fraction
-    sync = kind << 4 | stamp.version
-    frame = PREFIX.pack(0xAA, sync, len(body) + OVERHEAD, stamp.stream_id, stamp.second, fracsec)
-    frame += body
+def head_of(kind: FrameType, stamp: Stamp, body_size: int) -> bytes:
+    """What is the same in all of a stream's data frames."""
+    return _HEAD.pack(0xAA, kind << 4 | stamp.version, body_size + OVERHEAD, stamp.stream_id)
+
+
+def time_of(stamp: Stamp) -> bytes:
+    """What follows the head."""
+    return _TIME.pack(stamp.second, stamp.quality << 24 | stamp.fraction)
+
+
+def sealed(frame: bytes) -> bytes:
     return frame + crc_hqx(frame, 0xFFFF).to_bytes(2)
+
+
+def wrap(kind: FrameType, stamp: Stamp, body: bytes) -> bytes:
+    return sealed(head_of(kind, stamp, len(body)) + time_of(stamp) + body)
 
 
 def is_intact(frame: bytes | bytearray) -> bool:
@@ -36,10 +48,6 @@ def is_intact(frame: bytes | bytearray) -> bool:
 def stamp_of(frame: bytes) -> Stamp:
     _, sync, _, stream_id, second, fracsec = PREFIX.unpack_from(frame)
     return Stamp(stream_id, second, fracsec & 0xFFFFFF, fracsec >> 24, sync & 0x0F)
-
-
-def unwrap(frame: bytes) -> tuple[FrameType, Stamp, bytes]:
-    return FrameType(frame[1] >> 4), stamp_of(frame), frame[PREFIX.size : -2]
 
 
 def encode_command(command: Command) -> bytes:

@@ -9,7 +9,7 @@ from gridtwin.formats.c37118.configuration import (
     decode_configuration,
 )
 from gridtwin.formats.c37118.data import DataCodec
-from gridtwin.formats.c37118.framing import OVERHEAD, PREFIX, FrameType, decode_text, stamp_of
+from gridtwin.formats.c37118.framing import BODY, OVERHEAD, FrameType, decode_text, stamp_of
 from gridtwin.formats.c37118.messages import (
     Command,
     Configuration,
@@ -51,6 +51,10 @@ class Parser:
     def skipped_bytes(self) -> int:
         return self._splitter.skipped_bytes
 
+    @property
+    def is_between_frames(self) -> bool:
+        return self._splitter.is_between_frames
+
     def feed(self, received: bytes) -> list[Message]:
         return list(map(unpacked, self.scan(received)))
 
@@ -59,7 +63,7 @@ class Parser:
         self._splitter.feed(received)
         messages = []
         while (frame := self._splitter.next_frame()) is not None:
-            if message := self._decode(frame[1] >> 4, stamp_of(frame), frame[PREFIX.size : -2]):
+            if message := self._decode(frame[1] >> 4, stamp_of(frame), frame[BODY]):
                 messages.append(message)
         return messages
 

@@ -34,6 +34,10 @@ class Splitter:
         self._starts: list[tuple[int, int]] = []
         """A heap of the end and the start of each frame that may lie behind an incomplete one."""
 
+    @property
+    def is_between_frames(self) -> bool:
+        return not (self._buffer or self._in_damage)
+
     def feed(self, received: bytes) -> None:
         self._buffer += received
 

@@ -9,7 +9,7 @@ from gridtwin.errors import InputError
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.formats.c37118.configuration import encode_configuration
 from gridtwin.formats.c37118.data import DataCodec
-from gridtwin.formats.c37118.framing import MAX_BODY, FrameType, wrap
+from gridtwin.formats.c37118.framing import MAX_BODY, FrameType, head_of, sealed, time_of
 from gridtwin.formats.c37118.messages import (
     BITS_PER_WORD,
     Configuration,
@@ -86,6 +86,10 @@ class Transmitter:
                 f"This fleet needs frames of {size:,} bytes at {fleet.rate_hz} Hz. "
                 f"C37.118 allows {MAX_BODY:,} bytes and {MAX_RATE_HZ:,} Hz. Serve a smaller fleet."
             )
+        self._heads = [
+            head_of(FrameType.DATA, Stamp(station.id), place.stop - place.start)
+            for station, place in zip(stations, self._places, strict=True)
+        ]
 
     def encode_configuration(self, kind: int, second: int, pmu: int | None = None) -> bytes:
         """Of the whole fleet, or of one PMU's own stream."""
@@ -101,12 +105,9 @@ class Transmitter:
 
     def encode_each(self, frames: Frames) -> dict[int, bytes]:
         """A data frame for each PMU in `frames`, by its row."""
-        data, stations = self._data(frames), self.configuration.stations
-        body, (_, *time) = self._codec.encode_body(data), data.stamp
-        return {
-            pmu: wrap(FrameType.DATA, Stamp(stations[pmu].id, *time), body[self._places[pmu]])
-            for pmu in frames.pmus.tolist()
-        }
+        data, heads, places = self._data(frames), self._heads, self._places
+        time, body = time_of(data.stamp), self._codec.encode_body(data)
+        return {pmu: sealed(heads[pmu] + time + body[places[pmu]]) for pmu in frames.pmus.tolist()}
 
     def _data(self, frames: Frames) -> Data:
         fleet, rows = self._fleet, self._fleet.channels_of(frames.pmus)
