@@ -7,8 +7,10 @@ import secrets
 import threading
 import time
 import urllib.error
+import urllib.parse
 import urllib.request
-from contextlib import closing
+from collections import Counter
+from contextlib import closing, suppress
 from dataclasses import replace
 
 from kafka import KafkaConsumer, TopicPartition
@@ -80,6 +82,7 @@ class Bed:
         variables["GRIDTWIN_INFLUX_TOKEN"] = token
         self._services = services(kafka, influx, variables, "gateway")
         self._services |= services(kafka, influx, variables, "stress")
+        self._login = {"Authorization": f"Token {token}"} if token else {}
         self._folder = folder
         self._running = []
         flags = {"kafka.servers": kafka, "kafka.prefix": name, "influx.url": influx}
@@ -149,15 +152,16 @@ class Bed:
         return sorted(result.receipt.slot for result in results if result.estimate)
 
     def checks(self):
-        """How many InfluxDB holds, by run."""
-        statement = "SELECT count(verdict) FROM wls_check GROUP BY run"
-        try:
-            rows = [
-                r for old in (True, False) for r in self.store.client.query(statement, archive=old)
-            ]
-        except UnavailableError:
-            return {}
-        return {row["run"]: row["count"] for row in rows}
+        """How many InfluxDB holds, by run, likewise without the services' client."""
+        counts = Counter()
+        for database in (self.settings.influx.database, self.store.client.archive):
+            statement = {"db": database, "q": "SELECT count(verdict) FROM wls_check GROUP BY run"}
+            url = f"{self.settings.influx.url}/query?{urllib.parse.urlencode(statement)}"
+            request = urllib.request.Request(url, headers=self._login)
+            with suppress(OSError), urllib.request.urlopen(request) as answer:
+                for series in json.load(answer)["results"][0].get("series", ()):
+                    counts[series["tags"]["run"]] += series["values"][0][1]
+        return dict(counts)
 
     def results(self):
         return [decode_result(record.value, self.fleet) for record in self.records("estimates")]

@@ -37,13 +37,16 @@ def assert_nothing_lost_or_doubled(bed, sent):
     buses = bed.store.client.query("SELECT status FROM bus WHERE estimator = 'wls'")
     due_ns = [slot_time_ns(slot, bed.fleet.rate_hz) for slot in made if slot % stride == 0]
     assert Counter(bus["time"] for bus in buses) == dict.fromkeys(due_ns, 30)
+    wait_until_all_is_committed(bed)
+    return len(made)
 
+
+def wait_until_all_is_committed(bed):
     def all_is_committed():
         with closing(PartitionReader(bed.settings.kafka, NEVER)) as reader:
             return reader.committed("process", "frames") == reader.ends("frames", range(4))
 
     wait_until(all_is_committed)
-    return len(made)
 
 
 def wait_for_more_estimates(bed, more=60):

@@ -9,6 +9,7 @@ from collections import Counter
 from dataclasses import replace
 
 import pytest
+from servers.outcome import wait_until_all_is_committed
 from streams import wait_until
 
 from gridtwin.phasors.records import FramesRecord, decode_record
@@ -119,6 +120,7 @@ def test_random_kills_and_freezes_lose_nothing_that_kafka_acknowledged(
     results = [decode_result(value, fleet) for value in bed.values("estimates")]
     made = Counter((one.receipt.run, one.receipt.slot) for one in results if one.estimate)
     assert made.keys() == slots
+    wait_until_all_is_committed(bed)
     with capsys.disabled():
         print(
             f"\n{dict(sorted(blows.items()))}\n{sent.total():,} frames in {len(slots):,} slots of "

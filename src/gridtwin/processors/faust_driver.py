@@ -4,11 +4,15 @@ When its buffer fills, Faust stops fetching the busy partition and waits up to a
 idle ones. It starts four tasks for every record, in case a rebalance finds it blocked, and as
 many for every fetch, to pass it through a queue to the consumer's thread. And a stream gives up
 the interpreter before each record, which the estimators' thread then takes and must hand back.
+
+It also commits only an unbroken run of acknowledged records, so one that it dropped in a rebalance,
+and that the worker fetched for itself, would hold the commit back for good. Here the worker says
+what is safe.
 """
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from faust.transport.drivers import aiokafka
@@ -41,6 +45,14 @@ class _Consumer(aiokafka.Consumer):  # type: ignore[misc]
     def on_buffer_full(self, _partition: Any) -> None:
         """Blocking on the full buffer is back-pressure enough."""
 
+    def verify_event_path(self, now: float, tp: Any) -> None:
+        """It would take records that bypass its sensors for a stall. The worker watches itself."""
+
+    def _filter_committable_offsets(self, _acknowledged: Any) -> dict[Any, int]:
+        safe = self.transport.safe
+        offsets = {tp: safe[tp.partition] for tp in self.assignment() if tp.partition in safe}
+        return {tp: offset for tp, offset in offsets.items() if self._should_commit(tp, offset)}
+
     async def sleep(self, n: Any) -> None:
         await (super().sleep(n) if n else asyncio.sleep(0))
 
@@ -57,13 +69,16 @@ class _Consumer(aiokafka.Consumer):  # type: ignore[misc]
 
 
 class Transport(aiokafka.Transport):  # type: ignore[misc]
-    """`has_room` says whether the agent's buffer can take a record without blocking."""
+    """`has_room` says whether the agent's buffer can take a record without blocking.
+
+    `safe` is kept up by the caller: for each partition, the offset to commit.
+    """
 
     Consumer = _Consumer
 
-    def __init__(self, app: Any, has_room: Callable[[], bool]) -> None:
+    def __init__(self, app: Any, has_room: Callable[[], bool], safe: Mapping[int, int]) -> None:
         super().__init__(app.conf.broker_consumer, app)
-        self.has_room = has_room
+        self.has_room, self.safe = has_room, safe
 
 
 def take_buffered(app: Any, buffer: "asyncio.Queue[Any]") -> list[Any]:

@@ -1,7 +1,7 @@
 """The Faust worker: it fetches, shares partitions with its group, and commits what is safe.
 
 Faust by default commits records whose processing failed or never happened. So the one agent only
-queues raw events, each partition's events are acknowledged in order once their results are
+queues raw events, an offset is committed once the results of all before it are
 confirmed, and any unexpected error ends the process instead of restarting the agent.
 """
 
@@ -9,7 +9,7 @@ import asyncio
 import tempfile
 import threading
 import time
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from itertools import takewhile
@@ -47,7 +47,7 @@ class Worker:
         self._stop = stop
         self._thread = ThreadPoolExecutor(1, "estimate")
         self._queue: deque[Record] = deque()
-        self._unacked: dict[int, deque[Any]] = defaultdict(deque)
+        self._safe: dict[int, int] = {}
         self._owned: set[int] = set()
         self._to_assign: set[int] | None = None
         self._work = asyncio.Event()
@@ -111,7 +111,7 @@ class Worker:
             broker_max_poll_interval=1e6,
         )
         buffers: list[asyncio.Queue[Any]] = []
-        app.transport = Transport(app, lambda: bool(buffers) and not buffers[-1].full())
+        app.transport = Transport(app, lambda: bool(buffers) and not buffers[-1].full(), self._safe)
         topic = app.topic(settings.topic("frames"), key_serializer="raw", value_serializer="raw")
 
         async def enqueue(stream: Any) -> None:
@@ -136,13 +136,11 @@ class Worker:
             self._queue.append(
                 Record(message.partition, message.offset, stamp_ns, message.value or b"")
             )
-            # It may be held for long, and acknowledging needs only its offset.
-            event.value = message.value = None
-            self._unacked[message.partition].append(event)
 
     async def _on_assigned(self, _app: Any, assigned: set[Any], **_: object) -> None:
         self._owned = {place.partition for place in assigned}
         self._to_assign = self._owned
+        self._safe.clear()
         self._work.set()
 
     async def _on_revoked(self, *_: object, **__: object) -> None:
@@ -152,8 +150,7 @@ class Worker:
         self._queue.clear()
         self._room.set()
         async with self._busy:
-            self._acknowledge(await self._off_loop(self._shard.release))
-            self._unacked.clear()
+            self._safe.update(await self._off_loop(self._shard.release))
             self._shard.leaving.clear()
 
     async def _pump(self) -> None:
@@ -170,14 +167,8 @@ class Worker:
                 self._queue.clear()
                 self._room.set()
                 self._job_started_s = time.monotonic()
-                self._acknowledge(await self._off_loop(self._shard.process, records))
+                self._safe.update(await self._off_loop(self._shard.process, records))
                 self._job_started_s = None
-
-    def _acknowledge(self, safe: Mapping[int, int]) -> None:
-        for partition, offset in safe.items():
-            events = self._unacked[partition]
-            while events and events[0].message.offset < offset:
-                events.popleft().ack()
 
     async def _watch(self) -> None:
         """Ask the broker where the partitions end: often while a wait hangs on it, else seldom."""
