@@ -37,7 +37,9 @@ def settings(context: typer.Context, file: Path | None, **more: object) -> "Sett
     """Overridden by the command's flags, and by `more`."""
     from gridtwin.services.settings import load_settings
 
-    return load_settings(file, context.meta[__name__] | more)
+    loaded = load_settings(file, context.meta[__name__] | more)
+    loaded.check_sizes()
+    return loaded
 
 
 SettingsFlag = Annotated[Path | None, typer.Option("--settings", help="A TOML file of settings.")]

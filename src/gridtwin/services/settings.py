@@ -22,13 +22,14 @@ from gridtwin.phasors.wire import RUN_PATTERN
 from gridtwin.processors.align.settings import AlignerSettings
 from gridtwin.storage.settings import InfluxSettings, StorageSettings
 from gridtwin.textio.documents import Section, read_toml
-from gridtwin.textio.text import is_file
+from gridtwin.textio.text import is_file, read_text
 from gridtwin.transport.settings import KafkaSettings
 
 VERSION = 1
 PREFIX = "GRIDTWIN_"
 FILE_VARIABLE = "GRIDTWIN_SETTINGS"
 _TEST_PREFIX = "GRIDTWIN_TEST_"
+_LONGEST_VALUE = 4096
 _FILE_KEYS = {"grid", "fleet", "scenario", "model", "ca_file", "certificate_file", "key_file"}
 
 
@@ -89,7 +90,7 @@ class Settings(BaseSettings):
 
     def load_fleet(self) -> Fleet:
         """Like `load_wiring`, it refuses a fleet that no stream can carry."""
-        self._check_fleet_file()
+        self._count_channels()
         fleet = load_fleet(load_grid(self.grid), self.fleet, self.rate_hz)
         check_channels(len(fleet.channels))
         return fleet
@@ -97,12 +98,18 @@ class Settings(BaseSettings):
     def load_wiring(self) -> Wiring:
         if self.fleet in BUILT_IN_FLEETS:
             return default_wiring(self.load_fleet())
-        self._check_fleet_file()
+        self._count_channels()
         wiring = load_wiring(load_grid(self.grid), self.fleet, self.rate_hz)
         check_channels(len(wiring.fleet.channels))
         return wiring
 
-    def _check_fleet_file(self) -> None:
+    def check_sizes(self) -> None:
+        """Refuse a file that is past a limit, in less time than a service takes to load."""
+        if is_file(grid := Path(self.grid)) and grid.suffix.lower() != ".mat":
+            read_text(grid)
+        self._count_channels()
+
+    def _count_channels(self) -> None:
         if self.fleet not in BUILT_IN_FLEETS and is_file(Path(self.fleet)):
             check_channels(count_channels(Path(self.fleet), MAX_CHANNELS), at_least=True)
 
@@ -117,6 +124,12 @@ def load_settings(file: Path | None = None, flags: Mapping[str, object] | None =
         _variables_in_use(), [FILE_VARIABLE, *map(variable, setting_names())], "The variable"
     )
     values = (_read_file(file) if file else {}) | _flatten(EnvSettingsSource(Settings)()) | given
+    for name, value in values.items():
+        if isinstance(value, str) and len(value) > _LONGEST_VALUE and name != "gateway.sources":
+            raise InputError(
+                f"The setting {name} has {len(value):,} characters, and may have "
+                f"{_LONGEST_VALUE:,}. Is it the right value?"
+            )
     try:
         return Settings(**_nest(values))
     except OSError as error:

@@ -48,7 +48,7 @@ class Feed:
 def open_simulator(settings: Settings, table: Path | None = None) -> Feed:
     """The simulated fleet, which also writes its frames into `table` if one is named."""
     fleet, troubles = settings.load_fleet(), Troubles()
-    # pandapower takes seconds to import, and only the simulator needs it.
+    # The other sources start sooner without the simulator.
     from gridtwin.services.simulate import recorded, simulated_fleet
 
     simulated = simulated_fleet(settings, fleet, troubles)

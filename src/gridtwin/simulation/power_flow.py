@@ -4,7 +4,6 @@ import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
-from pandapower.pypower.newtonpf import newtonpf
 from scipy import sparse
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
@@ -128,6 +127,9 @@ class PowerFlow:
         angle_rad: FloatArray,
         held: BoolArray,
     ) -> ComplexArray | None:
+        # It takes seconds to import, and the page loads this module without solving anything.
+        from pandapower.pypower.newtonpf import newtonpf
+
         case: dict[str, object] = {name: np.zeros((0, _TABLE_WIDTH)) for name in _UNUSED_TABLES}
         case |= {"baseMVA": 1.0, "bus": np.zeros((len(held), _TABLE_WIDTH)), "internal": {}}
         generating = np.setdiff1d(np.flatnonzero(held & self._live), self.slacks)

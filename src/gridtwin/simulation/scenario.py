@@ -16,6 +16,7 @@ from gridtwin.errors import InputError
 from gridtwin.simulation.events import Event, Seconds
 from gridtwin.simulation.instruments.noise import OUTLIER_SIGMAS
 from gridtwin.textio.documents import Positive, Section, Share, read_toml, to_toml, validate
+from gridtwin.textio.text import is_file
 
 SHIPPED = Path(__file__).with_name("scenarios")
 
@@ -127,7 +128,7 @@ def load_scenario(scenario: str | Path) -> Scenario:
     """Load a shipped scenario by its name, or a file."""
     shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.toml"))}
     path = shipped.get(str(scenario), Path(scenario))
-    if not path.is_file():
+    if not is_file(path):
         raise InputError(
             f"Scenario {str(scenario)!r} is neither a file nor one of {', '.join(shipped)}."
         )

@@ -58,7 +58,7 @@ def open_text(
 ) -> Iterator[TextIO]:
     """Decode UTF-8, UTF-16 or Windows-1252, gzipped or not. Line ends are left as they are.
 
-    `most_bytes` limits the whole text. Without it, each line is limited.
+    `most_bytes` limits the whole text. Each line is limited too.
     """
     for magic, meaning in _OTHER_FORMATS.items():
         if file.peek(4).startswith(magic):
@@ -108,6 +108,7 @@ class _Limited(io.RawIOBase):
     def __init__(self, stream: BinaryIO, path: Path, most_bytes: int | None) -> None:
         self._stream, self._path, self._most_bytes = stream, path, most_bytes
         self._position = self._line_start = 0
+        self._longest_line = MAX_LINE_BYTES if most_bytes is None else MAX_WHOLE_BYTES // 4
 
     def readable(self) -> bool:
         return True
@@ -132,9 +133,10 @@ class _Limited(io.RawIOBase):
                 f"{self._path} holds over {self._most_bytes >> 20} MB of text, which is more than "
                 "a file of its kind may. Is it the right file?"
             )
-        if self._most_bytes is None and self._position - self._line_start > MAX_LINE_BYTES:
+        if self._position - self._line_start > self._longest_line:
             raise InputError(
-                f"{self._path} has a line of over {MAX_LINE_BYTES >> 20} MB, so it is no table."
+                f"{self._path} has a line of over {self._longest_line >> 20} MB. "
+                "Is it the right file?"
             )
         buffer[: len(block)] = block
         return len(block)
