@@ -45,6 +45,8 @@ class Buses:
     """Diagram coordinates of shape (buses, 2), where the case has them."""
     internal: BoolArray | None = None
     """Star points and open line ends, which the case does not list and no PMU can sit at."""
+    band_pu: FloatArray | None = None
+    """Shape (buses, 2): the lowest and the highest voltage allowed; NaN where the case has none."""
 
     def __len__(self) -> int:
         return len(self.number)
@@ -63,6 +65,8 @@ class Branches:
     ratio: ComplexArray
     """The tap ratio with its phase shift; 1 for a line."""
     in_service: BoolArray
+    rating_mva: FloatArray | None = None
+    """For continuous use; infinite where the case has none."""
 
     def __len__(self) -> int:
         return len(self.from_bus)

@@ -1,6 +1,5 @@
 """Steady states from pandapower's Newton solver, on gridtwin's own admittance matrix."""
 
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,22 +9,7 @@ from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_ro
 from gridtwin.errors import InputError
 from gridtwin.grid.dc_flow import dc_flow, islands
 from gridtwin.grid.network import BusKind, Network
-
-PLAUSIBLE_VOLTAGE_PU = (0.5, 1.6)
-"""Newton's method can converge on a collapsed state, which no grid could hold."""
-_OPTIONS = {
-    "algorithm": "nr",
-    "tolerance_mva": 1e-9,  # In per unit, whatever its name says.
-    "max_iteration": 15,
-    "numba": False,
-    "voltage_depend_loads": False,
-    "distributed_slack": False,
-    "v_debug": False,
-    "use_umfpack": False,
-    "permc_spec": None,
-}
-_UNUSED_TABLES = ("bus_dc", "gen", "branch", "branch_dc", "tcsc", "svc", "ssc", "vsc", "source_dc")
-_TABLE_WIDTH = 64
+from gridtwin.grid.newton import solve_power_flow
 
 
 class UnsolvableError(InputError):
@@ -89,7 +73,8 @@ class PowerFlow:
         for start in (start_pu, network.buses.voltage_pu, self._flow.voltage_pu(level)):
             if start is not None:
                 magnitude = np.where(held | (start == 0), setpoint, np.abs(start))
-                voltage = self._newton(admittance, power, magnitude, np.angle(start), held)
+                first = magnitude * np.exp(1j * np.angle(start))
+                voltage = solve_power_flow(admittance, power, first, self.slacks, held, self._live)
                 if voltage is not None:
                     return voltage
         raise UnsolvableError(
@@ -118,29 +103,3 @@ class PowerFlow:
         power = -(self.network.buses.load_pu * loading.load)
         np.add.at(power, generators.bus, active + 1j * generators.power_pu.imag * running)
         return power, level
-
-    def _newton(
-        self,
-        admittance: "sparse.csr_matrix[np.complex128]",
-        power_pu: ComplexArray,
-        magnitude_pu: FloatArray,
-        angle_rad: FloatArray,
-        held: BoolArray,
-    ) -> ComplexArray | None:
-        # It takes seconds to import, and the page loads this module without solving anything.
-        from pandapower.pypower.newtonpf import newtonpf
-
-        case: dict[str, object] = {name: np.zeros((0, _TABLE_WIDTH)) for name in _UNUSED_TABLES}
-        case |= {"baseMVA": 1.0, "bus": np.zeros((len(held), _TABLE_WIDTH)), "internal": {}}
-        generating = np.setdiff1d(np.flatnonzero(held & self._live), self.slacks)
-        roles = (self.slacks, generating, np.flatnonzero(~held & self._live))
-        start = magnitude_pu * np.exp(1j * angle_rad)
-        with warnings.catch_warnings():
-            # Divergence overflows and meets singular matrices. It is reported by the result.
-            warnings.simplefilter("ignore")
-            voltage, converged, *_ = newtonpf(admittance, power_pu, start, *roles, case, _OPTIONS)
-        magnitude = np.abs(voltage[self._live])
-        low, high = PLAUSIBLE_VOLTAGE_PU
-        if not (converged and low < magnitude.min() and magnitude.max() < high):
-            return None
-        return np.where(self._live, voltage, 0j)

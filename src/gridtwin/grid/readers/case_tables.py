@@ -19,6 +19,8 @@ COLUMNS = {
     ),
 }
 """The leading columns of each table, under MATPOWER's names. gridtwin needs no others."""
+BAND_COLUMNS = (12, 11)
+"""VMIN and VMAX, which a bus table may have."""
 _MAY_BE_UNLIMITED = {"BUS_AREA", "QMAX", "QMIN", "MBASE", "PMAX", "RATE_A", "RATE_B", "RATE_C"}
 
 
@@ -76,6 +78,7 @@ def build_network(case: CaseTables, name: str) -> Network:
             voltage_pu=np.where(bus["VM"] > 0, bus["VM"], 1) * np.exp(1j * np.radians(bus["VA"])),
             position=case.position,
             internal=case.internal,
+            band_pu=_band(case.bus),
         ),
         branches=Branches(
             from_bus=from_bus,
@@ -85,6 +88,7 @@ def build_network(case: CaseTables, name: str) -> Network:
             shunt_to_pu=shunt_to,
             ratio=tap * np.exp(1j * np.radians(branch["SHIFT"])),
             in_service=in_service,
+            rating_mva=np.where(branch["RATE_A"] > 0, branch["RATE_A"], np.inf),
         ),
         generators=Generators(
             bus=gen_bus,
@@ -96,6 +100,14 @@ def build_network(case: CaseTables, name: str) -> Network:
         ),
         aliases=case.aliases,
     )
+
+
+def _band(bus: FloatArray) -> FloatArray | None:
+    """A band of no width is a setpoint for an optimal power flow, or two zeros for none."""
+    if bus.shape[1] <= max(BAND_COLUMNS):
+        return None
+    band = bus[:, BAND_COLUMNS]
+    return np.where((band[:, 0] >= band[:, 1])[:, None], np.nan, band)
 
 
 def _numbered(gen_bus: IntArray, base_mva: FloatArray) -> Iterator[Nameplate]:

@@ -105,6 +105,7 @@ def _tables(net: Any, ppc: Any) -> CaseTables:
     # pandapower writes 1e9 MW for "no limit".
     gen[gen[:, idx_gen.PMAX] >= 1e9, idx_gen.PMAX] = np.inf
     bus[~np.isin(bus[:, idx_bus.BUS_TYPE], list(BusKind)), idx_bus.BUS_TYPE] = BusKind.LOAD
+    _set_limits(net, bus, branch, merged_into)
     added_names = [_added_name(net, ends, one) for one in added]
     return CaseTables(
         float(ppc["baseMVA"]),
@@ -117,6 +118,27 @@ def _tables(net: Any, ppc: Any) -> CaseTables:
         np.arange(len(kept)) >= len(first),
         aliases,
     )
+
+
+def _set_limits(net: Any, bus: FloatArray, branch: FloatArray, merged_into: IntArray) -> None:
+    """pandapower fills these columns only for an optimal power flow."""
+    for column, name, tightest in (
+        (idx_bus.VMIN, "min_vm_pu", np.fmax),
+        (idx_bus.VMAX, "max_vm_pu", np.fmin),
+    ):
+        bus[:, column] = np.nan
+        if name in net.bus:
+            tightest.at(bus[:, column], merged_into, net.bus[name].to_numpy(float))
+    line, trafo = net.line, net.trafo
+    line_kv = net.bus.vn_kv.loc[line.from_bus].to_numpy(float)
+    ratings = {
+        "line": np.sqrt(3) * line_kv * line.max_i_ka * line.df * line.parallel,
+        "trafo": trafo.sn_mva * trafo.df * trafo.parallel,
+        "trafo3w": np.concatenate([net.trafo3w[f"sn_{side}_mva"] for side in ("hv", "mv", "lv")]),
+    }
+    branch[:, br.RATE_A] = 0
+    for element, (start, stop) in net["_pd2ppc_lookups"]["branch"].items():
+        branch[start:stop, br.RATE_A] = ratings.get(element, 0)
 
 
 def _fold_loops(

@@ -51,6 +51,7 @@ def read_raw(text: str) -> CaseTables:
     for bus in case["buses"]:
         kind = _KINDS.get(bus["kind"], BusKind.ISOLATED)
         tables.add_bus(bus["id"], bus["name"] or "", kind, bus["vm"], bus["va"], bus["base_kv"])
+        tables.bus[bus["id"]][-2:] = bus["vmax"], bus["vmin"]
     listed = len(tables.bus)
     _add_injections(tables, case)
     for branch in case["branches"]:
@@ -148,7 +149,7 @@ class _Tables:
     def add_bus(self, number: int, name: str, kind: int, vm: float, va: float, kv: float) -> None:
         if number in self.bus:
             raise InputError(f"bus {number} is listed twice. Numbers must differ.")
-        self.bus[number] = [number, kind, 0, 0, 0, 0, 1, vm, va, kv]
+        self.bus[number] = [number, kind, 0, 0, 0, 0, 1, vm, va, kv, 1, 0, 0]
         self.names.append(name)
 
     def row(self, number: int) -> list[float]:
@@ -163,7 +164,8 @@ class _Tables:
     def add_branch(
         self, ends: tuple[int, int], z: complex, tap: Record, shunts: list[complex], closed: bool
     ) -> None:
-        self.branch.append([*ends, z.real, z.imag, 0, 0, 0, 0, tap["tap"], tap["shift"], closed])
+        ratings = tap.get("rate_a", 0), 0, 0
+        self.branch.append([*ends, z.real, z.imag, 0, *ratings, tap["tap"], tap["shift"], closed])
         self.end_shunts.append((shunts[0], shunts[1]))
 
 
