@@ -1,6 +1,5 @@
 """What a C37.118 stream or a table holds, before any fleet says what it means."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -105,16 +104,10 @@ def survey_tables(recording: Recording) -> Inspection:
     by_pmu: dict[str, dict[object, SeenPhasor]] = defaultdict(dict)
     for signal, value in zip(recording.signals, values.tolist(), strict=True):
         place, unit = signal.place, signal.unit
-        if signal.bus or not unit or unit.value == "pu":
-            is_current = (
-                bool(place.to_bus) if place else bool(re.match("[ic]", signal.name.casefold()))
-            )
-        else:
-            is_current = not unit.suits(is_voltage=True)
         name = "" if signal.bus else signal.name
         pmu = signal.pmu or (f"PMU {signal.bus}" if signal.bus else signal.file)
         by_pmu[pmu][name, place] = SeenPhasor(
-            name, is_current, value, unit.value if unit else "", place
+            name, signal.is_current, value, unit.value if unit else "", place
         )
     result.pmus = [
         SeenPmu(name, None, recording.rate_hz, list(seen.values())) for name, seen in by_pmu.items()

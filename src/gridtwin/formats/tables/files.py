@@ -1,8 +1,6 @@
 """CSV and Parquet files as batches of columns, and their cells as numbers and times."""
 
-import itertools
 import os
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,10 +16,11 @@ from numpy.typing import NDArray
 
 from gridtwin.arrays import FloatArray, IntArray
 from gridtwin.errors import InputError
-from gridtwin.formats.tables.csv_body import Columns, csv_columns
-from gridtwin.formats.tables.layout import EXPECTED, Layout, is_header, lacks_unit
+from gridtwin.formats.tables.csv_body import csv_columns
+from gridtwin.formats.tables.headers import full_names, is_short_header
+from gridtwin.formats.tables.layout import EXPECTED, Layout, is_header
 from gridtwin.formats.tables.times import parse_time
-from gridtwin.textio.sheet import NO_VALUE, POINTS, Notation, Sheet, parse_number, plain
+from gridtwin.textio.sheet import POINTS, Notation, Sheet, parse_number, plain
 from gridtwin.textio.text import open_bytes, open_text
 
 CELLS_PER_BATCH = 100_000
@@ -123,31 +122,15 @@ def open_table(path: Path) -> Iterator[tuple[Sequence[str], Iterator[Batch]]]:
         else:
             size = max(os.fstat(file.fileno()).st_size, 1)
             with open_text(file, path) as text:
-                sheet = Sheet(text, path, is_header, EXPECTED)
-                names, blocks = _with_units(sheet)
+                sheet = Sheet(
+                    text, path, lambda one: is_header(one) or is_short_header(one), EXPECTED
+                )
+                names, blocks = full_names(sheet, csv_columns(sheet, _rows_per_batch(sheet.header)))
                 batches = (
                     Batch(path, sheet.header, columns, lines, file.tell() / size, sheet.notation)
                     for lines, columns in blocks
                 )
                 yield names, batches
-
-
-def _with_units(sheet: Sheet) -> tuple[list[str], Iterator[Columns]]:
-    """Instruments put units in a row below the header. It shows by having no digit, so no time."""
-    blocks = csv_columns(sheet, _rows_per_batch(sheet.header))
-    first = list(itertools.islice(blocks, 1))
-    cells = [column[0].as_py() for _, columns in first for column in columns]
-    if not cells or re.search(r"\d", "".join(cells)):
-        return sheet.header, itertools.chain(first, blocks)
-    names = []
-    for name, cell in zip(sheet.header, cells, strict=True):
-        unit = plain(cell).strip("[]()")
-        names.append(
-            f"{name} [{unit}]" if unit.casefold() not in NO_VALUE and lacks_unit(name) else name
-        )
-    ((lines, columns),) = first
-    below = [(lines[1:], [column[1:] for column in columns])] if len(lines) > 1 else []
-    return names, itertools.chain(below, blocks)
 
 
 def _rows_per_batch(names: Sequence[str]) -> int:

@@ -1,6 +1,7 @@
 """Any table as one stream of samples, each a time, a signal and a phasor in the signal's unit."""
 
 import math
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -51,6 +52,15 @@ class Signal:
     def place(self) -> Place | None:
         """From the table's columns, or from a name such as 'I6-8#2'."""
         return Place(self.bus, self.to_bus, self.circuit) if self.bus else Place.named(self.name)
+
+    @property
+    def is_current(self) -> bool:
+        """By its unit, its place, or else its name."""
+        if self.unit and self.unit is not Unit.PU and not self.bus:
+            return not self.unit.suits(is_voltage=True)
+        if self.place:
+            return bool(self.place.to_bus)
+        return bool(re.search(r"^[ic](?!.* v$)| i$", self.name.casefold()))
 
     def __str__(self) -> str:
         if self.bus and self.place:
