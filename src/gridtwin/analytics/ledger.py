@@ -15,6 +15,9 @@ Key = tuple[str, int | None, int | None, int | None, str | None]
 
 
 def key_of(one: Finding | GridEvent) -> Key:
+    """An oscillation is of the whole grid. Its bus is a likely source, and may be corrected."""
+    if one.kind == "oscillation":
+        return one.kind, None, None, None, None
     return one.kind, one.bus, one.to_bus, one.circuit, one.pmu
 
 
@@ -101,5 +104,10 @@ class Ledger:
 def _worded(event: GridEvent, finding: Finding) -> GridEvent:
     values = {name: float(value) for name, value in finding.values.items() if math.isfinite(value)}
     return replace(
-        event, severity=finding.severity, text=finding.text, buses=finding.buses, values=values
+        event,
+        bus=finding.bus,
+        severity=finding.severity,
+        text=finding.text,
+        buses=finding.buses,
+        values=values,
     )

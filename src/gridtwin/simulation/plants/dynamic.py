@@ -11,6 +11,7 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray
 from gridtwin.simulation.plants.circuit import Circuit
+from gridtwin.simulation.plants.eigenvalues import eigenvalues
 from gridtwin.simulation.plants.machines import Machines
 from gridtwin.simulation.plants.plant import Conditions, GridState
 from gridtwin.simulation.plants.schedule import Schedule
@@ -94,6 +95,9 @@ class DynamicPlant:
         except UnsolvableError as error:
             self._restart(str(error))
         self._voltage = self._solve()
+
+    def eigenvalues(self) -> ComplexArray:
+        return eigenvalues(self._machines, self._rule.state, self._terminals)
 
     def _switch(self, conditions: Conditions) -> None:
         machines = self._machines

@@ -1,0 +1,1 @@
+"""Modes and forced oscillations, from terminals with or without a grid."""
