@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from gridtwin.formats.c37118.messages import (
     Format,
     Stamp,
     Stat,
+    Values,
 )
 from gridtwin.phasors.frames import MISSING
 
@@ -33,17 +34,6 @@ _DTYPES: dict[str, np.dtype[Any]] = {
     "f": np.dtype(">f4"),
 }
 _CHANGE_BIT = Stat.CONFIGURATION_CHANGE.value >> 8
-
-
-class Values(NamedTuple):
-    """As in `Data`."""
-
-    stat: IntArray
-    phasors: ComplexArray
-    frequency_hz: FloatArray
-    rocof_hz_per_s: FloatArray
-    analogs: FloatArray
-    digitals: IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +155,7 @@ class DataCodec:
         self._signed, self._whole = layout.is_coded("h"), ~layout.is_coded("f")
 
     def decode(self, stamp: Stamp, body: bytes) -> Data:
-        return Data(stamp, self.configuration, *self.layout.decode(body))
+        return Data(stamp, self.configuration, **vars(self.layout.decode(body)))
 
     def announces_change(self, body: bytes) -> bool:
         """Whether any station has STAT bit 10 set."""

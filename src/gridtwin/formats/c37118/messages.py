@@ -130,11 +130,9 @@ class Configuration:
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
-    """One data frame. Arrays run over all stations, and hold NaN for what is missing."""
+class Values:
+    """Of data frames. Arrays run over all stations, and hold NaN for what is missing."""
 
-    stamp: Stamp
-    configuration: Configuration
     stat: IntArray
     phasors: ComplexArray
     """RMS volts and amperes."""
@@ -144,6 +142,15 @@ class Data:
     digitals: IntArray
     """Words of 16 bits."""
 
+
+@dataclass(frozen=True, eq=False)
+class _Origin:
+    stamp: Stamp
+    configuration: Configuration
+
+
+@dataclass(frozen=True, eq=False)
+class Data(Values, _Origin):
     @property
     def time_ns(self) -> int:
         fraction_ns = round(self.stamp.fraction * 10**9 / self.configuration.time_base)

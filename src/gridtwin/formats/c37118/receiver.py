@@ -12,8 +12,7 @@ from gridtwin.arrays import BoolArray, IntArray
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.formats.c37118.binding import Binder, Binding
 from gridtwin.formats.c37118.clock import MAX_TIME_ERROR_US, LeapSeconds, slot_of, time_error_us
-from gridtwin.formats.c37118.data import Values
-from gridtwin.formats.c37118.messages import Configuration, Data, Stamp, Stat, TimeQuality
+from gridtwin.formats.c37118.messages import Configuration, Data, Stamp, Stat, TimeQuality, Values
 from gridtwin.phasors.frames import MISSING, Frames
 from gridtwin.textio.text import first_few
 from gridtwin.troubles import Troubles
@@ -151,5 +150,4 @@ class Receiver:
         stream = self._streams[stream_id]
         if (slot := stream.slot(data.stamp, data.configuration)) is None:
             return None
-        values = Values(*(getattr(data, name) for name in Values._fields))
-        return self._converter.convert(slot, stream.binding, values, np.array([data.stamp.quality]))
+        return self._converter.convert(slot, stream.binding, data, np.array([data.stamp.quality]))
