@@ -15,7 +15,7 @@ def test_the_worked_example_prints_what_its_page_says(capsys):
 
 
 def test_every_public_name_is_documented_and_known_to_type_checkers():
-    source = Path(gridtwin.__file__).read_text()
+    source = Path(gridtwin.__file__).with_suffix(".pyi").read_text()
     assert sorted(re.findall(r"import \w+ as (\w+)", source)) == sorted(gridtwin.__all__)
     for name in gridtwin.__all__:
         assert getattr(gridtwin, name).__name__ == name
