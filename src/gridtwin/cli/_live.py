@@ -15,6 +15,7 @@ from rich.text import Text
 from gridtwin.services.demo import Demo
 from gridtwin.services.reporting import reporting
 from gridtwin.textio.text import first_few
+from gridtwin.transport.runs import title
 
 _REFRESH_HZ = 2
 
@@ -27,7 +28,7 @@ def showing(demo: Demo, page: str) -> Iterator[None]:
         with _live(demo, page, console):
             yield
     else:
-        logging.getLogger(__name__).info("Running %s", _title(demo))
+        logging.getLogger(__name__).info("Running %s", title(demo.fleet))
         with reporting(lambda: str(demo.summary), every_s=5):
             yield
     Console().print(_table(demo, {}))
@@ -55,16 +56,11 @@ def _live(demo: Demo, page: str, console: Console) -> Iterator[None]:
         root.handlers = handlers
 
 
-def _title(demo: Demo) -> str:
-    fleet = demo.fleet
-    return f"{fleet.network.name}, {len(fleet.pmus)} PMUs at {fleet.rate_hz} Hz"
-
-
 def _table(demo: Demo, live_rows: dict[str, str]) -> Table:
     summary = demo.summary
     frames = {"sent": demo.frames_sent, **summary.frames.as_dict()}
     rows = {
-        "Grid": _title(demo),
+        "Grid": title(demo.fleet),
         "Estimates": f"{summary.estimates:,} of {demo.snapshots:,} snapshots",
         "Frames": ", ".join(f"{count:,} {fate}" for fate, count in frames.items()),
         "WLS check": ", ".join(

@@ -65,17 +65,13 @@ class Summary:
         self._earlier, self._current = Latencies(), Latencies()
         self._turned_ns = 0
         self._frames_then = self.frames.as_dict()
-        self._unused: str | None = None
+        self.trouble: str | None = None
+        """Set while many frames reach no snapshot although nothing is wrong with them."""
 
     @property
     def recent_latency(self) -> Latencies:
         """Of the stream's last five to ten seconds, so that a slow start does not linger in it."""
         return self._earlier + self._current
-
-    @property
-    def trouble(self) -> str | None:
-        """Set while many frames reach no snapshot although nothing is wrong with them."""
-        return self._unused
 
     def add(self, result: Result) -> None:
         if abs(result.published_ns - self._turned_ns) >= _RECENT_NS:
@@ -110,7 +106,7 @@ class Summary:
         self._earlier, self._current, self._turned_ns = self._current, Latencies(), now_ns
         then, self._frames_then = self._frames_then, self.frames.as_dict()
         since = {fate: count - then[fate] for fate, count in self._frames_then.items()}
-        total, self._unused = max(sum(since.values()), _ENOUGH_FRAMES), None
+        total, self.trouble = max(sum(since.values()), _ENOUGH_FRAMES), None
         for fate, cause in _CAUSES.items():
             if since[fate] > _UNUSED_SHARE * total:
-                self._unused = f"{since[fate] / total:.0%} of the frames are {fate}. {cause}"
+                self.trouble = f"{since[fate] / total:.0%} of the frames are {fate}. {cause}"

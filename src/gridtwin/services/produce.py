@@ -5,7 +5,7 @@ import logging
 import secrets
 import threading
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.records import slot_key
@@ -13,7 +13,6 @@ from gridtwin.phasors.result_records import encode_truth
 from gridtwin.producers.publisher import Publisher
 from gridtwin.producers.source import until
 from gridtwin.producers.stint import Claim
-from gridtwin.services.metrics import Vitals
 from gridtwin.services.settings import Settings
 from gridtwin.services.sources import Feed
 from gridtwin.services.vitals import sent_metric, serving_vitals, stream_metric
@@ -33,19 +32,15 @@ def new_publisher(settings: Settings, fleet: Fleet, run: str, partitions: int) -
     return Publisher(fleet, run, secrets.randbits(63) + 1, partitions, settings.aligner.wait_ns)
 
 
-def produce(settings: Settings, feed: Feed, run: str, stop: threading.Event | None = None) -> int:
+def produce(settings: Settings, feed: Feed, run: str, stop: threading.Event) -> int:
     """Publish until the source ends or `stop` is set. Returns the frames that Kafka confirmed."""
-    with serving_vitals(settings, "produce", feed.troubles) as vitals:
-        return _produce(settings, feed, run, stop or threading.Event(), vitals)
-
-
-def _produce(
-    settings: Settings, feed: Feed, run: str, stop: threading.Event, vitals: Vitals
-) -> int:
     kafka, fleet = settings.kafka, feed.fleet
-    publisher = new_publisher(settings, fleet, run, ensure_topics(kafka, stop))
-    gather_ms = kafka.gather_ms_for(fleet)
-    with closing(Outbox(kafka, stop, gather_ms=gather_ms)) as outbox, closing(feed.source):
+    with ExitStack() as stack:
+        vitals = stack.enter_context(serving_vitals(settings, "produce", feed.troubles))
+        publisher = new_publisher(settings, fleet, run, ensure_topics(kafka, stop))
+        outbox = Outbox(kafka, stop, gather_ms=kafka.gather_ms_for(fleet))
+        stack.callback(outbox.close)
+        stack.callback(feed.source.close)
         with closing(Runs(kafka, fleet, stop)) as runs:
             claim = Claim(runs, outbox, run, recorded=feed.kind == "replay")
         vitals.at_work(
