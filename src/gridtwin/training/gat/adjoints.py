@@ -58,7 +58,7 @@ def through_aggregate(
     """Sets the gradients of the sources and the targets, and adds to that of the attention."""
     (start, source), (sources, targets, attention) = edges, arguments
     d_sources, d_targets, d_attention = gradients
-    clear(d_sources)
+    d_sources.fill(0)
     for j in range(len(targets)):
         d_target = zeros()
         for edge in range(start[j], start[j + 1]):
@@ -105,9 +105,3 @@ def through_softmax(kinds: tuple[tuple[Float32Array, Float32Array, IntArray], ..
         for attention, gradient, start in kinds:
             for edge in range(start[node], start[node + 1]):
                 gradient[edge] = attention[edge] * (gradient[edge] - mean)
-
-
-@compiled
-def clear(x: Float32Array) -> None:
-    for at in range(0, x.size, WIDTH):
-        rows.store(x, at, zeros())

@@ -21,7 +21,6 @@ from gridtwin.model.gat.parameters import LAYERS, WIDTH
 from gridtwin.training.gat.adjoints import (
     add_products,
     add_rows,
-    clear,
     through_aggregate,
     through_embed,
     through_relu,
@@ -86,8 +85,7 @@ def _backward(
     variables, d_variables = work.variables[-1], d_work.variables[0]
     _through_output(c, d, READOUT, variables[-1], d_hidden, d_variables[-1])
     for d_attention in d_work.attention:
-        for edge in range(len(d_attention)):
-            d_attention[edge] = 0
+        d_attention.fill(0)
     for layer in range(LAYERS - 1, -1, -1):
         _through_messages(c, work, layer, d, d_work)
         _through_projections(c, work, inputs, layer, d, d_work)
@@ -99,7 +97,7 @@ def _through_output(
     c: Arrays, d: Arrays, which: int, x: Float32Array, d_out: Float32Array, d_x: Float32Array
 ) -> None:
     add_products(d_out, x, d.output_matrices[which])
-    clear(d_x)
+    d_x.fill(0)
     multiply(d_out, c.output_matrices[which], d_x, False, d_x)
 
 
@@ -148,7 +146,7 @@ def _through_projections(
          c.factor_matrices, d.factor_matrices, d.factor_biases),
     ):  # fmt: skip
         embedding, d_embedding = nodes[-1], d_nodes[-1]
-        clear(d_embedding)
+        d_embedding.fill(0)
         for k in range(count):
             add_products(embedding, d_nodes[k], d_matrices[k])
             add_rows(d_nodes[k], d_biases[k])
@@ -170,7 +168,7 @@ def _through_attention(
         (gat.F_ATTENDS, attends, d_attends),
     ):
         embed(inputs, c.input_matrices[k], c.first_factors[k], out)
-        clear(d_out)
+        d_out.fill(0)
     for kind, vector, sources, targets, d_sources, d_targets in (
         (FV, gat.VARIABLE_ATTENTION, attended, v[gat.V_ATTENDS], d_attended, dv[gat.V_ATTENDS]),
         (VV, gat.VARIABLE_ATTENTION, v[gat.V_ATTENDED_BY_V], v[gat.V_ATTENDS],
