@@ -11,12 +11,11 @@ import pyarrow as pa
 
 from gridtwin.arrays import BoolArray
 from gridtwin.fleet.wiring import Unit, Wiring
-from gridtwin.formats.tables.output import TIME, DiskFullError, PlaceColumns, TableWriter
+from gridtwin.formats.tables.output import TIME, DiskFullError, PhasorColumns, TableWriter
 from gridtwin.phasors.frames import Frames, slot_at, slot_time_ns
 from gridtwin.producers.source import Arrival, Source
 from gridtwin.troubles import Troubles
 
-_VALUES = ("magnitude_pu", "angle_deg", "sigma_magnitude_pu", "sigma_angle_deg", "frequency_hz")
 _WRONG_CLOCK_S = 10
 _FRAMES_PER_WRITE = 256
 
@@ -31,13 +30,13 @@ class Recorder:
         self._fleet, self._path = wiring.fleet, path
         # Tables hold what devices send: the reader applies ratio and polarity.
         self._factors = np.array([wiring.to_per_unit(c, Unit.PU) for c in range(len(wiring.wires))])
-        self._places = PlaceColumns(wiring.fleet)
+        self._places = PhasorColumns(wiring.fleet)
         self._heard: OrderedDict[int, BoolArray] = OrderedDict()
 
     def record(self, source: Source) -> Source:
         """Pass `source` on. The table appears when it ends or is closed, or the disk is full."""
         schema = {"time": TIME, "pmu": pa.string(), **self._places.types}
-        schema |= dict.fromkeys(_VALUES, pa.float64()) | {"breaker_open": pa.bool_()}
+        schema |= {"frequency_hz": pa.float64(), "breaker_open": pa.bool_()}
         pending: list[tuple[Frames, BoolArray]] = []
         with closing(source):
             with (
@@ -89,11 +88,7 @@ class Recorder:
         return {
             "time": times_ns.repeat([len(frames.phasors) for frames in parts])[new],
             "pmu": pa.array(fleet.pmus.name).take(channels.pmu[rows]),
-            **self._places.of(rows),
-            "magnitude_pu": np.abs(phasors),
-            "angle_deg": np.degrees(np.angle(phasors)),
-            "sigma_magnitude_pu": channels.sigma_magnitude_pu[rows],
-            "sigma_angle_deg": np.degrees(channels.sigma_angle_rad[rows]),
+            **self._places.of(rows, phasors),
             "frequency_hz": np.concatenate([one.frequency_hz for one in parts]).repeat(sizes)[new],
             "breaker_open": np.concatenate([frames.breaker_open for frames in parts])[new],
         }

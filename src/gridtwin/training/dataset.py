@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from gridtwin.arrays import IntArray
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.formats.tables.output import TIME, PlaceColumns, TableWriter
+from gridtwin.formats.tables.output import TIME, PhasorColumns, TableWriter
 from gridtwin.grid.network import Network
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.simulation.samples import Sample
@@ -21,14 +21,7 @@ FORMAT_VERSION = 1
 DESCRIPTION = "dataset.toml"
 _PLACE = {"bus": pa.int64(), "to_bus": pa.int64(), "circuit": pa.int64()}
 TWO_PORT = tuple(f"{part}_{ends}_pu" for ends in ("ff", "ft", "tf", "tt") for part in "gb")
-READING = ("magnitude_pu", "angle_deg", "sigma_magnitude_pu", "sigma_angle_deg")
 SCHEMAS = {
-    "measurements": {
-        "time": TIME,
-        **_PLACE,
-        **dict.fromkeys(READING, pa.float64()),
-        "bad": pa.bool_(),
-    },
     "states": {"time": TIME, "bus": pa.int64(), "vm_pu": pa.float64(), "va_deg": pa.float64()},
     "outages": {"time": TIME, **_PLACE, "reported": pa.bool_()},
     "branches": {**_PLACE, "in_service": pa.bool_(), **dict.fromkeys(TWO_PORT, pa.float64())},
@@ -38,8 +31,8 @@ SCHEMAS = {
 
 def write_dataset(folder: Path, simulator: Simulator, count: int, progress: Progress) -> None:
     fleet, network, scenario = simulator.fleet, simulator.fleet.network, simulator.scenario
-    places = PlaceColumns(fleet)
-    schemas = SCHEMAS | {"measurements": SCHEMAS["measurements"] | places.types}
+    places = PhasorColumns(fleet)
+    schemas = SCHEMAS | {"measurements": {"time": TIME, **places.types, "bad": pa.bool_()}}
     with ExitStack() as stack:
         tables = {
             name: stack.enter_context(TableWriter(folder / f"{name}.parquet", pa.schema(schema)))
@@ -65,19 +58,12 @@ def write_dataset(folder: Path, simulator: Simulator, count: int, progress: Prog
     (folder / "scenario.toml").write_text(scenario.to_toml(), "utf-8")
 
 
-def _columns(fleet: Fleet, places: PlaceColumns, sample: Sample) -> dict[str, dict[str, Any]]:
-    network, channels, truth = fleet.network, fleet.channels, sample.truth
+def _columns(fleet: Fleet, places: PhasorColumns, sample: Sample) -> dict[str, dict[str, Any]]:
+    network, truth = fleet.network, sample.truth
     rows = np.flatnonzero(np.isfinite(sample.snapshot.phasors))
     phasors, number = sample.snapshot.phasors[rows], network.buses.number
     return {
-        "measurements": {
-            **places.of(rows),
-            "magnitude_pu": np.abs(phasors),
-            "angle_deg": np.degrees(np.angle(phasors)),
-            "sigma_magnitude_pu": channels.sigma_magnitude_pu[rows],
-            "sigma_angle_deg": np.degrees(channels.sigma_angle_rad[rows]),
-            "bad": sample.bad[rows],
-        },
+        "measurements": {**places.of(rows, phasors), "bad": sample.bad[rows]},
         "states": {
             "bus": number,
             "vm_pu": np.abs(truth.voltage_pu),

@@ -10,9 +10,11 @@ from torch_geometric.utils import coalesce
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.places import INJECTION
+from gridtwin.formats.tables.output import READING
 from gridtwin.textio.documents import read_toml
-from gridtwin.training.dataset import DESCRIPTION, FORMAT_VERSION, READING, SCHEMAS, TWO_PORT
+from gridtwin.training.dataset import DESCRIPTION, FORMAT_VERSION, TWO_PORT
 
+_TABLES = ("measurements", "states", "outages", "branches")
 _PLACE = ["bus", "to_bus", "circuit"]
 
 
@@ -33,7 +35,7 @@ class SnapshotGraphs(Dataset):  # type: ignore[misc]
                 f"version {FORMAT_VERSION}. Upgrade gridtwin."
             )
         try:
-            tables = {name: _read(folder, name) for name in SCHEMAS if name != "shunts"}
+            tables = {name: _read(folder, name) for name in _TABLES}
             injections = (
                 tables["measurements"]["to_bus"].eq(INJECTION).to_numpy(bool, na_value=False)
             )

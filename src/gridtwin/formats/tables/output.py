@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from gridtwin.arrays import IntArray
+from gridtwin.arrays import ComplexArray, IntArray
 from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.fleet.places import Place
@@ -21,6 +21,7 @@ from gridtwin.phasors.estimates import State, Status
 from gridtwin.textio.text import writing
 
 TIME = pa.timestamp("ns", "UTC")
+READING = ("magnitude_pu", "angle_deg", "sigma_magnitude_pu", "sigma_angle_deg")
 STATES = pa.schema(
     {
         "time": TIME,
@@ -154,8 +155,8 @@ def state_columns(network: Network, time_ns: IntArray, states: Sequence[State]) 
     }
 
 
-class PlaceColumns:
-    """The columns of a long table that say where each of a fleet's channels is measured."""
+class PhasorColumns:
+    """The columns of a long table that give a channel's place, reading and accuracy."""
 
     def __init__(self, fleet: Fleet) -> None:
         cells = [fleet.place(row).cells for row in range(len(fleet.channels))]
@@ -165,6 +166,12 @@ class PlaceColumns:
             self.types["to_bus"] = pa.string()
             columns["to_bus"] = [None if bus is None else str(bus) for bus in columns["to_bus"]]
         self._columns = {name: pa.array(columns[name], kind) for name, kind in self.types.items()}
+        self.types |= dict.fromkeys(READING, pa.float64())
+        self._channels = fleet.channels
 
-    def of(self, channels: IntArray) -> dict[str, Any]:
-        return {name: column.take(channels) for name, column in self._columns.items()}
+    def of(self, rows: IntArray, phasors: ComplexArray) -> dict[str, Any]:
+        channels = self._channels
+        sigmas = channels.sigma_magnitude_pu[rows], np.degrees(channels.sigma_angle_rad[rows])
+        values = np.abs(phasors), np.degrees(np.angle(phasors)), *sigmas
+        places = {name: column.take(rows) for name, column in self._columns.items()}
+        return places | dict(zip(READING, values, strict=True))
