@@ -32,9 +32,9 @@ def new_publisher(settings: Settings, fleet: Fleet, run: str, partitions: int) -
     return Publisher(fleet, run, secrets.randbits(63) + 1, partitions, settings.aligner.wait_ns)
 
 
-def produce(settings: Settings, feed: Feed, run: str, stop: threading.Event) -> int:
+def produce(settings: Settings, feed: Feed, run: str, stop: threading.Event | None = None) -> int:
     """Publish until the source ends or `stop` is set. Returns the frames that Kafka confirmed."""
-    kafka, fleet = settings.kafka, feed.fleet
+    kafka, fleet, stop = settings.kafka, feed.fleet, stop or threading.Event()
     with ExitStack() as stack:
         vitals = stack.enter_context(serving_vitals(settings, "produce", feed.troubles))
         publisher = new_publisher(settings, fleet, run, ensure_topics(kafka, stop))
