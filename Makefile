@@ -13,15 +13,24 @@ TORCH_LINES := '^(torch|triton|nvidia-|cuda-)'
 HAS_GPU := $(shell nvidia-smi -L 2>/dev/null | grep -m 1 GPU)
 RUNTIME := .venv/installed $(if $(HAS_GPU),.venv/installed-torch)
 
-.PHONY: demo test test-compose chaos lint stack stress torch server-tools tools lock
+.PHONY: demo test pytest compiled test-compose chaos lint stack stress torch server-tools tools lock
 
 ## The whole twin in one process. Pass flags as ARGS="--grid ieee118".
 demo: $(RUNTIME)
 	$(BIN)/gridtwin demo $(ARGS)
 
-## Every check, then every test, two files at a time. Pass pytest's flags as ARGS="-k aligner".
-test: lint tools
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+## Every check and every test, side by side. Pass pytest's flags as ARGS="-k aligner".
+test:
+	@$(MAKE) --no-print-directory --jobs 3 lint pytest
+
+pytest: compiled tools
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
+
+# Or else the tests' many processes would each compile the same.
+compiled: .venv/installed-dev
+	$(BIN)/python -m compileall -q src infra
+	$(BIN)/gridtwin evaluate --snapshots 1 --device cpu --output .venv/compiled \
+		--estimator guided --estimator gat --estimator robust --estimator wls-approx > /dev/null
 
 ## The long failure and soak tests, which `test` leaves out.
 chaos: .venv/installed-dev tools

@@ -19,6 +19,20 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 REFERENCE_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+LONGEST_FIRST = ("servers", "training", "test_wheel.py", "dashboard", "services", "benchmarks")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Under xdist a file stays on one worker, as do all that share the servers."""
+
+    def part(item):
+        return item.path.relative_to(Path(__file__).parent).parts[0]
+
+    for item in items:
+        group = "servers" if part(item) == "servers" else item.location[0]
+        item.add_marker(pytest.mark.xdist_group(group))
+    items.sort(key=lambda item: (*LONGEST_FIRST, part(item)).index(part(item)))
 
 
 @pytest.fixture(scope="session")
