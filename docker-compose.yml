@@ -100,6 +100,22 @@ services:
       GRIDTWIN_INFLUX_DATABASE: ${GRIDTWIN_INFLUX_DATABASE:-}
       GRIDTWIN_INFLUX_TOKEN: ${GRIDTWIN_INFLUX_TOKEN:-gridtwin-local-token}
 
+  # Run one: it reads every partition.
+  watch:
+    <<: *processors
+    # It needs no torch.
+    build:
+      context: .
+      dockerfile: producers/Dockerfile
+    command: [gridtwin, watch, --settings, /etc/gridtwin/dashboard.toml]
+    cpu_shares: 512
+    healthcheck:
+      <<: *healthcheck
+      test: [CMD, python, -c, *probe, "http://127.0.0.1:8054/healthz"]
+    environment:
+      <<: *environment
+      GRIDTWIN_WATCH_WEBHOOK_URL: ${GRIDTWIN_WATCH_WEBHOOK_URL:-}
+
   # The highest rate held: docker compose run --rm stress. See docs/performance.md.
   stress:
     <<: *processors

@@ -1,5 +1,7 @@
 """Chromium on the page, a demo to show in it, and what every test-bed's page must do."""
 
+import csv
+import io
 import json
 import os
 import re
@@ -56,13 +58,13 @@ def chromium():
 
 
 @contextmanager
-def visiting(browser, address, *, fake_clock=False, allowed="$^"):
+def visiting(browser, address, *, fake_clock=False, allowed="$^", **screen):
     """The page, which must log no error but the `allowed`, and load nothing from elsewhere."""
     complaints = []
-    with browser.new_context(viewport={"width": 1366, "height": 768}) as context:
+    with browser.new_context(**{"viewport": {"width": 1366, "height": 768}} | screen) as context:
         context.set_default_timeout(PATIENCE_MS)
         page = context.new_page()
-        page.on("console", lambda said: said.type == "error" and complaints.append(said.text))
+        page.on("console", lambda line: line.type == "error" and complaints.append(line.text))
         page.on("pageerror", lambda error: complaints.append(str(error)))
         page.on("request", lambda sent: address in sent.url or complaints.append(sent.url))
         if fake_clock:
@@ -144,8 +146,16 @@ def downloaded(page, table):
     return download.value.path().read_text(encoding="utf-8-sig")
 
 
-def in_progress(page):
-    return page.locator('#events [data-holds="true"]')
+def rows_of(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def in_progress(page, kind=None):
+    return page.locator('#events [data-holds="true"]' + (f'[data-kind="{kind}"]' if kind else ""))
+
+
+def said(page, words):
+    return page.locator("#events li", has_text=words)
 
 
 def check_data_appears(page):
@@ -160,15 +170,18 @@ def check_data_appears(page):
 def check_breaking_shows(page):
     """From a run with no faults, and back to none."""
     assert pixels(page, AMBER) == pixels(page, RED) == 0
+    expect(page.locator(".verdict strong")).to_have_text(["Sound", "Trusted"])
     choose_bus(page, 12)
     page.click("#silence")
-    expect(in_progress(page).filter(has_text="PMU at bus 12 silent for")).to_have_count(1)
+    expect(in_progress(page, "pmu_silent").filter(has_text="12")).to_have_count(1)
     choose_bus(page, 2)
     page.select_option("#line", label="2–6")
     page.click("#trip")
-    expect(in_progress(page).filter(has_text="Line 2–6 open for")).to_have_count(1)
+    expect(in_progress(page, "line_open").filter(has_text="2–6")).to_have_count(1)
     wait_until(lambda: pixels(page, AMBER) and pixels(page, RED))
     expect(page.locator("#reporting")).to_have_text("9 of 10")
+    expect(page.locator("#grid-verdict")).to_contain_text("2–6")
+    expect(page.locator("#estimate-verdict strong")).to_have_text("Trusted in part")
 
     page.fill("#factor", "50")
     page.click("#load-all")
@@ -180,3 +193,36 @@ def check_breaking_shows(page):
     page.click("#in-force >> text=PMU at bus 12 silenced")
     expect(in_progress(page)).to_have_count(0)
     wait_until(lambda: pixels(page, AMBER) == pixels(page, RED) == 0)
+
+
+def check_the_controls_say_what_they_did(page):
+    """After `check_breaking_shows`, which has tripped and reclosed line 2–6."""
+    page.click("#reclose")
+    choose_bus(page, 10)
+    for fault in ("clock-offset", "silence"):
+        page.click(f"#{fault}")
+    assert ask(f"{page.url}api/control", {"kind": "ratio_error", "bus": 10})[0] == 200
+    expect(page.locator("#in-force li")).to_have_count(3)
+    page.click("#in-force >> text=silenced")
+    expect(page.locator("#in-force li")).to_have_text([re.compile("^Clock"), re.compile("×1.1")])
+    expect(said(page, "Operator: silence of PMU at bus 10 ended")).to_have_count(1)
+    expect(said(page, "Operator: line 2–6 reclosed")).to_have_count(1)
+
+    page.click("#in-force >> text=×1.1")
+    page.click("#tabs >> text=PMU health")
+    expect(page.locator("#pmu-rows tr").first).to_contain_text("PMU 10wrong")
+    page.click("#restore")
+    for bus in (1, 2, 6, 9, 10, 12, 15, 18, 25, 27):
+        assert ask(f"{page.url}api/control", {"kind": "silence", "bus": bus})[0] == 200
+    expect(page.locator("#pmu-rows tr", has_text="silent")).to_have_count(
+        page.locator("#pmu-rows tr").count()
+    )
+    assert ask(f"{page.url}api/control", {"kind": "restore"})[0] == 200
+    expect(in_progress(page)).to_have_count(0)
+
+    said(page, "Operator: line 2–6 tripped").click()
+    expect(page.locator("#state")).to_have_text(re.compile("paused|history"))
+    expect(page.locator("#marks")).to_have_accessible_name(re.compile("Open branches: 2–6"))
+    expect(page.locator('#event-marks [data-kind="line_open"]')).not_to_have_count(0)
+    page.click("#pause")
+    expect(page.locator("#state")).to_have_text("live")

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from streams import SLOT, result_at
+from streams import SLOT, at_ms, result_at
 
 from gridtwin import load_fleet
 from gridtwin.dashboard.angles import Reference
 from gridtwin.dashboard.history import History
+from gridtwin.phasors.events import GridEvent
 from gridtwin.phasors.frames import slot_time_ns
 
 DISTRUSTED = ([0], [2], [0, 2])
@@ -44,3 +45,15 @@ def check_look_alikes_read_back(fleet, reader):
         assert estimate.snapshot.open_branches.tolist() == list(range(25))
         assert estimate.main.suspect_branches.tolist() == list(range(16, 41))
         assert estimate.snapshot.missing_pmus.tolist() == [2]
+
+
+AWKWARD_EVENTS = [
+    GridEvent(
+        f"a:{at_ms(0)}", "overload", "alarm", at_ms(0), None, "Holds.", 0, 2, 1, None, (0, 2)
+    ),
+    GridEvent(f"b:{at_ms(0)}", "mine", "info", at_ms(0), at_ms(0), "", values={'a \\ "b"': 1 / 3}),
+    GridEvent(
+        'c, "=\\', "pmu_wrong", "warning", at_ms(1), at_ms(2), '=1, "x" \\ 2–6', pmu="a b,\\"
+    ),
+]
+"""Two at one instant, at bus 0 and at none, with text that means something to a store."""

@@ -5,6 +5,9 @@ from contextlib import closing, contextmanager
 import numpy as np
 from streams import EPOCH_S
 
+from gridtwin.analytics.run_watch import RunEvent
+from gridtwin.analytics.settings import WatchSettings
+from gridtwin.analytics.watching import Watching
 from gridtwin.model.panel import Panel
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.phasors.results import Receipt, Result
@@ -17,6 +20,7 @@ from gridtwin.simulation.simulator import Simulator
 from gridtwin.storage.settings import StorageSettings
 from gridtwin.storage.sqlite import SqliteStore
 from gridtwin.storage.sqlite_reader import SqliteReader
+from gridtwin.troubles import Troubles
 
 DELAY_MS = 7
 """Of the first PMU's frames. Each further PMU's come a millisecond later."""
@@ -25,9 +29,13 @@ DELAY_MS = 7
 class Twin:
     def __init__(self, fleet, estimators=("robust",), run="run", start_s=EPOCH_S, scenario="clean"):
         self.fleet, self.run = fleet, run
-        self.simulator = Simulator(fleet, load_scenario(scenario), 1, start_s * fleet.rate_hz)
+        self.first_slot = start_s * fleet.rate_hz
+        self.simulator = Simulator(fleet, load_scenario(scenario), 1, self.first_slot)
         self.results, self.truths = [], []
+        self.outputs = []
+        """What `watch` and the simulator's remote have said."""
         self._panel = Panel(fleet, estimators)
+        self._watching, self._watched = None, 0
 
     def apply(self, kind, **keys):
         self.simulator.apply(parse_event({"kind": kind, **keys}))
@@ -51,19 +59,53 @@ class Twin:
             self.step()
         return self
 
+    def watch(self, **settings):
+        """Judge the results that have not been."""
+        self._watching = self._watching or new_watching(**settings)
+        self.outputs += judged(self._watching, self.fleet, self.results[self._watched :])
+        self._watched = len(self.results)
+        return self
+
+    def feed(self, inflow):
+        for output in self.outputs:
+            inflow.put_watched(output)
+        for result in self.results:
+            inflow.put(result)
+
     def store(self, folder, written_s=1):
         settings = StorageSettings(directory=folder, retention_hours=0)
         with closing(SqliteStore(self.fleet, settings, lambda: written_s * 10**9)) as store:
-            store.write(self.results, self.truths)
+            store.write(self.results, self.truths, self.outputs)
+
+
+def new_watching(partitions=1, **settings):
+    return Watching(WatchSettings(**settings), partitions, 50 * 10**6, Troubles())
+
+
+def judged(watching, fleet, results):
+    return [said for one in results for said in watching.add(fleet, one, one.published_ns)]
+
+
+def last_words(outputs):
+    """Each event as it was last told, in the order in which they were first."""
+    return list({one.event.id: one.event for one in outputs if isinstance(one, RunEvent)}.values())
 
 
 @contextmanager
-def served(twin, folder, **settings):
+def served(twin, folder, watch=(), **settings):
     """Yields the address and the inflow of a page whose requests reach the twin's simulator."""
     flags = {f"dashboard.{name}": value for name, value in ({"port": 0} | settings).items()}
-    loaded = load_settings(None, flags)
+    loaded = load_settings(
+        None, flags | {f"watch.{name}": value for name, value in dict(watch).items()}
+    )
     inflow = new_inflow(loaded, twin.fleet)
-    remote = Remote(twin.run, inflow.put_report)
+
+    def note(event):
+        twin.outputs.append(RunEvent(twin.run, event))
+        inflow.put_watched(twin.outputs[-1])
+
+    remote = Remote(twin.run, inflow.put_report, note)
+    remote.first_slot = twin.first_slot
     remote.serve(twin.simulator, 0)
 
     def send(request):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from grids import channel
 from twins import Twin
 
 from gridtwin.api.export import export
@@ -61,12 +62,47 @@ def test_a_name_does_not_become_a_formula(stored, tmp_path):
         ({"table": "pmu", "buses": [1]}, "not kept by bus"),
         ({"start": "yesterday"}, "not a date"),
         ({"buses": [99]}, "No row"),
+        ({"table": "flows"}, "--grid"),
     ],
 )
 def test_a_wrong_choice_is_named_and_leaves_no_file(stored, tmp_path, choice, words):
     with pytest.raises(InputError, match=words):
         exported(stored, tmp_path / "out.csv", **choice)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_spreadsheets_name_is_refused(stored, tmp_path):
+    with pytest.raises(InputError, match=r"\.csv or \.parquet"):
+        exported(stored, tmp_path / "x.XLSX")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_events_and_flows_say_when_a_line_was_open(ieee30, tmp_path):
+    twin = Twin(replace(ieee30, rate_hz=10)).advance(2)
+    twin.apply("trip_line", bus=2, to_bus=6, for_s=2, reported=False)
+    twin.advance(4).apply("silence", bus=27)
+    twin.advance(2).watch().store(tmp_path)
+    line, silent, *_ = exported([tmp_path], tmp_path / "out.csv", table="events")
+    assert (line["kind"], line["bus"], line["to_bus"]) == ("line_open", "2", "6")
+    assert line["end"][17:19] == "24" and (silent["end"], silent["to_bus"]) == ("", "")
+    later = exported([tmp_path], tmp_path / "out.csv", table="events", start="2023-11-14T22:13:27Z")
+    assert later[0] == silent
+
+    flags = {"storage.directory": tmp_path, "grid": "ieee30"}
+    limit = {"watch.limits": [{"bus": 2, "to_bus": 6, "rating_mva": 50}]}
+    export(load_settings(None, flags | limit), tmp_path / "out.parquet", table="flows")
+    flows = pq.read_table(tmp_path / "out.parquet").to_pandas().query("bus == 2 and to_bus == 6")
+    measured = twin.results[0].estimate.snapshot.phasors
+    power = (
+        100
+        * measured[channel(ieee30, "voltage at 2")]
+        * measured[channel(ieee30, "current 2→6")].conj()
+    )
+    assert flows.p_from_mw.iloc[0] == pytest.approx(power.real, abs=1.5)
+    assert flows.loading_percent.iloc[0] == pytest.approx(2 * abs(power), abs=3)
+    assert flows.status.iloc[[10, 30, 50]].tolist() == ["closed", "open", "closed"]
+    with pytest.raises(InputError, match="other buses"):
+        export(load_settings(None, flags | {"grid": "ieee14"}), tmp_path / "x.csv", table="flows")
 
 
 def test_a_missing_store_is_named_and_not_created(tmp_path):

@@ -25,7 +25,7 @@ WITHOUT = os.environ.get("GRIDTWIN_TEST_WITHOUT", "").split(",")
 SERVERS = ("kafka", "influxdb")
 SERVICES = [
     one
-    for one in (*SERVERS, "produce", "process", "write", "dashboard", "grafana")
+    for one in (*SERVERS, "produce", "process", "watch", "write", "dashboard", "grafana")
     if one not in WITHOUT
 ]
 PAGE = "http://127.0.0.1:8050"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from grids import channel, with_injections
-from pages import choose_bus, running_demo, visiting
+from pages import choose_bus, in_progress, running_demo, visiting
 from playwright.sync_api import expect
 
 from gridtwin.api.estimate import estimate_table
@@ -56,7 +56,7 @@ def test_a_wrong_injection_is_named_on_the_page_and_in_the_store(
     (tmp_path / "scenario.toml").write_text(SCENARIO)
     flags = ["--fleet", tmp_path / "fleet.csv", "--scenario", tmp_path / "scenario.toml"]
     with running_demo(tmp_path, *flags) as (_, address), visiting(browser, address) as page:
-        expect(page.locator("#events")).to_contain_text("Injection at 10 distrusted")
+        expect(in_progress(page, "pmu_wrong")).to_contain_text("njection at 10")
         expect(page.locator("#in-force")).to_contain_text("utlier on injection at 10")
         choose_bus(page, 10)
         expect(page.locator("#flows tr", has_text="injected")).to_contain_text("distrusted")

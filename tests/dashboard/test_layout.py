@@ -3,7 +3,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 from gridtwin.dashboard.layout import bus_positions
 from gridtwin.grid.cases import load_grid
@@ -55,3 +55,13 @@ def test_islands_and_coordinates_that_are_all_zero_still_give_each_bus_its_own_p
     looped = np.where(np.arange(len(branches)) % 2, branches.to_bus, branches.from_bus)
     positions = bus_positions(replace(network, branches=replace(branches, to_bus=looped)))
     assert pdist(positions).min() > 0.02
+
+
+@pytest.mark.parametrize("grid", ["ieee30", "ieee57", "ieee118"])
+def test_in_a_schematic_a_line_touches_only_its_own_buses(grid):
+    network = load_grid(grid)
+    positions = bus_positions(network)
+    cells = positions / pdist(positions).min()
+    for ends in network.branches.ends:
+        along = np.linspace(*cells[ends], 200)
+        assert cdist(along, np.delete(cells, ends, 0)).min() > 0.39

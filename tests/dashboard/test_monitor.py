@@ -1,4 +1,4 @@
-"""What the page makes of a stream: its events, PMU health and pipeline figures."""
+"""What the page makes of a stream: its PMU health and pipeline figures."""
 
 from dataclasses import replace
 
@@ -9,6 +9,7 @@ from twins import DELAY_MS, Twin
 
 from gridtwin.dashboard.angles import Reference
 from gridtwin.dashboard.inflow import Inflow
+from gridtwin.dashboard.views import pmus_view
 
 
 class Watched:
@@ -29,12 +30,6 @@ class Watched:
             self.inflow.put(item)
         self.inflow.drain()
 
-    def said(self, holding=True):
-        monitor = self.inflow.monitors["run"]
-        now_ns = monitor.moments[-1].time_ns
-        entries = monitor.journal.as_of(now_ns)
-        return [entry.words(now_ns) for entry in entries if (entry.end_ns is None) == holding]
-
 
 @pytest.fixture
 def watched(ieee30):
@@ -43,55 +38,11 @@ def watched(ieee30):
     return made
 
 
-def test_a_silent_pmu_is_named_with_how_long_and_stays_listed_once_it_is_back(watched):
-    watched.twin.apply("silence", bus=12)
-    watched.run(3)
-    assert "PMU at bus 12 silent for 3 s" in watched.said()
-    watched.twin.apply("restore")
-    watched.run(2)
-    assert watched.said() == []
-    assert "PMU at bus 12 silent for 3 s" in watched.said(holding=False)
-
-
-@pytest.mark.parametrize(("fate", "words"), [("late", "too late to use"), ("rejected", "rejected")])
-def test_a_pmu_whose_frames_come_but_are_useless_is_not_called_silent(watched, fate, words):
-    watched.twin.apply("silence", bus=1)
-    watched.run(2, **{fate: [0]})
-    assert f"PMU at bus 1 {words} for 2 s" in watched.said()
-
-
-def test_a_lasting_outlier_is_named_and_fails_the_test(watched):
-    watched.twin.apply("outlier", bus=6, to_bus=2, for_s=10)
-    watched.run(2.2)
-    assert sorted(watched.said()) == [
-        "Chi-square test failing for 2 s",
-        "Current 6→2 distrusted for 2 s",
-    ]
-
-
-def test_passing_faults_raise_no_alarm_and_are_summed_up_later(watched):
-    for _ in range(3):
-        watched.twin.apply("outlier", bus=10)
-        watched.twin.apply("silence", bus=12, for_s=0.3)
-        watched.run(1)
-        assert watched.said() == watched.said(holding=False) == []
-    watched.run(28)
-    (summary,) = watched.said(holding=False)
-    assert summary.endswith("other passing outliers")
-
-
-def test_an_open_line_is_listed_as_of_the_times_when_it_was_open(watched):
-    watched.twin.apply("trip_line", bus=2, to_bus=6, for_s=2)
-    journal = watched.run(4).journal
-    for second, expected in ((0.5, []), (2, [None]), (4, [(EPOCH_S + 3) * 10**9])):
-        entries = journal.as_of(round((EPOCH_S + second) * 1e9))
-        assert [one.end_ns for one in entries if one.text == "Line 2–6 open"] == expected
-
-
 def test_health_counts_each_pmus_frames(watched):
     watched.twin.apply("silence", bus=2, for_s=1)
     watched.run(1, late=[1], duplicate=[4, 4])
-    table = watched.run(2).health.table()
+    pmus = watched.run(2).pmus
+    table = pmus_view(pmus.counts, pmus.delay_ms)
     assert table["complete"].tolist() == [1, 0.75, *[1] * 8]
     assert (table["late"][1], table["duplicate"][4], table["duplicate"].sum()) == (20, 40, 40)
     assert table["delay_ms"] == pytest.approx(DELAY_MS + np.arange(10))
@@ -113,7 +64,7 @@ def test_the_stream_is_thinned_and_memory_is_bounded(ieee30):
     monitor = watched.inflow.monitors["run"]
     assert len(monitor.moments) == 650
     assert set(np.diff([moment.time_ns for moment in monitor.moments])) == {10**8}
-    assert monitor.health.frames == 70 * 20 * 10
+    assert monitor.pmus.frames == 70 * 20 * 10
 
 
 def test_a_truth_that_comes_after_its_estimate_still_gives_the_error(watched):

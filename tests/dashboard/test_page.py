@@ -1,7 +1,5 @@
 """The page in Chromium, on `gridtwin demo`."""
 
-import csv
-import io
 import re
 import signal
 import tomllib
@@ -13,12 +11,14 @@ from pages import (
     ask,
     check_breaking_shows,
     check_data_appears,
+    check_the_controls_say_what_they_did,
     choose_bus,
     downloaded,
     get,
     in_progress,
     metrics_of,
     pixels,
+    rows_of,
     running_demo,
     visiting,
 )
@@ -26,19 +26,24 @@ from playwright.sync_api import expect
 from streams import wait_until
 from twins import Twin, served
 
+from gridtwin.api.export import export
+from gridtwin.services.settings import load_settings
+
 pytestmark = pytest.mark.browser
 
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory, ieee30):
-    """A run with no faults, in a store that holds an earlier one with a line open."""
+    """A run with no faults, in a store that holds an earlier one, at another rate."""
     folder = tmp_path_factory.mktemp("demo")
-    earlier = Twin(replace(ieee30, rate_hz=20), run="earlier").advance(12)
+    earlier = Twin(replace(ieee30, rate_hz=10), run="earlier").advance(6)
+    earlier.apply("silence", bus=12, for_s=3)
+    earlier.advance(6)
     earlier.apply("trip_line", bus=10, to_bus=22)
-    earlier.advance(2).store(folder, written_s=4 * 10**9)
+    earlier.advance(2).watch().store(folder, written_s=4 * 10**9)
     arguments = "--scenario", "clean", "--rate", "20", "--estimator", "robust"
     with running_demo(folder, *arguments) as running:
-        yield running
+        yield (*running, folder)
 
 
 @pytest.fixture
@@ -48,16 +53,12 @@ def page(browser, demo):
         yield opened
 
 
-def rows_of(text):
-    return list(csv.DictReader(io.StringIO(text)))
-
-
 def test_breaking_the_grid_shows_on_the_diagram_and_in_the_events_and_can_be_saved(page):
     check_breaking_shows(page)
     expect(page.locator("#split")).to_be_hidden()
     choose_bus(page, 10)
     page.click("#outlier")
-    expect(page.locator("#events")).to_contain_text("Voltage at 10 distrusted")
+    expect(in_progress(page, "pmu_wrong")).to_contain_text("10")
     page.click("#clock-offset")
     wait_until(lambda: pixels(page, PINK))
     page.click("#restore")
@@ -74,9 +75,14 @@ def test_breaking_the_grid_shows_on_the_diagram_and_in_the_events_and_can_be_sav
     expect(page.locator("#pmu-rows td").first).to_have_text("PMU 1")
     page.click("#tabs >> text=Pipeline")
     expect(page.locator("#stages")).to_contain_text(re.compile(r"Estimate: robust\d"))
+    page.click("#tabs >> text=PMU health")
+    page.click("#pmu-head >> text=State")
+    choose_bus(page, 2)
+    page.select_option("#line", label="2–6")
+    check_the_controls_say_what_they_did(page)
 
 
-def test_pausing_holds_the_values_and_an_earlier_run_loads_from_the_store(page, demo):
+def test_pausing_holds_the_values_and_an_earlier_run_loads_from_the_store(page, demo, tmp_path):
     page.click("#pause")
     expect(page.locator("#state")).to_have_text("paused")
     expect(page.locator("#clock")).to_have_text(re.compile(r"\.\d{3} UTC"))
@@ -85,16 +91,29 @@ def test_pausing_holds_the_values_and_an_earlier_run_loads_from_the_store(page, 
     assert page.text_content("#clock") == held
 
     page.select_option("#run", "earlier")
-    expect(page.locator("#clock")).to_have_text("2023-11-14 22:13:33.950 UTC")
+    expect(page.locator("#clock")).to_have_text("2023-11-14 22:13:33.900 UTC")
     expect(page.locator("#state")).to_have_text("history")
     expect(page.locator("#marks")).to_have_accessible_name(re.compile("Open branches: 10–22"))
-    wait_until(lambda: len(rows_of(downloaded(page, "charts"))) == 14 * 20)
+    expect(in_progress(page, "line_open")).to_contain_text("10–22")
+    wait_until(lambda: len(rows_of(downloaded(page, "charts"))) == 14 * 10)
+    charts = rows_of(downloaded(page, "charts"))
+    assert all(0 < float(row["robust/error_pu"]) < 0.02 for row in charts)
+    page.click("#tabs >> text=PMU health")
+    expect(page.locator("#pmu-rows tr").first).to_contain_text("PMU 12ok70.3%")
     page.click("#back")
-    expect(page.locator("#clock")).to_have_text("2023-11-14 22:13:23.950 UTC")
+    expect(page.locator("#clock")).to_have_text("2023-11-14 22:13:23.900 UTC")
     expect(page.locator("#marks")).to_have_accessible_name(re.compile("Open branches: none"))
+    expect(page.locator("#pmu-rows tr").first).to_contain_text("ok100.0%")
     buses = rows_of(downloaded(page, "buses"))
     assert [row["bus"] for row in buses] == [str(number) for number in range(1, 31)]
-    assert (buses[0]["time"], buses[0]["va_deg"]) == ("2023-11-14T22:13:23.950Z", "0")
+    assert buses[0]["va_from_reference_deg"] == "0"
+    instant, store = "2023-11-14T22:13:23.900Z", {"storage.directory": demo[2], "run": "earlier"}
+    choice = {"start": instant, "end": instant, "estimators": ["robust"]}
+    export(load_settings(None, store), tmp_path / "bus.csv", **choice)
+    exported = rows_of((tmp_path / "bus.csv").read_text())
+    assert buses[0]["time"] == instant
+    for shown, stored in zip(buses, exported, strict=True):
+        assert float(shown["va_deg"]) == pytest.approx(float(stored["va_deg"]), abs=1e-3)
     assert float(buses[0]["vm_pu"]) == pytest.approx(1.06, abs=0.01)
 
     page.click("#pause")
@@ -102,7 +121,7 @@ def test_pausing_holds_the_values_and_an_earlier_run_loads_from_the_store(page, 
 
 
 def test_two_seconds_without_an_estimate_are_called_stale_and_the_page_recovers(browser, demo):
-    process, address = demo
+    process, address, _ = demo
     with visiting(browser, address, fake_clock=True) as page:
         expect(page.locator("#state")).to_have_text("live")
         process.send_signal(signal.SIGSTOP)
@@ -135,8 +154,7 @@ def test_a_grid_that_swings_has_controls_of_its_own_and_each_can_be_undone(
     twin = Twin(ieee30, ["wls"], scenario="swing")
     twin.advance(0.1).store(tmp_path)
     with served(twin, tmp_path) as (address, inflow):
-        for result in twin.results:
-            inflow.put(result)
+        twin.feed(inflow)
         with visiting(browser, address) as page:
             choose_bus(page, 2)
             page.select_option("#line", label="2–6")
@@ -163,10 +181,9 @@ def test_names_stay_text_and_the_diagram_answers_the_mouse(browser, ieee30, tmp_
     twin = Twin(replace(ieee30, network=replace(ieee30.network, buses=buses), pmus=pmus))
     for bus in (1, 12):
         twin.apply("silence", bus=bus)
-    twin.advance(1.5).store(tmp_path)
+    twin.advance(2.5).watch().store(tmp_path)
     with served(twin, tmp_path, token="pässword") as (address, inflow):
-        for result in twin.results:
-            inflow.put(result)
+        twin.feed(inflow)
         with visiting(browser, address, allowed="401") as page:
             page.fill("#find", "<script")
             page.press("#find", "Enter")

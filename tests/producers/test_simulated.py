@@ -1,15 +1,14 @@
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from streams import SLOT, at_ms, result_at
+from streams import at_ms
 
-from gridtwin.dashboard.controls import Controls
 from gridtwin.producers.remote import Remote
 from gridtwin.producers.simulated import SimulatedFleet
-from gridtwin.services.page import new_inflow
-from gridtwin.services.settings import load_settings
 from gridtwin.simulation.scenario import Scenario, load_scenario
 from gridtwin.simulation.simulator import Simulator
+from gridtwin.transport.control import Request
 
 
 class SloppyClock:
@@ -39,17 +38,29 @@ def test_oversleeping_does_not_add_up_to_drift(ieee30, caplog):
     assert not caplog.records
 
 
-def test_a_lost_grid_costs_no_slot_and_reaches_the_pages_events(ieee30):
+def test_a_lost_grid_costs_no_slot_and_is_an_event(ieee30):
     fault = {"kind": "short_circuit", "bus": 1, "reactance_pu": 0, "for_s": 0.9}
     simulator = Simulator(ieee30, Scenario(plant={"kind": "dynamic"}, events=[fault]))
-    clock, inflow = SloppyClock(0), new_inflow(load_settings(None, {}), ieee30)
-    inflow.put(result_at(ieee30, SLOT))
+    clock, events = SloppyClock(0), []
     source = SimulatedFleet(simulator, 3, lambda: clock.now_ns, clock.sleep)
-    source.remote = Remote("run", inflow.put_report)
+    source.remote = Remote("run", [].append, events.append)
     assert sum(arrival.truth is not None for arrival in source.arrivals()) == 180
-    Controls(inflow, print).take(inflow.drain())
-    texts = [entry.text for entry in inflow.monitors["run"].journal.as_of(clock.now_ns)]
-    assert any(text.startswith("Simulator: The generator 1 at bus 1") for text in texts)
+    assert events[0].text.startswith("Simulator: The generator 1 at bus 1")
+
+
+def test_a_grid_that_the_power_flow_loses_is_said_to_be_frozen_for_as_long(ieee30):
+    load = {"level": 0.8, "swing": 0.25, "period_s": 10, "spread": 0, "redispatch": 0}
+    simulator = Simulator(replace(ieee30, rate_hz=5), Scenario(load=load), seed=3)
+    clock, events = SloppyClock(0), []
+    source = SimulatedFleet(simulator, 12, lambda: clock.now_ns, clock.sleep)
+    source.remote = Remote("run", [].append, events.append)
+    source.remote.submit(Request(run="run", id="1", event={"kind": "load_step", "factor": 3}))
+    truths = [arrival.truth for arrival in source.arrivals() if arrival.truth]
+    asked, frozen, thawed = events[:3]
+    assert asked.text == "Operator: all loads ×3" and "grid is frozen" in frozen.text
+    assert thawed == replace(frozen, end_ns=thawed.end_ns)
+    meanwhile = [one for one in truths if frozen.start_ns <= one.slot * 2 * 10**8 < thawed.end_ns]
+    assert np.ptp([abs(one.voltage_pu[29]) for one in meanwhile]) < 1e-9 and len(meanwhile) > 3
 
 
 def test_arrivals_are_in_time_order_with_heartbeats_between(ieee30):

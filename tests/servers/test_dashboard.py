@@ -4,6 +4,7 @@ import json
 import re
 import socket
 import time
+from functools import partial
 
 import pyarrow.parquet as pq
 import pytest
@@ -13,10 +14,12 @@ from pages import (
     ask,
     check_breaking_shows,
     check_data_appears,
+    check_the_controls_say_what_they_did,
     chromium,
     downloaded,
     get,
     metrics_of,
+    said,
     visiting,
 )
 from pandas import DataFrame
@@ -44,7 +47,7 @@ def faulty_twin(fleet, **options):
     twin.apply("silence", bus=12)
     twin.apply("outlier", bus=10, for_s=1)
     twin.step(late=[4], duplicate=[1])
-    return twin.advance(1.5)
+    return twin.advance(5).watch()
 
 
 def healthy(address):
@@ -59,6 +62,7 @@ def test_the_test_beds_page_is_live_has_controls_and_history_and_outlasts_its_fe
         "dashboard": bed.start("dashboard", "--port", 0, **light),
         "process": bed.start("process", "--estimator", "robust", **light),
         "write": bed.start("write", **light),
+        "watch": bed.start("watch", **light),
     }
     services["process"].wait_for("Processing partitions")
     services["produce"] = bed.start("produce", "--scenario", "clean", "--run", "one", **light)
@@ -66,12 +70,14 @@ def test_the_test_beds_page_is_live_has_controls_and_history_and_outlasts_its_fe
     with chromium() as browser, visiting(browser, addresses["dashboard"]) as page:
         check_data_appears(page)
         check_breaking_shows(page)
+        check_the_controls_say_what_they_did(page)
         page.click("#tabs >> text=Pipeline")
         expect(page.locator("#rates")).to_contain_text(re.compile(r"Backlog of write\d"))
         for name, counter in {
             "produce": "gridtwin_frames_sent_total",
             "process": "gridtwin_estimates_total",
             "write": 'gridtwin_frames_total{fate="used"}',
+            "watch": 'gridtwin_watched_total{fate="judged"}',
             "dashboard": 'gridtwin_records_total{fate="read"}',
         }.items():
             # On a busy machine a service may be behind, and says so.
@@ -94,6 +100,7 @@ def test_the_test_beds_page_is_live_has_controls_and_history_and_outlasts_its_fe
             page.select_option("#run", "one")
             expect(page.locator("#state")).to_have_text("history")
             expect(page.locator("#observed")).to_have_text("30 of 30")
+            expect(said(page, "Operator: line 2–6 tripped")).to_have_count(1)
             wait_until(lambda: downloaded(page, "charts").count("\n") > 40)
 
 
@@ -109,8 +116,8 @@ def test_a_service_that_waits_for_kafka_is_not_healthy(bed):
 
 def test_every_grafana_panel_has_rows_with_no_clicks(bed):
     twin = faulty_twin(bed.fleet, start_s=int(time.time()) - 10)
-    bed.store.write(twin.results, twin.truths)
-    assert DASHBOARDS.keys() == {"estimates", "checks", "pmus", "pipeline"}
+    bed.store.write(twin.results, twin.truths, twin.outputs)
+    assert DASHBOARDS.keys() == {"estimates", "checks", "pmus", "events", "pipeline"}
     answers = {}
     for dashboard in DASHBOARDS.values():
         values = {"__interval_ms": "1000", "__interval": "1s"}
@@ -121,10 +128,15 @@ def test_every_grafana_panel_has_rows_with_no_clicks(bed):
             pick = {2: max, 3: lambda v: min(v, key=int), 4: lambda v: max(v, key=int)}
             first = pick[variable["sort"]](choices)
             values[variable["name"]] = variable.get("allValue", first)
-        for panel in dashboard["panels"]:
+        notes = dashboard.get("annotations", {"list": []})["list"]
+        notes = [one | {"title": one["name"], "targets": [one["target"]]} for one in notes]
+        for panel in dashboard["panels"] + notes:
+            ask_influx = partial(
+                bed.store.client.query, archive=panel["datasource"]["uid"] == "gridtwin-archive"
+            )
             for target in panel["targets"]:
                 query = re.sub(r"\$\{?(\w+)\}?", lambda name, v=values: v[name[1]], target["query"])
-                rows = answers[panel["title"], target.get("alias")] = bed.store.client.query(query)
+                rows = answers[panel["title"], target.get("alias")] = ask_influx(query)
                 assert rows, query
                 for column in rows[0]:
                     assert any(row[column] is not None for row in rows), (query, column)
@@ -132,6 +144,8 @@ def test_every_grafana_panel_has_rows_with_no_clicks(bed):
     (first, *_) = answers["Angle of bus $bus from bus $reference", "true"]
     assert list(first.values())[-1] == pytest.approx(true_deg, abs=1e-3)
     assert max(row["sum"] for row in answers["Estimates a second", "estimates"]) == 60
+    (outlier,) = (row for row in answers["Events", None] if row["kind"] == "pmu_wrong")
+    assert outlier["end"] - outlier["time"] / 1e6 == pytest.approx(1000, abs=200)
 
 
 def test_no_grafana_query_has_a_bare_variable_between_slashes_outside_a_pattern():
@@ -165,7 +179,7 @@ def test_both_stores_export_and_chart_the_same(bed, tmp_path, monkeypatch, recen
     monkeypatch.setattr(influx_reader, "PAGE_ROWS", 47)
     start_s = int(time.time()) - 10 if recent else EPOCH_S
     twin = faulty_twin(bed.fleet, start_s=start_s)
-    bed.store.write(twin.results, twin.truths)
+    bed.store.write(twin.results, twin.truths, twin.outputs)
     twin.store(tmp_path)
     for table in TABLES:
         tables = []
@@ -179,7 +193,7 @@ def test_both_stores_export_and_chart_the_same(bed, tmp_path, monkeypatch, recen
     histories = [History(bed.fleet, Reference(bed.fleet), reader) for reader in readers]
     span_ns = start_s * 10**9, (start_s + 3) * 10**9
     charts = [one.points("run", 12, ["robust", "wls"], span_ns, 10**8, 0) for one in histories]
-    assert len(charts[0]) == 21
+    assert len(charts[0]) == 31 and 0 < charts[0][0]["robust/error_pu"] < 0.02
     assert_frame_equal(*map(DataFrame, charts), rtol=1e-4, check_like=True, check_dtype=False)
     moments = [history.moment("run", span_ns[0] + 10**9 + 5) for history in histories]
     assert moments[0].time_ns == span_ns[0] + 10**9

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pytest
 from servers.bed import PASSWORD, USER
-from stored import check_look_alikes_read_back, look_alikes
+from stored import AWKWARD_EVENTS, check_look_alikes_read_back, look_alikes
 from streams import result_at
 
 from gridtwin.errors import InputError
@@ -16,6 +16,7 @@ from gridtwin.storage.influx import InfluxStore
 from gridtwin.storage.influx_client import UnavailableError
 from gridtwin.storage.influx_reader import InfluxReader
 from gridtwin.storage.settings import InfluxSettings, StorageSettings
+from gridtwin.storage.watched import stored_events
 
 SLOT_OF_2018 = 1_520_000_000 * 60
 
@@ -54,6 +55,14 @@ def test_a_pmus_name_stays_text(bed):
     store.write([result_now(fleet, range(4))])
     stored = {row["pmu"] for row in store.client.query("SELECT * FROM pmu")}
     assert stored == {'a,b=c "d" é', "x pmu,run=run,pmu=y delay_ms=1", "ends⧵", "100%s"}
+
+
+def test_events_read_back_as_they_were_last_told(bed):
+    first, *others = AWKWARD_EVENTS
+    ended = replace(first, end_ns=first.start_ns + 1, text="Over.", buses=())
+    for events in (AWKWARD_EVENTS, [ended]):
+        bed.store.write([], [], [("run", event) for event in events])
+    assert list(stored_events(InfluxReader(bed.store.client), "run")) == [ended, *others]
 
 
 def test_two_pmus_at_one_bus_and_25_open_branches_read_back(bed, tmp_path):

@@ -94,6 +94,7 @@ def test_random_kills_and_freezes_lose_nothing_that_kafka_acknowledged(
         *sources,
         *(Service(bed, "Processing partitions", "process", "--estimator=wls") for _ in range(2)),
         Service(bed, "Writing to", "write"),
+        Service(bed, "Watching", "watch"),
         Service(bed, "Following", "dashboard", "--port=0"),
         Server(own_kafka),
         Server(own_influx),

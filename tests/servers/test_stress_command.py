@@ -34,7 +34,7 @@ def test_a_slow_estimator_shows_in_its_stage_and_nothing_is_lost_or_left(bed, tm
     assert step["snapshots"] == 10 * (2 + 2)
     assert 30 <= step["stage_ms"]["estimate"]["p50"] < report["latency_ms"]["p50"]
     assert step["stage_ms"]["wait"]["p99"] == pytest.approx(7, abs=0.01)
-    assert {"produce", "process 1", "process 2", "write"} <= step["processes"].keys()
+    assert {"produce", "process 1", "process 2", "watch", "write"} <= step["processes"].keys()
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert left_behind(bed) == []
     assert not lost_keys("stress", report)

@@ -5,16 +5,21 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from gridtwin.analytics.stored_flows import export_flows
 from gridtwin.errors import InputError
 from gridtwin.formats.tables.times import parse_time
+from gridtwin.grid.cases import load_grid
 from gridtwin.services.settings import Settings
-from gridtwin.storage.export import export_table
+from gridtwin.storage.export import export_events, export_table
 from gridtwin.storage.influx_client import InfluxClient
 from gridtwin.storage.influx_reader import InfluxReader
 from gridtwin.storage.reading import END_NS, Run, StoreReader
 from gridtwin.storage.sqlite_reader import SqliteReader
-from gridtwin.storage.tables import TABLES, Table
+from gridtwin.storage.tables import EVENT, TABLES
 from gridtwin.textio.text import nearest_name
+
+FLOWS = "flows"
+"""No store keeps this table: it follows from the buses and the case."""
 
 
 @dataclass(frozen=True)
@@ -44,15 +49,25 @@ def export(
 
     It reads InfluxDB if the settings name its address, unless they name a demo's store too.
     """
-    chosen, span_ns = _table(table), (_time_ns(start, 0), _time_ns(end, END_NS))
+    tables, span_ns = {one.name: one for one in TABLES}, (_time_ns(start, 0), _time_ns(end, END_NS))
+    if table not in (*tables, FLOWS):
+        raise InputError(f"There is no table {table!r}. {nearest_name(table, [*tables, FLOWS])}")
     wanted: dict[str, Sequence[str | int]] = {"bus": buses, "estimator": estimators}
     tags = {tag: values for tag, values in wanted.items() if values}
-    for tag in tags.keys() - chosen.tags.keys():
+    for tag in tags.keys() - ({"estimator"} if table == FLOWS else tables[table].tags.keys()):
         raise InputError(f"Table {table} is not kept by {tag}. Leave out --{tag}.")
+    if table == FLOWS and ("grid" not in settings.model_fields_set or len(estimators) > 1):
+        raise InputError("Table flows needs the run's case as --grid, and at most one --estimator.")
     with _open_store(settings) as store:
-        run = _run(store.runs(), settings.run)
-        rows = export_table(store, chosen, run.name, span_ns, tags, output)
-    return Exported(run.name, table, rows)
+        run = _run(store.runs(), settings.run).name
+        if table == FLOWS:
+            network, estimator = load_grid(settings.grid), next(iter(estimators), None)
+            rows = export_flows(store, network, settings.watch, run, span_ns, estimator, output)
+        elif tables[table] is EVENT:
+            rows = export_events(store, run, span_ns, output)
+        else:
+            rows = export_table(store, tables[table], run, span_ns, tags, output)
+    return Exported(run, table, rows)
 
 
 @contextmanager
@@ -63,13 +78,6 @@ def _open_store(settings: Settings) -> Iterator[StoreReader]:
             yield InfluxReader(client)
     else:
         yield SqliteReader(settings.storage.directory)
-
-
-def _table(name: str) -> Table:
-    tables = {table.name: table for table in TABLES}
-    if name not in tables:
-        raise InputError(f"There is no table {name!r}. {nearest_name(name, tables)}")
-    return tables[name]
 
 
 def _time_ns(text: str | None, default: int) -> int:

@@ -45,6 +45,7 @@ class Plan:
     """Give each worker a core that the generator and the writer keep off."""
     connections: bool = False
     """Send each PMU's frames as C37.118, over a connection of its own, through a gateway."""
+    watch: bool = True
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,7 @@ def _step(
             plan.duration_s,
             local_servers(own),
             station_ids(own.load_wiring()) if plan.connections else (),
+            plan.watch,
         )
         observed = run_step(load, lambda so_far: plan.search and hopeless(so_far), stop)
         counted = database.query("SELECT count(verdict) FROM wls_check")

@@ -8,7 +8,10 @@ from gridtwin.cli import _services as flags
 from gridtwin.cli._shared import JsonOption, print_json
 from gridtwin.errors import InputError
 
-TABLE_HELP = "bus, truth, wls_check, distrusted, pmu, pmu_fault, stage, pipeline or rejected."
+TABLE_HELP = (
+    "bus, flows, events, truth, wls_check, distrusted, pmu, pmu_health, pmu_fault, stage, "
+    "pipeline or rejected."
+)
 
 
 def command(
@@ -24,11 +27,12 @@ def command(
     end: Annotated[str | None, typer.Option("--to", help="The last time to include.")] = None,
     bus: Annotated[list[int] | None, typer.Option(help="Only this bus. Repeatable.")] = None,
     estimator: Annotated[list[str] | None, typer.Option(help="Only this one. Repeatable.")] = None,
+    grid: Annotated[str | None, flags.sets("grid", help="The run's case, for flows.")] = None,
     list_runs: Annotated[bool, typer.Option("--list", help="Only list the stored runs.")] = False,
     settings_file: flags.SettingsFlag = None,
     json: JsonOption = False,
 ) -> None:
-    """Write stored estimates to CSV or Parquet, from a demo's store or from InfluxDB."""
+    """Write stored estimates or events to CSV or Parquet, from a demo's store or from InfluxDB."""
     import numpy as np
 
     from gridtwin.api.export import export, stored_runs

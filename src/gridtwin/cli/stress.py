@@ -59,6 +59,9 @@ def command(
         bool,
         typer.Option("--connections", help="Send through a gateway, one connection for each PMU."),
     ] = False,
+    no_watch: Annotated[
+        bool, typer.Option("--no-watch", help="Leave out `watch`, to time the fast path alone.")
+    ] = False,
     wait_ms: Annotated[
         float | None,
         flags.sets("aligner.wait_ms", help="The wait for a missing PMU.", default="50"),
@@ -80,7 +83,7 @@ def command(
     if not math.isfinite(duration + limit_ms):
         raise InputError("--duration and --limit-ms must be finite numbers.")
     settings = flags.settings(context, settings_file, rate_hz=start if rate is None else rate)
-    plan = Plan(duration, limit_ms, workers, rate is None, pin, connections)
+    plan = Plan(duration, limit_ms, workers, rate is None, pin, connections, not no_watch)
     result = stress(settings, plan, plot, stop)
     _print(result)
     if json:

@@ -5,11 +5,10 @@ import functools
 import secrets
 import tomllib
 from collections.abc import Callable, Iterable
-from typing import Any
 
 from gridtwin.dashboard.inflow import Inflow
-from gridtwin.fleet.places import Place
-from gridtwin.transport.control import RESTART, EventTable, Report, Request
+from gridtwin.producers.changes import in_words
+from gridtwin.transport.control import EventTable, Report, Request
 
 ANSWER_S = 15.0
 _REACHABLE_S = 5.0
@@ -53,68 +52,8 @@ class Controls:
             self._reports[report.run] = report, self._inflow.clock_s()
             if len(self._reports) > _RUNS_KEPT:
                 del self._reports[next(iter(self._reports))]
-            if report.event is not None:
-                self._note(report, report.event)
             if (answer := self._waiting.get(report.answers)) and not answer.done():
                 answer.set_result(report)
-
-    def _note(self, report: Report, event: EventTable) -> None:
-        monitor = self._inflow.monitors.get(report.run)
-        if monitor is None or not monitor.moments:
-            return
-        time_ns = monitor.moments[-1].time_ns
-        if report.answers is None and event.get("kind") == RESTART:
-            monitor.journal.note("refused", f"Simulator: {event.get('reason')!s:.300}", time_ns)
-        elif report.refusal is None:
-            monitor.journal.note("operator", f"Operator: {in_words(event)}", time_ns)
-        else:
-            monitor.journal.note("refused", f"Refused: {report.refusal:.300}", time_ns)
-
-
-def in_words(event: EventTable) -> str:
-    """An event that a simulator has applied."""
-    keys: dict[str, Any] = dict(event)
-    bus, to_bus = keys.get("bus"), keys.get("to_bus")
-    circuit = "" if keys.get("circuit", 1) == 1 else f" #{keys['circuit']}"
-    pmu = "every PMU" if bus is None else f"PMU at bus {bus}"
-    line = "every line" if bus is None else f"line {bus}–{to_bus}{circuit}"
-    phasor = Place(str(bus), "" if to_bus is None else str(to_bus), keys.get("circuit", 1)).label
-    load = "all loads" if bus is None else f"load at bus {bus}"
-    match keys:
-        case {"kind": "silence"}:
-            return f"{pmu} silenced"
-        case {"kind": "restore"}:
-            return f"{pmu} restored"
-        case {"kind": "outlier"}:
-            return f"outlier on {phasor}"
-        case {"kind": "clock_offset", "offset_ms": float(offset_ms)}:
-            return f"clock of {pmu} off by {offset_ms:g} ms"
-        case {"kind": "ratio_error", "ratio": float(ratio)}:
-            return f"{pmu} reads ×{ratio:g}"
-        case {"kind": "freeze"}:
-            return f"{pmu} frozen"
-        case {"kind": "trip_line"}:
-            return f"{line} tripped"
-        case {"kind": "reclose_line"}:
-            return f"{line} reclosed"
-        case {"kind": "load_step", "factor": float(factor)}:
-            return f"{load} ×{factor:g}"
-        case {"kind": "trip_generator"}:
-            return f"generators at bus {bus} tripped"
-        case {"kind": "noise", "scale": float(scale)}:
-            return f"noise ×{scale:g}"
-        case {"kind": "short_circuit"}:
-            return f"short circuit at bus {bus}" if to_bus is None else f"short circuit on {line}"
-        case {"kind": "forced_oscillation", "amplitude": 0}:
-            return f"oscillation at bus {bus} ended"
-        case {"kind": "forced_oscillation", "frequency_hz": float(frequency_hz)}:
-            return f"generators at bus {bus} oscillate at {frequency_hz:g} Hz"
-        case {"kind": "split", "buses": [*buses]}:
-            others = f" and {len(buses) - 1} more" if len(buses) > 1 else ""
-            return f"bus {bus if bus in buses else buses[0]}{others} split off"
-        case {"kind": "rejoin"}:
-            return "islands rejoined"
-    return str(keys.get("kind"))
 
 
 def undoing(event: EventTable) -> EventTable | None:
@@ -133,7 +72,7 @@ def undoing(event: EventTable) -> EventTable | None:
             return {"kind": "rejoin"}
         case "trip_generator" | "short_circuit":
             return None
-    return {"kind": "restore", "bus": event.get("bus")}
+    return {"kind": "restore", **place, "fault": event.get("kind")}
 
 
 @functools.lru_cache(_RUNS_KEPT)

@@ -1,5 +1,6 @@
 """Moments and charts from a store. Of what was measured, it keeps only the distrusted phasors."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,13 +12,18 @@ from gridtwin.dashboard.angles import Reference, nearest_turn
 from gridtwin.dashboard.moments import TRUTH, Moment, Point, make_moment, sigmas
 from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.phasors.estimates import Check, Estimate, State, Status, Verdict
-from gridtwin.phasors.frames import MISSING, Snapshot, slot_at
+from gridtwin.phasors.estimates import Check, Estimate, State, Status, Verdict, mean_squared_error
+from gridtwin.phasors.frames import MISSING, NANOSECONDS, Snapshot, slot_at
+from gridtwin.phasors.pmu_health import COUNTS
 from gridtwin.storage import tables
 from gridtwin.storage.labels import Labels
-from gridtwin.storage.reading import Row, StoreReader
+from gridtwin.storage.line_protocol import as_stored
+from gridtwin.storage.reading import Row, StoreReader, Tags
 
 _CHARTED = ("chi_square", "threshold", "distance_pu", "frequency_hz")
+_NEXT_WITHIN_NS = 60 * NANOSECONDS
+_ERROR_ROWS, _ERROR_INSTANTS = 20_000, (5, 30)
+"""An instant's real error takes all its buses, so a chart has it for only so many instants."""
 
 
 class History:
@@ -29,15 +35,20 @@ class History:
         self._labels = Labels(fleet)
         self._numbers = fleet.network.buses.number.tolist()
         self._buses = {number: row for row, number in enumerate(self._numbers)}
+        self._one_series: Tags = {"estimator": ["wls"], "bus": self._numbers[:1]}
+        self._errors_at = functools.lru_cache(1024)(self._read_errors)
 
-    def moment(self, run: str, at_ns: int) -> Moment | None:
-        """The last instant up to `at_ns` for which every bus was stored."""
-        one_series = {"estimator": ["wls"], "bus": self._numbers[:1]}
-        time_ns = self.store.latest_ns(tables.BUS, run, at_ns, one_series)
+    def moment(self, run: str, at_ns: int, not_before_ns: int = 0) -> Moment | None:
+        """The last instant up to then that has every bus, or the next if that is too early."""
+        time_ns = self.store.latest_ns(tables.BUS, run, at_ns, self._one_series)
+        if (time_ns or 0) < not_before_ns:
+            span_ns = not_before_ns, not_before_ns + _NEXT_WITHIN_NS
+            later = self.store.pages(tables.BUS, run, *span_ns, self._one_series)
+            time_ns = next((page[0]["time_ns"] for page in later), time_ns)
         if time_ns is None:
             return None
         checks, buses, truth, distrusted, heard = (
-            [row for page in self.store.pages(table, run, time_ns, time_ns, {}) for row in page]
+            self._rows_at(table, run, time_ns)
             for table in (tables.CHECK, tables.BUS, tables.TRUTH, tables.DISTRUSTED, tables.PMU)
         )
         if not checks:
@@ -89,12 +100,47 @@ class History:
             for row in thinned(table, run, *span_ns, wanted, step_ns):
                 instants[row["time_ns"]][row.get("estimator", TRUTH), row["bus"]] = row
         checks = {row["time_ns"]: row for row in thinned(tables.CHECK, run, *span_ns, {}, step_ns)}
+        simulated = any((TRUTH, here) in rows for rows in instants.values())
+        count = int(np.clip(_ERROR_ROWS // len(self._numbers), *_ERROR_INSTANTS))
+        coarse_ns = -((span_ns[0] - span_ns[1] - 1) // (count * NANOSECONDS)) * NANOSECONDS
+
+        @functools.cache
+        def errors(part: int) -> Point:
+            end_ns = min((part + 1) * coarse_ns - 1, span_ns[1])
+            time_ns = self.store.latest_ns(tables.BUS, run, end_ns, self._one_series)
+            return self._errors_at(run, time_ns) if time_ns else {}
+
         return [
             {"time_ms": time_ns / 1e6}
+            | (errors(time_ns // coarse_ns) if simulated else {})
             | {name: checks[time_ns][name] for name in _CHARTED}
             | _bus_point(instants[time_ns], estimators[0], here, reference, near_deg)
             for time_ns in sorted(instants.keys() & checks.keys())
         ]
+
+    def pmus(self, run: str, at_ns: int) -> tuple[dict[str, IntArray], FloatArray] | None:
+        """The counts and the delays of this fleet's PMUs, as `watch` had them by then."""
+        time_ns = self.store.latest_ns(tables.PMU_HEALTH, run, at_ns, {})
+        if time_ns is None:
+            return None
+        stored = {as_stored(r["pmu"]): r for r in self._rows_at(tables.PMU_HEALTH, run, time_ns)}
+        rows = [stored.get(as_stored(name), {}) for name in self._fleet.pmus.name]
+        counts = {name: np.array([row.get(name, 0) for row in rows]) for name in COUNTS}
+        return counts, np.array([row.get("delay_ms") for row in rows], float)
+
+    def _rows_at(self, table: tables.Table, run: str, time_ns: int) -> list[Row]:
+        return [row for page in self.store.pages(table, run, time_ns, time_ns, {}) for row in page]
+
+    def _read_errors(self, run: str, time_ns: int) -> Point:
+        by_estimator = defaultdict(list)
+        if truth := self._rows_at(tables.TRUTH, run, time_ns):
+            for row in self._rows_at(tables.BUS, run, time_ns):
+                by_estimator[row["estimator"]].append(row)
+        squares = (
+            (name, mean_squared_error(self._voltages(run, rows), self._voltages(run, truth)))
+            for name, rows in by_estimator.items()
+        )
+        return {f"{name}/error_pu": math.sqrt(2 * square) for name, square in squares}
 
     def _state(self, run: str, rows: list[Row], channels: IntArray, suspects: IntArray) -> State:
         places, count = self._places(run, rows), len(self._numbers)

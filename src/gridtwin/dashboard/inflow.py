@@ -4,16 +4,19 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 
+from gridtwin.analytics.run_watch import Output, RunEvent
 from gridtwin.dashboard.angles import Reference
+from gridtwin.dashboard.event_log import KEPT, EventLog
 from gridtwin.dashboard.monitor import Monitor
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
+from gridtwin.phasors.pmu_health import PmuHealth
 from gridtwin.phasors.results import Result
 from gridtwin.transport.control import Report
 
 _INBOX_ITEMS = 8192
 _INBOX_BUSES = 4_000_000
-_RUNS_KEPT = 3
+_RUNS_KEPT, _LOGS_KEPT = 3, 16
 _YIELD_S = 1.5
 """The page stays with its run until that has been quiet for so long."""
 
@@ -34,12 +37,24 @@ class Inflow:
         items = min(_INBOX_ITEMS, _INBOX_BUSES // len(fleet.network.buses))
         self._inbox: deque[Result | tuple[str, Truth]] = deque(maxlen=items)
         self._reports: deque[Report] = deque(maxlen=256)
+        self._watched: deque[Output] = deque(maxlen=KEPT)
+        self._logs: dict[str, EventLog] = {}
 
     def put(self, item: Result | tuple[str, Truth]) -> None:
         self._inbox.append(item)
 
     def put_report(self, report: Report) -> None:
         self._reports.append(report)
+
+    def put_watched(self, output: Output) -> None:
+        self._watched.append(output)
+
+    def log(self, run: str) -> EventLog:
+        """Those of the runs last heard of, or asked for, are kept."""
+        log = self._logs[run] = self._logs.pop(run) if run in self._logs else EventLog()
+        if len(self._logs) > _LOGS_KEPT:
+            del self._logs[next(name for name in self._logs if name not in self.monitors)]
+        return log
 
     def drain(self) -> list[Report]:
         """Take in all that was put, and hand on the simulators' reports."""
@@ -50,6 +65,12 @@ class Inflow:
                 results[item.receipt.run].append(item)
             elif item[0] in self.monitors:
                 self.monitors[item[0]].add_truth(item[1])
+        for _ in range(len(self._watched)):
+            output = self._watched.popleft()
+            if isinstance(output, RunEvent):
+                self.log(output.run).add([output.event])
+            elif isinstance(output, PmuHealth):
+                self.log(output.run).note_watched(output.time_ns)
         for run, batch in results.items():
             if run not in self.monitors or self.monitors[run].has_restarted(batch, now_s):
                 self._open(run, now_s)

@@ -5,16 +5,14 @@ from bisect import bisect_right
 from collections import OrderedDict, deque
 from collections.abc import Sequence
 
-from gridtwin.analytics.health import Health
-from gridtwin.analytics.journal import Journal, duration
-from gridtwin.analytics.watch import Watch
+from gridtwin.analytics.pmu_counts import PmuCounts
 from gridtwin.arrays import ComplexArray
 from gridtwin.dashboard.angles import Reference
 from gridtwin.dashboard.moments import Moment, make_moment
 from gridtwin.dashboard.throughput import Throughput
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Estimate, Truth
-from gridtwin.phasors.frames import NANOSECONDS, slot_time_ns
+from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.phasors.results import Result
 
 RECENT_S = 60
@@ -31,14 +29,12 @@ class Monitor:
     """Every result is counted. Only some a second are kept whole, as moments."""
 
     def __init__(self, fleet: Fleet, reference: Reference, now_s: float) -> None:
-        self.health = Health(fleet)
-        self.journal = Journal()
+        self.pmus = PmuCounts(fleet)
         self.throughput = Throughput(fleet.rate_hz, now_s)
         self.advanced_s = now_s
         """When the newest estimate came."""
         self.latency_ms = 0.0
         self._fleet, self._reference = fleet, reference
-        self._watch = Watch(fleet, self.health, self.journal)
         buses = len(fleet.network.buses)
         room = _RECENT_BYTES // (_BUS_BYTES * buses + _CHANNEL_BYTES * len(fleet.channels))
         kept_hz = min(max(room / RECENT_S, _KEPT_HZ[0]), _KEPT_HZ[1])
@@ -61,22 +57,17 @@ class Monitor:
                     self.moments[index] = self._moment(self.moments[index].estimate)
 
     def add(self, results: Sequence[Result], now_s: float) -> None:
-        frames = self.health.frames
-        self.health.add(results)
-        self.throughput.add(results, self.health.frames - frames, now_s)
+        frames = self.pmus.frames
+        self.pmus.add(results)
+        self.throughput.add(results, self.pmus.frames - frames, now_s)
         estimated = [(result.estimate, result) for result in results if result.estimate]
         if not estimated:
             return
         estimated.sort(key=lambda pair: pair[0].snapshot.slot)
         newest, result = estimated[-1]
         if self._latest is None or newest.snapshot.slot > self._latest.snapshot.slot:
-            if self.moments and now_s - self.advanced_s > _GAP_S:
-                gap = duration(round((now_s - self.advanced_s) * NANOSECONDS))
-                self.journal.note("note", f"No estimates for {gap}", self.moments[-1].time_ns)
             self._latest, self.advanced_s, self.latency_ms = newest, now_s, result.latency_ms
-        estimates = [estimate for estimate, _ in estimated]
-        self._watch.add(estimates, self._latest)
-        self._keep(estimates)
+        self._keep([estimate for estimate, _ in estimated])
 
     def has_restarted(self, results: Sequence[Result], now_s: float) -> bool:
         """Whether the run has stood still and now comes again from earlier, as a replay may."""
@@ -85,9 +76,11 @@ class Monitor:
             return False
         return max(slots) < self._latest.snapshot.slot
 
-    def moment_at(self, time_ns: int) -> Moment | None:
-        """The last one up to then, if memory reaches so far back."""
+    def moment_at(self, time_ns: int, not_before_ns: int = 0) -> Moment | None:
+        """The last one up to then, or the next if that is too early. Memory may not reach back."""
         index = bisect_right(self.moments, time_ns, key=lambda moment: moment.time_ns)
+        if 0 < index < len(self.moments) and self.moments[index - 1].time_ns < not_before_ns:
+            index += 1
         return self.moments[index - 1] if index else None
 
     def _keep(self, estimates: Sequence[Estimate]) -> None:

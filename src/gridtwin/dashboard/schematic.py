@@ -3,6 +3,8 @@
 A schematic has short branches that run straight or at 45°, cross seldom and pass through no bus.
 """
 
+from itertools import repeat
+
 import numpy as np
 
 from gridtwin.arrays import ComplexArray, FloatArray, IntArray
@@ -12,6 +14,7 @@ _MOVES = 3000
 _MOST_SWEEPS = 60
 _HOT, _COLD = 1.2, 0.05
 _CROSSING, _GRAZE, _ASKEW, _DIAGONAL, _DRIFT, _LENGTH = 3.0, 12.0, 1.2, 0.3, 0.1, 0.25
+_LAST_GRAZE, _SHAKE, _MOST_CLEARINGS = 60.0, 3.0, 200
 
 
 def on_lattice(points: ComplexArray, start: IntArray, end: IntArray) -> ComplexArray:
@@ -28,6 +31,29 @@ def on_lattice(points: ComplexArray, start: IntArray, end: IntArray) -> ComplexA
             cost = _cost(cells, bus, places, start, end) + _DRIFT * np.abs(places - home[bus]) ** 2
             # With Gumbel noise, the least cost is a draw from the Boltzmann distribution.
             cells[bus] = places[np.argmin(cost - heat * rng.gumbel(size=len(places)))]
+    return _cleared(cells, home, start, end)
+
+
+def _cleared(
+    cells: ComplexArray, home: ComplexArray, start: IntArray, end: IntArray
+) -> ComplexArray:
+    """Move the buses of each branch that still touches another bus, until none does."""
+    span, rng = np.arange(-3, 4), np.random.default_rng(0)
+    steps = (span[:, None] + 1j * span).ravel()
+    for _ in range(_MOST_CLEARINGS):
+        touches = np.argwhere(_grazes(cells[start, None], cells[end, None], cells))
+        if not len(touches):
+            break
+        branch, touched = rng.choice(touches)
+        moves: list[tuple[float, int, complex]] = []
+        for bus in (touched, start[branch], end[branch]):
+            # Staying is no choice, so that a move may pass the trouble on to a freer place.
+            places = np.append(cells[bus], np.setdiff1d(cells[bus] + steps, cells))
+            cost = _cost(cells, bus, places, start, end, _LAST_GRAZE)
+            cost += _DRIFT * np.abs(places - home[bus]) ** 2 - _SHAKE * rng.gumbel(size=len(places))
+            moves += zip(cost[1:] - cost[0], repeat(bus), places[1:])
+        _, bus, place = min(moves, key=lambda move: move[0], default=(0, touched, cells[touched]))
+        cells[bus] = place
     return cells
 
 
@@ -42,7 +68,12 @@ def _snapped(points: ComplexArray) -> ComplexArray:
 
 
 def _cost(
-    cells: ComplexArray, bus: int, places: ComplexArray, start: IntArray, end: IntArray
+    cells: ComplexArray,
+    bus: int,
+    places: ComplexArray,
+    start: IntArray,
+    end: IntArray,
+    graze: float = _GRAZE,
 ) -> FloatArray:
     """Of moving one bus to each of these places. Axes: place, its branch, another bus or branch."""
     own = (start == bus) | (end == bus)
@@ -55,7 +86,7 @@ def _cost(
     grazes = _grazes(here, far, np.delete(cells, bus)).sum(axis=(1, 2))
     grazes += _grazes(first, second, places[:, None]).sum(axis=1)
     cost: FloatArray = (_LENGTH * np.abs(along) ** 2 + bent).sum(axis=1)
-    cost += _CROSSING * crossed.sum(axis=(1, 2)) + _GRAZE * grazes
+    cost += _CROSSING * crossed.sum(axis=(1, 2)) + graze * grazes
     return cost
 
 

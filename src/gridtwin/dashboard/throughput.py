@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridtwin.analytics.health import RECORDED_MS
+from gridtwin.analytics.pmu_counts import RECORDED_MS
 from gridtwin.arrays import FloatArray
+from gridtwin.dashboard.verdict import doubt_about
 from gridtwin.phasors.estimates import Verdict
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.phasors.results import Result
@@ -24,6 +25,7 @@ class _Batch:
     frames: int
     estimates: int
     verdicts: Counter[Verdict]
+    doubts: Counter[str | None]
     stage_ms: dict[str, FloatArray]
 
 
@@ -50,7 +52,8 @@ class Throughput:
             spent[TOTAL].append(result.latency_ms)
         stages = {name: np.array(values) for name, values in spent.items()}
         verdicts = Counter(one.estimate.check.verdict for one in results if one.estimate)
-        self._batches.append(_Batch(now_s, frames, verdicts.total(), verdicts, stages))
+        doubts = Counter(doubt_about(one.estimate) for one in results if one.estimate)
+        self._batches.append(_Batch(now_s, frames, verdicts.total(), verdicts, doubts, stages))
         while self._batches[0].time_s < now_s - _WINDOW_S:
             self._batches.popleft()
 
@@ -71,10 +74,19 @@ class Throughput:
 
     def share_passed(self) -> float | None:
         """Of the latest snapshots that the chi-square test could judge."""
-        since_s = self._batches[-1].time_s - _RATE_S
-        recent = [batch.verdicts for batch in self._batches if batch.time_s > since_s]
+        recent = [batch.verdicts for batch in self._latest()]
         passed, failed = (sum(one[verdict] for one in recent) for verdict in _JUDGED)
         return passed / (passed + failed) if passed or failed else None
+
+    def doubt(self) -> str | None:
+        """What speaks against most of the latest estimates, if anything does."""
+        doubts = sum((batch.doubts for batch in self._latest()), Counter[str | None]())
+        sound = doubts.pop(None, 0)
+        return doubts.most_common(1)[0][0] if doubts.total() > sound else None
+
+    def _latest(self) -> list[_Batch]:
+        since_s = self._batches[-1].time_s - _RATE_S
+        return [batch for batch in self._batches if batch.time_s > since_s]
 
     def latencies_ms(self, now_s: float) -> dict[str, FloatArray]:
         """The p50 and the p99 of each stage."""

@@ -2,30 +2,39 @@
 
 import base64
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridtwin.analytics.journal import Entry
-from gridtwin.arrays import IntArray
+from gridtwin.analytics.flows import Flows, flows
+from gridtwin.analytics.limits import Limits
+from gridtwin.arrays import FloatArray, IntArray
 from gridtwin.dashboard.layout import bus_positions, usual_spacing
-from gridtwin.dashboard.moments import TRUTH, Moment
+from gridtwin.dashboard.moments import TRUTH, Moment, sigmas
 from gridtwin.fleet.channels import ChannelKind
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Status
 
 View = dict[str, Any]
-_EVENTS_SHOWN = 80
 
 
-def _packed(values: ArrayLike) -> str:
+def packed(values: ArrayLike) -> str:
     """Base64 of single floats: a hundred times cheaper to write than their digits."""
     return base64.b64encode(np.asarray(values, "<f4").tobytes()).decode()
 
 
-def grid_view(fleet: Fleet, reference: int) -> View:
+def flow_arrays(found: Flows) -> View:
+    sent = found.from_mva
+    return {
+        "flow_mw": packed(sent.real),
+        "flow_mvar": packed(sent.imag),
+        "loading": packed(found.loading),
+    }
+
+
+def grid_view(fleet: Fleet, reference: int, limits: Limits) -> View:
     """All that does not change."""
     network, buses, branches = fleet.network, fleet.network.buses, fleet.network.branches
     positions = bus_positions(network)
@@ -42,6 +51,8 @@ def grid_view(fleet: Fleet, reference: int) -> View:
             "number": buses.number,
             "name": buses.name,
             "base_kv": buses.base_kv,
+            "min_vm_pu": limits.min_vm_pu,
+            "max_vm_pu": limits.max_vm_pu,
             "x": x,
             "y": y,
             "loaded": buses.load_pu != 0,
@@ -53,29 +64,31 @@ def grid_view(fleet: Fleet, reference: int) -> View:
             "circuit": network.circuit,
             "transformer": network.is_transformer,
             "in_service": branches.in_service,
+            "rating_mva": limits.rating_mva,
         },
         "pmus": {"name": fleet.pmus.name, "bus": fleet.pmus.bus},
         "channels": {"bus": fleet.channels.bus, "branch": fleet.channels.branch},
     }
 
 
-def moment_view(fleet: Fleet, moment: Moment) -> View:
+def moment_view(fleet: Fleet, moment: Moment, opened: IntArray, rating_mva: FloatArray) -> View:
+    """`opened` are the branches that breakers or events say are open."""
     network, estimate = fleet.network, moment.estimate
     main, snapshot, check = estimate.main, estimate.snapshot, estimate.check
     name, truth = next(iter(estimate.states)), moment.voltage_pu.get(TRUTH)
-    currents = network.branch_currents(main.voltage_pu, _not_conducting(moment))
-    flow_pu = main.voltage_pu[network.branches.from_bus] * currents[:, 0].conj()
+    known = np.isfinite(main.voltage_pu).argmax()
     return {
         "time_ms": moment.time_ns / 1e6,
         "estimators": list(estimate.states),
         "arrays": {
-            "vm_pu": _packed(np.abs(main.voltage_pu)),
-            "va_deg": _packed(moment.angle_deg[name]),
-            "sigma_pu": None if main.sigma_pu is None else _packed(main.sigma_pu),
-            "error_pu": None if truth is None else _packed(np.abs(main.voltage_pu - truth)),
-            "status": _packed(main.status),
-            "flow_mw": _packed(flow_pu.real * network.base_mva),
+            "vm_pu": packed(np.abs(main.voltage_pu)),
+            "va_deg": packed(moment.angle_deg[name]),
+            "sigma_pu": None if main.sigma_pu is None else packed(main.sigma_pu),
+            "error_pu": None if truth is None else packed(np.abs(main.voltage_pu - truth)),
+            "status": packed(main.status),
+            **flow_arrays(flows(network, main.voltage_pu, opened, rating_mva)),
         },
+        "reference_deg": np.angle(main.voltage_pu[known], deg=True) - moment.angle_deg[name][known],
         "frequency_hz": snapshot.frequency_hz,
         "missing": snapshot.missing_pmus,
         "distrusted": main.distrusted,
@@ -93,7 +106,7 @@ def moment_view(fleet: Fleet, moment: Moment) -> View:
     }
 
 
-def bus_view(fleet: Fleet, moment: Moment, bus: int) -> View:
+def bus_view(fleet: Fleet, moment: Moment, bus: int, opened: IntArray, reference: int) -> View:
     """A bus's voltage, the power into each branch and any injection, estimated and measured."""
     network, branches = fleet.network, fleet.network.branches
     main, phasors = moment.estimate.main, moment.estimate.snapshot.phasors
@@ -124,6 +137,9 @@ def bus_view(fleet: Fleet, moment: Moment, bus: int) -> View:
         },
         "branches": [],
     }
+    if main.sigma_pu is not None:
+        both_pu = main.sigma_pu[bus], main.sigma_pu[reference]
+        view |= sigmas(abs(voltage), *both_pu, bus == reference)
     believed = measured if np.isfinite(measured) and remark != "distrusted" else voltage
 
     def powers(current: complex, branch: int) -> View:
@@ -131,7 +147,7 @@ def bus_view(fleet: Fleet, moment: Moment, bus: int) -> View:
         mva = np.array([voltage * np.conj(current), believed * np.conj(read)]) * network.base_mva
         return {"mw": mva.real, "mvar": mva.imag, "remark": remark}
 
-    closed = network.closed(_not_conducting(moment))
+    closed = network.closed(opened)
     for row in np.flatnonzero((branches.from_bus == bus) | (branches.to_bus == bus)).tolist():
         ends = [branches.from_bus[row], branches.to_bus[row]]
         end = int(ends[0] != bus)
@@ -146,34 +162,15 @@ def bus_view(fleet: Fleet, moment: Moment, bus: int) -> View:
             }
         )
     if ChannelKind.INJECTION in channels:
-        current = fleet.measure(main.voltage_pu, _not_conducting(moment))[
-            channels[ChannelKind.INJECTION]
-        ]
+        current = fleet.measure(main.voltage_pu, opened)[channels[ChannelKind.INJECTION]]
         view["injection"] = powers(current, ChannelKind.INJECTION)
     return view
 
 
-def events_view(entries: Sequence[Entry], now_ns: int) -> View:
-    holding = [entry for entry in entries if entry.end_ns is None]
+def pmus_view(counts: Mapping[str, IntArray], delay_ms: FloatArray) -> View:
+    due = counts["used"] + counts["missing"]
     return {
-        "events": [
-            {
-                "kind": entry.kind,
-                "text": entry.words(now_ns),
-                "time_ms": entry.start_ns / 1e6,
-                "end_ms": entry.end_ns and entry.end_ns / 1e6,
-                "bus": entry.bus,
-            }
-            for entry in entries[:_EVENTS_SHOWN]
-        ],
-        "lasting": {
-            kind: [row for entry in holding if entry.kind == kind for row in entry.rows]
-            for kind in ("silent", "distrusted")
-        }
-        | {kind: any(entry.kind == kind for entry in holding) for kind in ("check", "blind")},
+        "complete": counts["used"] / np.where(due > 0, due, np.nan),
+        "delay_ms": delay_ms,
+        **{name: counts[name] for name in ("late", "duplicate", "rejected", "distrusted")},
     }
-
-
-def _not_conducting(moment: Moment) -> IntArray:
-    estimate = moment.estimate
-    return np.concatenate([estimate.snapshot.open_branches, estimate.main.suspect_branches])

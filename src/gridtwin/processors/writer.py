@@ -1,4 +1,4 @@
-"""From the estimates and truth topics to InfluxDB: write, then commit."""
+"""From Kafka to InfluxDB: write, then commit."""
 
 import logging
 import threading
@@ -9,12 +9,15 @@ from dataclasses import replace
 
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
+from gridtwin.phasors.events import decode_event
+from gridtwin.phasors.pmu_health import decode_pmu_health
 from gridtwin.phasors.result_records import decode_result, decode_truth
 from gridtwin.phasors.results import Result
 from gridtwin.phasors.wire import RecordError
 from gridtwin.processors.summary import Latencies, Summary
 from gridtwin.storage.influx import InfluxStore
 from gridtwin.storage.influx_client import UnavailableError
+from gridtwin.storage.watched import Watched
 from gridtwin.transport.broker import TopicIds
 from gridtwin.transport.reader import GroupReader
 from gridtwin.transport.runs import Runs, UndescribedError, title
@@ -60,12 +63,20 @@ class Writer:
     def _write_batch(self, reader: GroupReader, runs: Runs, topics: TopicIds) -> None:
         results: dict[Fleet, list[Result]] = defaultdict(list, {runs.own: []})
         truths: dict[Fleet, list[tuple[str, Truth]]] = defaultdict(list)
+        watched: list[Watched] = []
         batch, unreadable = reader.poll(), 0
         topics.check(_CHECK_S)
         for topic, record in batch:
             fleet = runs.fleet_of(topic, record) or runs.own
             try:
-                if topic == "truth":
+                if topic == "events":
+                    run, event = decode_event(record.value)
+                    watched.append((self._stored_as(run, runs), event))
+                elif topic == "pmus":
+                    health = decode_pmu_health(record.value)
+                    name = self._stored_as(health.run, runs)
+                    watched.append(health.model_copy(update={"run": name}))
+                elif topic == "truth":
                     run, truth = decode_truth(record.value, fleet)
                     truths[fleet].append((self._name(run, fleet), truth))
                 else:
@@ -78,7 +89,9 @@ class Writer:
                     f"{record.partition}, offset {record.offset}): {error}",
                 )
         for fleet in results.keys() | truths.keys():
-            self._store_of(fleet).write(results[fleet], truths[fleet])
+            # Events need no fleet to be stored.
+            others = watched if fleet is runs.own else []
+            self._store_of(fleet).write(results[fleet], truths[fleet], others)
         stored_ns = time.time_ns()
         reader.commit()
         self.unreadable += unreadable
@@ -109,6 +122,14 @@ class Writer:
         run = result.receipt.run
         name = self._name(run, fleet) if result.estimate or run in self._owners else run
         return result if name == run else replace(result, receipt=replace(result.receipt, run=name))
+
+    def _stored_as(self, run: str, runs: Runs) -> str:
+        """For records that name no fleet. The run's source has named it."""
+        if run not in self._owners and not runs.stints(run):
+            runs.refresh()
+        fleets = (runs.fleet(bytes.fromhex(stint.fleet)) for stint in runs.stints(run))
+        fleet = next(fleets, None)
+        return run if fleet is None else self._name(run, fleet)
 
     def _name(self, run: str, fleet: Fleet) -> str:
         """Sources refuse another fleet's name, but they cannot know who shares the database."""

@@ -75,6 +75,10 @@ class SimulatedFleet:
         with closing(self._steps()) as steps:
             for step in steps:
                 first_slot = first_slot or self._first_slot()
+                if self.remote:
+                    self.remote.first_slot = first_slot
+                    time_ns = slot_time_ns(first_slot + step.truth.slot, self._rate_hz)
+                    self.remote.follow(step, time_ns)
                 for arrival in self._arrivals_of(step, first_slot):
                     heapq.heappush(pending, (arrival.time_ns, next(order), arrival))
                 next_ns = slot_time_ns(first_slot + step.truth.slot + 1, self._rate_hz)
@@ -124,11 +128,7 @@ class SimulatedFleet:
     def _simulate(self, slots: int) -> list[Step]:
         if self.remote:
             self.remote.serve(self._simulator, self._clock_ns() / NANOSECONDS)
-        steps = [self._simulator.step() for _ in range(slots)]
-        for step in steps:
-            if step.trouble and self.remote:
-                self.remote.mention(step.trouble)
-        return steps
+        return [self._simulator.step() for _ in range(slots)]
 
     def _wait_until(self, due_ns: int) -> None:
         now_ns = self._clock_ns()

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from gridtwin.errors import GridtwinError
+from gridtwin.phasors.events import GridEvent, encode_event
 from gridtwin.phasors.wire import RecordError
 from gridtwin.producers.remote import Remote
 from gridtwin.producers.simulated import SimulatedFleet
@@ -18,6 +19,7 @@ from gridtwin.transport.settings import KafkaSettings
 from gridtwin.transport.tail import Tail
 
 _UNCONFIRMED = 16
+_EVENTS_WAITING = 10_000
 _log = logging.getLogger(__name__)
 
 
@@ -29,8 +31,13 @@ def taking_requests(
     done = threading.Event()
     if simulated and settings.dashboard.controls:
         reports: deque[Report] = deque(maxlen=_UNCONFIRMED)
-        simulated.remote = Remote(run, reports.append)
-        arguments = (settings.kafka, simulated.remote, reports, done)
+        events: deque[bytes] = deque(maxlen=_EVENTS_WAITING)
+
+        def note(event: GridEvent) -> None:
+            events.append(encode_event(run, event))
+
+        simulated.remote = Remote(run, reports.append, note)
+        arguments = (settings.kafka, simulated.remote, reports, events, done)
         threading.Thread(target=_relay, args=arguments, name="control", daemon=True).start()
     try:
         yield
@@ -39,7 +46,11 @@ def taking_requests(
 
 
 def _relay(
-    kafka: KafkaSettings, remote: Remote, reports: deque[Report], done: threading.Event
+    kafka: KafkaSettings,
+    remote: Remote,
+    reports: deque[Report],
+    events: deque[bytes],
+    done: threading.Event,
 ) -> None:
     codec = ControlCodec()
     try:
@@ -55,6 +66,8 @@ def _relay(
                             remote.submit(record)
                     except RecordError as error:
                         _log.warning("Passed over a control record. %s", error)
+                while events:
+                    outbox.send("events", 0, None, events.popleft())
                 # While the broker is away, newer reports replace the older ones.
                 while reports and outbox.sent - outbox.confirmed() < _UNCONFIRMED:
                     outbox.send("control", 0, None, codec.encode(reports.popleft()))

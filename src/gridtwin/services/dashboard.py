@@ -8,13 +8,17 @@ from collections import deque
 from contextlib import ExitStack, closing
 from urllib.parse import urlsplit
 
+from gridtwin.analytics.run_watch import RunEvent
 from gridtwin.dashboard.inflow import Inflow
 from gridtwin.errors import GridtwinError
 from gridtwin.fleet.fleet import Fleet
+from gridtwin.phasors.events import decode_event
+from gridtwin.phasors.pmu_health import decode_pmu_health
 from gridtwin.phasors.result_records import decode_result, decode_truth
 from gridtwin.phasors.wire import RecordError, fingerprint_of
 from gridtwin.services.metrics import Metric, Vitals
 from gridtwin.services.page import new_inflow, serving_page
+from gridtwin.services.resuming import published_before
 from gridtwin.services.settings import Settings
 from gridtwin.storage.influx_client import InfluxClient
 from gridtwin.storage.influx_reader import InfluxReader
@@ -22,6 +26,7 @@ from gridtwin.transport.broker import StoppedError, ensure_topics
 from gridtwin.transport.control import ControlCodec, Report, Request
 from gridtwin.transport.health import SAID_EVERY_S, Health, decode_health
 from gridtwin.transport.outbox import Outbox
+from gridtwin.transport.reader import PartitionReader
 from gridtwin.transport.runs import Runs, title
 from gridtwin.transport.settings import KafkaSettings, Topic
 from gridtwin.transport.tail import Backlogs, Tail
@@ -32,7 +37,7 @@ _QUIET_S = 2.5
 """The page stays with its fleet until that has had no estimate for so long."""
 _BEHIND_S = 2
 """With more than this unread, the page skips to the present rather than show the past as live."""
-_SERVICES: dict[str, Topic] = {"process": "frames", "write": "estimates"}
+_SERVICES: dict[str, Topic] = {"process": "frames", "watch": "estimates", "write": "estimates"}
 _log = logging.getLogger(__name__)
 
 
@@ -79,6 +84,10 @@ class _Follower:
     def run(self, own: Fleet, vitals: Vitals) -> Fleet | None:
         """Feed the page until `stop` is set, or until only another fleet's estimates come."""
         self._clients = tail, outbox, runs = self._clients or self._connect(own, vitals)
+        # The store may lag, or be away.
+        with closing(PartitionReader(self._kafka, self._stop)) as reader:
+            for output in published_before(reader):
+                self.inflow.put_watched(output)
         behind = max(_BEHIND_S * self.inflow.fleet.rate_hz, 2000)
         while not self._stop.is_set():
             others = [self._take(topic, data, runs) for topic, data in tail.poll()]
@@ -97,7 +106,7 @@ class _Follower:
         kafka, stop, keep = self._kafka, self._stop, self._stack.enter_context
         partitions = ensure_topics(kafka, stop)
         topics: dict[Topic, int] = {"estimates": partitions, "truth": 1, "control": 1, "health": 1}
-        tail = keep(closing(Tail(kafka, topics, stop, _GATHER_MS)))
+        tail = keep(closing(Tail(kafka, topics | {"events": 1, "pmus": 1}, stop, _GATHER_MS)))
         clients = tail, keep(closing(Outbox(kafka, stop))), keep(closing(Runs(kafka, own, stop)))
         self.inflow.problem = None
         vitals.at_work(self._metrics, lambda: self.inflow.problem)
@@ -112,6 +121,10 @@ class _Follower:
             if topic == "health":
                 health = decode_health(data)
                 self._health = self._recent_health() | {health.instance: (health, time.monotonic())}
+            elif topic == "events":
+                inflow.put_watched(RunEvent(*decode_event(data)))
+            elif topic == "pmus":
+                inflow.put_watched(decode_pmu_health(data))
             elif topic == "control":
                 if isinstance(record := self._codec.decode(data), Report):
                     inflow.put_report(record)

@@ -4,8 +4,9 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 
+from gridtwin.analytics.run_watch import Output
 from gridtwin.errors import GridtwinError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
@@ -13,20 +14,23 @@ from gridtwin.phasors.results import Rejected, Result
 from gridtwin.processors.driver import Driver
 from gridtwin.processors.scores import Scores
 from gridtwin.producers.source import Source, until
+from gridtwin.services.demo_watch import DemoWatch
 from gridtwin.services.pipeline import build_pipeline
 from gridtwin.services.produce import new_publisher
 from gridtwin.services.settings import Settings
+from gridtwin.services.webhook import Webhook, posting_from_memory
 from gridtwin.storage.sqlite import SqliteStore
 from gridtwin.transport.queues import BoundedQueue
 from gridtwin.troubles import Troubles
 
 _STORE_EVERY_S = 0.05
+_IDLE_RECORDS = 4
 
 
 class Demo:
     """Its counts may be read from any thread while it runs.
 
-    Listeners are called on the estimating thread, so they must only hand their argument on.
+    Listeners are called on the threads that do the work, so they must only hand their argument on.
     A slot's truth reaches them before its result.
     """
 
@@ -45,7 +49,11 @@ class Demo:
         self.run_name = run
         self.result_listeners: list[Callable[[Result], None]] = []
         self.truth_listeners: list[Callable[[Truth], None]] = []
+        self.watch_listeners: list[Callable[[Output], None]] = []
         self.scores = Scores()
+        self.watch = DemoWatch(settings, fleet, run, self.tell, self.troubles)
+        url = settings.watch.webhook_url
+        self.webhook = None if url is None else Webhook(url, self.troubles)
         self._source = source
         pipeline = build_pipeline(settings.estimation, fleet, self.troubles)
         self._driver = Driver(fleet, settings.aligner, 1, pipeline, self._share)
@@ -53,7 +61,7 @@ class Demo:
         self.summary = self._driver.summary
         self._publisher = new_publisher(settings, fleet, run, partitions=1)
         self._records: BoundedQueue[bytes | Truth] = BoundedQueue()
-        self._to_store: BoundedQueue[Result | Truth] = BoundedQueue()
+        self._to_store: BoundedQueue[Result | Truth | Output] = BoundedQueue()
         self.store = SqliteStore(fleet, settings.storage, time.time_ns)
         self.store.claim(run)
 
@@ -72,12 +80,22 @@ class Demo:
 
     def run(self, stop: threading.Event | None = None) -> dict[str, object]:
         """Run until the source ends or `stop` is set, finish what was sent, and report."""
-        with closing(self.store), ThreadPoolExecutor(2, "demo") as threads:
-            stages = threads.submit(self._estimate), threads.submit(self._keep)
+        with closing(self.store), ExitStack() as stack:
+            if self.webhook:
+                post = stack.enter_context(posting_from_memory(self.webhook, self.troubles))
+                self.watch_listeners.append(post)
+            threads = stack.enter_context(ThreadPoolExecutor(3, "demo"))
+            stages = [threads.submit(stage) for stage in (self._estimate, self._watch, self._keep)]
             self._publish(stop or threading.Event())
             for stage in stages:
                 stage.result()
         return self.report()
+
+    def tell(self, output: Output) -> None:
+        """Store what `watch` or the simulator has to say, and hand it on. From any thread."""
+        for listener in self.watch_listeners:
+            listener(output)
+        self._to_store.put(output)
 
     def report(self) -> dict[str, object]:
         return {
@@ -88,6 +106,7 @@ class Demo:
             **self.summary.as_dict(),
             "frames": {"sent": self.frames_sent, **self.summary.frames.as_dict()},
             "mse": self.scores.mse,
+            "events": dict(self.watch.watching.events),
             "unstored": self.unstored,
             "store": str(self.store.path),
         }
@@ -102,7 +121,7 @@ class Demo:
 
     def _estimate(self) -> None:
         driver = self._driver
-        with closing(self._records), closing(self._to_store):
+        with closing(self._records), closing(self.watch.results):
             for batch in self._records.batches():
                 for item in batch:
                     if isinstance(item, Truth):
@@ -113,6 +132,10 @@ class Demo:
                 if self._to_store.closed:
                     return
             driver.finish()
+
+    def _watch(self) -> None:
+        with closing(self._to_store):
+            self.watch.follow(lambda: self.backlog > _IDLE_RECORDS)
 
     def _share_truth(self, truth: Truth) -> None:
         self.scores.add_truth(truth)
@@ -128,14 +151,16 @@ class Demo:
             for listener in self.result_listeners:
                 listener(item)
             self._to_store.put(item)
+            self.watch.results.put(item)
 
     def _keep(self) -> None:
         with closing(self._to_store):
             for batch in self._to_store.batches():
                 results = [item for item in batch if isinstance(item, Result)]
                 truths = [(self.run_name, item) for item in batch if isinstance(item, Truth)]
+                watched = [item for item in batch if not isinstance(item, Result | Truth)]
                 try:
-                    self.store.write(results, truths)
+                    self.store.write(results, truths, watched)
                 except GridtwinError as error:
                     self.unstored += len(results)
                     words = f"{error} The twin goes on; {self.unstored:,} results are not stored."

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from gridtwin.analytics.run_watch import RunEvent
 from gridtwin.dashboard.angles import Reference
 from gridtwin.dashboard.controls import Controls
 from gridtwin.dashboard.guard import is_loopback
@@ -20,6 +21,7 @@ from gridtwin.services.metrics import Vitals
 from gridtwin.services.serving import address_of, listen, serving
 from gridtwin.services.settings import Settings
 from gridtwin.services.vitals import backlog_metric, sent_metric, summary_metrics
+from gridtwin.services.watch import watching_metrics
 from gridtwin.storage.reading import StoreReader
 from gridtwin.storage.sqlite_reader import SqliteReader
 from gridtwin.transport.control import Request
@@ -44,7 +46,9 @@ def serving_page(
     """Yields the page's address."""
     page = settings.dashboard
     history = History(inflow.fleet, inflow.reference, store)
-    app = PageServer(page, inflow, history, Controls(inflow, send)).app(vitals.routes())
+    app = PageServer(page, settings.watch, inflow, history, Controls(inflow, send)).app(
+        vitals.routes()
+    )
     listener = listen(page.host, page.port, DEFAULT_PORT, "dashboard")
     with serving(app, listener):
         _log.info("The page is at %s", address_of(listener))
@@ -60,11 +64,14 @@ def serving_page(
 def demo_page(settings: Settings, demo: Demo, simulated: SimulatedFleet | None) -> Iterator[str]:
     """The page of a demo that is about to run. With its simulator, the page has controls."""
     inflow, vitals = new_inflow(settings, demo.fleet), Vitals("demo", demo.troubles)
-    inflow.backlog = lambda: {"process": demo.backlog}
+    inflow.backlog = lambda: {"process": demo.backlog, "watch": len(demo.watch.results)}
     inflow.troubles = vitals.trouble
     demo.result_listeners.append(inflow.put)
     demo.truth_listeners.append(lambda truth: inflow.put((demo.run_name, truth)))
-    remote = Remote(demo.run_name, inflow.put_report)
+    demo.watch_listeners.append(inflow.put_watched)
+    remote = Remote(
+        demo.run_name, inflow.put_report, lambda event: demo.tell(RunEvent(demo.run_name, event))
+    )
     if simulated:
         simulated.remote = remote
     vitals.at_work(
@@ -72,10 +79,11 @@ def demo_page(settings: Settings, demo: Demo, simulated: SimulatedFleet | None) 
             sent_metric(demo.frames_sent),
             *summary_metrics(demo.summary),
             backlog_metric(demo.backlog),
+            *watching_metrics(demo.watch.watching, demo.webhook),
         ],
         lambda: demo.summary.trouble,
         lambda: _BEHIND if demo.summary.recent_latency.percentile_ms(50) > _BEHIND_MS else None,
     )
-    store = SqliteReader(demo.store.path, demo.fleet.fingerprint.hex())
+    store = SqliteReader(demo.store.path)
     with serving_page(settings, inflow, store, remote.submit, vitals) as address:
         yield address

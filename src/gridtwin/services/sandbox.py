@@ -17,6 +17,7 @@ from gridtwin.benchmarks.stress.usage import local_server
 from gridtwin.errors import GridtwinError
 from gridtwin.services.settings import PREFIX, Settings, setting_names, variable
 from gridtwin.storage.influx_client import InfluxClient, UnavailableError
+from gridtwin.textio.strict_json import strict_json
 from gridtwin.transport.broker import StoppedError, ensure_topics, remove_topics
 
 _PATIENCE_S = 20.0
@@ -32,6 +33,7 @@ def own_settings(settings: Settings, rate_hz: int, duration_s: float) -> Setting
         # The checks are counted at the end, however long the step is.
         "storage": {"retention_hours": 0},
         "dashboard": {"controls": False},
+        "watch": {"webhook_url": None},
         "metrics": {"host": "127.0.0.1", "port": 0},
     }
     changes = {key: getattr(settings, key).model_copy(update=new) for key, new in sections.items()}
@@ -46,6 +48,8 @@ def environment_of(settings: Settings) -> dict[str, str]:
         value = getattr(getattr(settings, section) if section else settings, key)
         if isinstance(value, SecretStr):
             value = value.get_secret_value()
+        if name == "watch.limits":
+            value = strict_json(value)
         if value is not None:
             environment[variable(name)] = ",".join(value) if type(value) is tuple else str(value)
     return environment

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, FilePath, ValidationError
 from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict
 
+from gridtwin.analytics.settings import WatchSettings
 from gridtwin.dashboard.settings import DashboardSettings
 from gridtwin.errors import InputError
 from gridtwin.fleet.files import count_channels
@@ -82,6 +83,7 @@ class Settings(BaseSettings):
     gateway: GatewaySettings = GatewaySettings()
     estimation: EstimationSettings = EstimationSettings()
     aligner: AlignerSettings = AlignerSettings()
+    watch: WatchSettings = WatchSettings()
     kafka: KafkaSettings = KafkaSettings()
     influx: InfluxSettings = InfluxSettings()
     storage: StorageSettings = StorageSettings()

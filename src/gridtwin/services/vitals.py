@@ -18,7 +18,7 @@ from gridtwin.transport.outbox import Outbox
 from gridtwin.transport.settings import KafkaSettings
 from gridtwin.troubles import Troubles
 
-USUAL_PORTS = {"produce": 8051, "process": 8052, "write": 8053}
+USUAL_PORTS = {"produce": 8051, "process": 8052, "write": 8053, "watch": 8054}
 _log = logging.getLogger(__name__)
 
 

@@ -1,4 +1,4 @@
-"""One writer: estimates from Kafka into InfluxDB."""
+"""One writer: estimates and events from Kafka into InfluxDB."""
 
 import gc
 import logging
@@ -19,7 +19,7 @@ from gridtwin.transport.reader import GroupReader
 from gridtwin.transport.runs import Runs
 from gridtwin.transport.settings import Topic
 
-_TOPICS: tuple[Topic, ...] = ("estimates", "truth")
+_TOPICS: tuple[Topic, ...] = ("estimates", "truth", "events", "pmus")
 _log = logging.getLogger(__name__)
 
 

@@ -32,6 +32,16 @@ class Restore(PmuEvent):
     """Ends every fault of the PMU at `bus`, or of all PMUs."""
 
     kind: Literal["restore"] = "restore"
+    fault: Literal["silence", "outlier", "clock_offset", "ratio_error", "freeze"] | None = None
+    """Ends only this kind. Of outliers, only the one that `to_bus` and `circuit` name."""
+    to_bus: int | Literal["injection"] | None = None
+    circuit: int | None = None
+
+    def ends(self, event: PmuEvent) -> bool:
+        """Given that it is a fault of the same PMU."""
+        if self.fault == "outlier" and isinstance(event, Outlier):
+            return (self.to_bus, self.circuit or 1) == (event.to_bus, event.circuit)
+        return self.fault in (None, getattr(event, "kind", None))
 
 
 class Outlier(PmuEvent):

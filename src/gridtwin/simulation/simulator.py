@@ -35,6 +35,8 @@ class Step(Sample):
     deliveries: list[Delivery]
     trouble: str | None = None
     """Why the dynamic plant had to start again in this slot, if it had to."""
+    frozen: bool = False
+    """The steady plant's power flow has no solution, and the grid stands still."""
 
 
 class Simulator:
@@ -103,7 +105,7 @@ class Simulator:
         truth = Truth(slot, state.voltage_pu, self._timeline.open_branches)
         bad &= np.isfinite(snapshot.phasors)
         faults = {"faulted_branches": state.faulted_branches, "faulted_buses": state.faulted_buses}
-        return Step(snapshot, truth, bad, deliveries, state.trouble, **faults)
+        return Step(snapshot, truth, bad, deliveries, state.trouble, state.frozen, **faults)
 
     def _exact(self, state: GridState) -> ComplexArray:
         fleet, model = self.fleet, self.fleet.model

@@ -122,7 +122,8 @@ class Timeline:
             pmus = (
                 self._fleet.channels.pmu[old.rows] if isinstance(old.event, Outlier) else old.rows
             )
-            return isinstance(old.event, PmuEvent) and bool(np.isin(pmus, new.rows).all())
+            meant = isinstance(old.event, PmuEvent) and new.event.ends(old.event)
+            return meant and bool(np.isin(pmus, new.rows).all())
         if isinstance(new.event, RecloseLine):
             return isinstance(old.event, TripLine) and old.rows[0] in new.rows
         if isinstance(new.event, Rejoin):

@@ -9,6 +9,17 @@ from gridtwin.errors import InputError
 from gridtwin.formats.tables.output import TIME, TableWriter
 from gridtwin.storage.reading import END_NS, StoreReader
 from gridtwin.storage.tables import Table
+from gridtwin.storage.watched import stored_events
+from gridtwin.textio.strict_json import strict_json
+
+_EVENTS = pa.schema(
+    {
+        **dict.fromkeys(("start", "end"), TIME),
+        **dict.fromkeys(("kind", "severity", "text"), pa.string()),
+        **dict.fromkeys(("bus", "to_bus", "circuit"), pa.int64()),
+        **dict.fromkeys(("pmu", "buses", "values", "id"), pa.string()),
+    }
+)
 
 
 def export_table(
@@ -34,3 +45,19 @@ def export_table(
                 "and estimators. `gridtwin export --list` shows each run's times."
             )
     return rows
+
+
+def export_events(store: StoreReader, run: str, span_ns: tuple[int, int], output: Path) -> int:
+    """Those that were in progress at some time of the span. One that holds has no end."""
+    begun = stored_events(store, run, span_ns[1])
+    events = [event for event in begun if event.end_ns is None or event.end_ns >= span_ns[0]]
+    columns = {
+        "start": [event.start_ns for event in events],
+        "end": [event.end_ns for event in events],
+        "buses": [" ".join(map(str, event.buses)) for event in events],
+        "values": [strict_json(dict(event.values)) if event.values else "" for event in events],
+    }
+    plain = (name for name in _EVENTS.names if name not in columns)
+    with TableWriter(output, _EVENTS) as writer:
+        writer.write(columns | {name: [getattr(one, name) for one in events] for name in plain})
+    return len(events)

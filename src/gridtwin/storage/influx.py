@@ -8,11 +8,13 @@ from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.frames import NANOSECONDS, slot_time_ns
+from gridtwin.phasors.pmu_health import PmuHealth
 from gridtwin.phasors.results import Result
 from gridtwin.storage.influx_client import InfluxClient, UnavailableError
 from gridtwin.storage.line_protocol import render
 from gridtwin.storage.settings import InfluxSettings, StorageSettings
 from gridtwin.storage.tables import SCHEMA_VERSION, TABLES, Tabulator
+from gridtwin.storage.watched import Watched, watched_rows
 from gridtwin.troubles import Troubles
 
 _LINES_A_REQUEST = 10_000
@@ -40,7 +42,12 @@ class InfluxStore:
         self.client = InfluxClient(settings)
         self._prepared = False
 
-    def write(self, results: Sequence[Result], truths: Sequence[tuple[str, Truth]] = ()) -> None:
+    def write(
+        self,
+        results: Sequence[Result],
+        truths: Sequence[tuple[str, Truth]] = (),
+        watched: Sequence[Watched] = (),
+    ) -> None:
         """Store everything, or raise UnavailableError."""
         try:
             self._prepare()
@@ -49,6 +56,8 @@ class InfluxStore:
                     (one for one in results if self._home(_dating_slot(one)) == database),
                     (one for one in truths if self._home(one[1].slot) == database),
                 )
+                here = (one for one in watched if self._watched_home(one) == database)
+                rows = {**rows, **watched_rows(here)}
                 lines = [line for table in rows for line in render(table, rows[table])]
                 for start in range(0, len(lines), _LINES_A_REQUEST):
                     self._send(database, lines[start : start + _LINES_A_REQUEST])
@@ -68,10 +77,17 @@ class InfluxStore:
         self.client.close()
 
     def _home(self, slot: int | None) -> str:
+        return self._home_at(None if slot is None else slot_time_ns(slot, self._rate_hz))
+
+    def _watched_home(self, item: Watched) -> str:
+        """An event is rewritten when it ends, however old its start is by then."""
+        return self._home_at(item.time_ns) if isinstance(item, PmuHealth) else self.client.archive
+
+    def _home_at(self, time_ns: int | None) -> str:
         """InfluxDB drops points older than the retention, so old dates go where nothing expires."""
-        if slot is None or not self._retention_s:
+        if time_ns is None or not self._retention_s:
             return self._settings.database
-        age_s = (self._clock_ns() - slot_time_ns(slot, self._rate_hz)) / NANOSECONDS
+        age_s = (self._clock_ns() - time_ns) / NANOSECONDS
         return self.client.archive if age_s > self._retention_s / 2 else self._settings.database
 
     def _prepare(self) -> None:

@@ -10,11 +10,12 @@ from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.phasors.results import Result
 from gridtwin.storage.settings import StorageSettings
-from gridtwin.storage.tables import NO_ROW, TABLES, Table, Tabulator
+from gridtwin.storage.tables import EVENT, NO_ROW, TABLES, WATCHED, Table, Tabulator
+from gridtwin.storage.watched import Watched, watched_rows
 
 FILE_NAME = "gridtwin.sqlite"
-FORMAT_1_0, FORMAT_1_1 = 1, 1001
-"""As the file's user_version. The first lacks the tables' added columns."""
+FORMAT_1_0, FORMAT_1_1, FORMAT_1_2 = 1, 1001, 1002
+"""As the file's user_version. The second adds columns to the tables, and the third adds tables."""
 _APPLICATION_ID = 0x47545731
 _PRUNE_EVERY_NS = 10 * NANOSECONDS
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT"}
@@ -40,13 +41,19 @@ class SqliteStore:
                 f"{self.path} cannot be used as a store: {error}. Choose another --store."
             ) from None
 
-    def write(self, results: Sequence[Result], truths: Sequence[tuple[str, Truth]] = ()) -> None:
+    def write(
+        self,
+        results: Sequence[Result],
+        truths: Sequence[tuple[str, Truth]] = (),
+        watched: Sequence[Watched] = (),
+    ) -> None:
         now_ns, fleet = self._clock_ns(), self._fleet
         facts = (fleet.network.name, fleet.fingerprint.hex(), fleet.rate_hz, self.tabulator.stride)
         runs = {result.receipt.run for result in results} | {run for run, _ in truths}
         try:
             with self._database as database:
-                for table, rows in self.tabulator.rows(results, truths).items():
+                tables = {**self.tabulator.rows(results, truths), **watched_rows(watched)}
+                for table, rows in tables.items():
                     names = ("time_ns", *table.tags, *table.fields)
                     into = f"{table.name} ({', '.join(names)})"
                     marks = ", ".join("?" * len(names))
@@ -73,7 +80,10 @@ class SqliteStore:
         self._database.close()
 
     def _prune(self, now_ns: int) -> None:
-        """Drop the runs last written before the retention, and the start of longer ones."""
+        """Drop the runs last written before the retention, and the start of longer ones.
+
+        Events are few, and stay for as long as anything of their run does.
+        """
         self._pruned_ns = now_ns
         execute = self._database.execute
         for run, written_ns in execute("SELECT run, written_ns FROM run").fetchall():
@@ -81,7 +91,7 @@ class SqliteStore:
             for table in TABLES:
                 if expired:
                     execute(f"DELETE FROM {table.name} WHERE run = ?", (run,))
-                else:
+                elif table is not EVENT:
                     execute(
                         f"DELETE FROM {table.name} WHERE run = ?1 AND time_ns < "
                         f"(SELECT max(time_ns) FROM {table.name} WHERE run = ?1) - ?2",
@@ -99,8 +109,8 @@ def _open(path: Path) -> sqlite3.Connection:
             database.execute("BEGIN IMMEDIATE")
             if database.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
                 _create(database)
-            if format_of(database, path) == FORMAT_1_0:
-                _upgrade(database)
+            if (version := format_of(database, path)) != FORMAT_1_2:
+                _upgrade(database, version)
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = NORMAL")
     except BaseException:
@@ -111,7 +121,7 @@ def _open(path: Path) -> sqlite3.Connection:
 
 def _create(database: sqlite3.Connection) -> None:
     database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-    database.execute(f"PRAGMA user_version = {FORMAT_1_1}")
+    database.execute(f"PRAGMA user_version = {FORMAT_1_2}")
     database.execute(
         "CREATE TABLE run (run TEXT PRIMARY KEY, grid TEXT, fleet TEXT, rate_hz INTEGER, "
         "stride INTEGER, written_ns INTEGER)"
@@ -120,9 +130,11 @@ def _create(database: sqlite3.Connection) -> None:
         database.execute(_definition(table))
 
 
-def _upgrade(database: sqlite3.Connection) -> None:
-    for table in TABLES:
-        if table.tags.keys() & table.added:
+def _upgrade(database: sqlite3.Connection, version: int) -> None:
+    for table in TABLES if version == FORMAT_1_0 else WATCHED:
+        if table in WATCHED:
+            database.execute(_definition(table))
+        elif table.tags.keys() & table.added:
             # SQLite cannot change a table's key in place.
             database.execute(f"ALTER TABLE {table.name} RENAME TO earlier")
             database.execute(_definition(table))
@@ -133,7 +145,7 @@ def _upgrade(database: sqlite3.Connection) -> None:
             for name in table.added:
                 kind = _TYPES[table.fields[name]]
                 database.execute(f"ALTER TABLE {table.name} ADD COLUMN {name} {kind}")
-    database.execute(f"PRAGMA user_version = {FORMAT_1_1}")
+    database.execute(f"PRAGMA user_version = {FORMAT_1_2}")
 
 
 def selection(table: Table, version: int) -> str:
@@ -156,9 +168,9 @@ def format_of(database: sqlite3.Connection, path: Path) -> int:
     if database.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
         raise InputError(f"{path} is another program's database. Choose another --store.")
     (version,) = database.execute("PRAGMA user_version").fetchone()
-    if version not in (FORMAT_1_0, FORMAT_1_1):
+    if version not in (FORMAT_1_0, FORMAT_1_1, FORMAT_1_2):
         raise InputError(
-            f"{path} has schema version {version}. This gridtwin reads {FORMAT_1_0} and "
-            f"{FORMAT_1_1}: choose another --store."
+            f"{path} has schema version {version}. This gridtwin reads {FORMAT_1_0}, "
+            f"{FORMAT_1_1} and {FORMAT_1_2}: choose another --store."
         )
     return int(version)

@@ -7,16 +7,15 @@ from pathlib import Path
 
 from gridtwin.errors import InputError
 from gridtwin.storage.reading import PAGE_ROWS, Row, Run, Tags
-from gridtwin.storage.sqlite import FILE_NAME, format_of, selection
-from gridtwin.storage.tables import CHECK, Table
+from gridtwin.storage.sqlite import FILE_NAME, FORMAT_1_2, format_of, selection
+from gridtwin.storage.tables import CHECK, WATCHED, Table
 
 
 class SqliteReader:
-    """A StoreReader. With a fleet's fingerprint, it lists only that fleet's runs."""
+    """A StoreReader."""
 
-    def __init__(self, store: Path, fleet: str | None = None) -> None:
+    def __init__(self, store: Path) -> None:
         self._path = store if store.is_file() else store / FILE_NAME
-        self._fleet = fleet
 
     def runs(self) -> list[Run]:
         first, last = (
@@ -26,8 +25,7 @@ class SqliteReader:
         with self._open() as (database, _):
             rows = database.execute(
                 f"SELECT run, {first} AS first_ns, {last} FROM run WHERE first_ns IS NOT NULL "
-                "AND fleet = coalesce(?, fleet) ORDER BY written_ns DESC",
-                (self._fleet,),
+                "ORDER BY written_ns DESC"
             )
             return [Run(*row) for row in rows]
 
@@ -82,7 +80,11 @@ class SqliteReader:
         try:
             address = f"{self._path.resolve().as_uri()}?mode=ro"
             with closing(sqlite3.connect(address, uri=True, timeout=30)) as database:
-                yield database, format_of(database, self._path)
+                version = format_of(database, self._path)
+                for table in WATCHED if version < FORMAT_1_2 else ():
+                    columns = ", ".join(("time_ns", *table.columns))
+                    database.execute(f"CREATE TEMP TABLE {table.name} ({columns})")
+                yield database, version
         except sqlite3.Error as error:
             raise InputError(f"{self._path} cannot be read as a store: {error}.") from None
 

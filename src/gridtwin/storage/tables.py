@@ -18,6 +18,7 @@ from gridtwin.arrays import ComplexArray, no_rows
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Estimate, Status, Truth
 from gridtwin.phasors.frames import slot_time_ns
+from gridtwin.phasors.pmu_health import COUNTS
 from gridtwin.phasors.results import Result
 
 SCHEMA_VERSION = 1
@@ -101,7 +102,32 @@ PMU_FAULT = Table(
     {"missing": int, "late": int, "duplicate": int, "rejected": int},
 )
 REJECTED = Table("rejected", {"run": str, "part": int, "reason": str}, {"frames": int})
-TABLES = (CHECK, DISTRUSTED, BUS, TRUTH, PMU, STAGE, PIPELINE, PMU_FAULT, REJECTED)
+EVENT = Table(
+    "events",
+    {"run": str, "subject": str},
+    {
+        "id": str,
+        "kind": str,
+        "severity": str,
+        "holds": int,
+        "end_ns": int,
+        "text": str,
+        "bus": int,
+        "to_bus": int,
+        "circuit": int,
+        "pmu": str,
+        "buses": str,
+        "figures": str,
+    },
+)
+PMU_HEALTH = Table(
+    "pmu_health",
+    {"run": str, "pmu": str},
+    {"state": str, **dict.fromkeys(COUNTS, int), "delay_ms": float, "pmu_row": int},
+)
+WATCHED = (EVENT, PMU_HEALTH)
+"""The tables that a store before format 1.2 lacks."""
+TABLES = (CHECK, DISTRUSTED, BUS, TRUTH, PMU, STAGE, PIPELINE, PMU_FAULT, REJECTED, *WATCHED)
 
 Rows = Mapping[Table, list[tuple[Any, ...]]]
 

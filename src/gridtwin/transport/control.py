@@ -9,8 +9,6 @@ from gridtwin.textio.documents import Section
 
 EventTable = dict[str, JsonValue]
 """The keys of an event, as in a scenario file."""
-RESTART = "restart"
-"""The kind of a reported event that nobody asked for: the dynamic plant has lost its grid."""
 
 
 class Request(Section):

@@ -26,11 +26,13 @@ class BoundedQueue(Generic[_Item]):
             except queue.Full:
                 continue
 
-    def batches(self) -> Iterator[list[_Item]]:
+    def batches(self, *, or_none: bool = False) -> Iterator[list[_Item]]:
+        """With `or_none`, an empty one whenever nothing has come for a moment."""
         while not self.closed or len(self):
             try:
                 first = self._queue.get(timeout=_POLL_S)
             except queue.Empty:
+                yield from [[]] * or_none
                 continue
             yield [first, *(self._queue.get() for _ in range(len(self)))]
 

@@ -26,13 +26,13 @@ class Record(NamedTuple):
     value: bytes
 
 
-def _record(message: Any) -> Record:
+def record_of(message: Any) -> Record:
     return Record(
         message.partition, message.offset, message.timestamp * 10**6, message.value or b""
     )
 
 
-def _consumer(settings: KafkaSettings, stop: threading.Event, **options: object) -> Any:
+def new_consumer(settings: KafkaSettings, stop: threading.Event, **options: object) -> Any:
     def connect() -> Any:
         return KafkaConsumer(
             **client_options(settings),
@@ -52,7 +52,7 @@ class PartitionReader:
     def __init__(self, settings: KafkaSettings, stop: threading.Event) -> None:
         self._settings = settings
         self._stop = stop
-        self._consumer = _consumer(settings, stop, fetch_max_wait_ms=10)
+        self._consumer = new_consumer(settings, stop, fetch_max_wait_ms=10)
 
     def bounds(self, topic: Topic, partition: int) -> range:
         """The offsets that the broker holds."""
@@ -88,13 +88,13 @@ class PartitionReader:
         return patiently(ask, self._settings, self._stop)
 
     def read(self, topic: Topic, partition: int, offsets: range) -> Iterator[Record]:
-        return map(_record, self._messages(topic, partition, offsets))
+        return map(record_of, self._messages(topic, partition, offsets))
 
     def read_with_headers(
         self, topic: Topic, partition: int, offsets: range
     ) -> Iterator[tuple[Record, dict[str, bytes]]]:
         for message in self._messages(topic, partition, offsets):
-            yield _record(message), dict(message.headers)
+            yield record_of(message), dict(message.headers)
 
     def close(self) -> None:
         self._consumer.close(autocommit=False, timeout_ms=1000)
@@ -132,7 +132,7 @@ class GroupReader:
         self._topics = {settings.topic(topic): topic for topic in topics}
         self._batch: dict[Any, list[Any]] = {}
         self._expected: dict[Any, int] = {}
-        self._consumer = _consumer(
+        self._consumer = new_consumer(
             settings,
             stop,
             group_id=settings.group(service),
@@ -157,7 +157,7 @@ class GroupReader:
             self._report_loss(place, messages[0].offset)
             self._expected[place] = messages[-1].offset + 1
         return [
-            (self._topics[place.topic], _record(message))
+            (self._topics[place.topic], record_of(message))
             for place, messages in self._batch.items()
             for message in messages
         ]

@@ -9,7 +9,9 @@ from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.textio.documents import Section
 
-Topic = Literal["frames", "estimates", "rejected", "truth", "control", "runs", "health"]
+Topic = Literal[
+    "frames", "estimates", "rejected", "truth", "control", "runs", "health", "events", "pmus"
+]
 _PROMPT_HZ, _FAST_GATHER_MS = 120, 25
 """A request costs both ends far more than a record, so a fast stream makes only 40 a second."""
 _PROMPT_PMUS, _LARGE_GATHER_MS = 128, 10

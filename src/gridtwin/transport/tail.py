@@ -95,6 +95,11 @@ class Backlogs:
 
     def of(self, service: str, topic: Topic) -> int | None:
         """None if the broker does not answer now."""
+        progress = self.progress(service, topic)
+        return None if progress is None else progress[1] - progress[0]
+
+    def progress(self, service: str, topic: Topic) -> tuple[int, int] | None:
+        """How many of the records that the topic has ever had are done with, and all of them."""
         group, name = self._settings.group(service), self._settings.topic(topic)
         places = [TopicPartition(name, number) for number in range(self._partitions)]
         try:
@@ -104,7 +109,8 @@ class Backlogs:
         except (KafkaError, OSError):
             return None
         done = {place: mark.offset for place, mark in marks.items()}
-        return sum(max(ends[at] - max(firsts[at], done.get(at, 0)), 0) for at in places)
+        reached = (min(max(firsts[at], done.get(at, 0)), ends[at]) for at in places)
+        return sum(reached), sum(ends.values())
 
     def close(self) -> None:
         self._admin.close()

@@ -16,7 +16,7 @@ datasources:
     secureJsonData:
       httpHeaderValue1: Token ${GRIDTWIN_INFLUX_TOKEN}
 
-  # Replays of old recordings.
+  # Events, and replays of old recordings.
   - name: gridtwin archive
     uid: gridtwin-archive
     type: influxdb

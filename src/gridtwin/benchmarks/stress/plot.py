@@ -28,7 +28,8 @@ def plot(
     _plot_latency(latency, steps, limit_ms)
     _plot_cpu(cpu, steps)
     for service in INPUTS:
-        answered = [sample for sample in samples if service in sample.backlog_s]
+        if not (answered := [sample for sample in samples if service in sample.backlog_s]):
+            continue
         backlog.plot(
             [sample.time_s for sample in answered],
             [sample.backlog_s[service] for sample in answered],

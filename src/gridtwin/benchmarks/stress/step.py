@@ -24,7 +24,7 @@ from gridtwin.transport.reader import PartitionReader
 from gridtwin.transport.settings import KafkaSettings, Topic
 from gridtwin.transport.tail import Backlogs
 
-INPUTS: Mapping[str, Topic] = {"process": "frames", "write": "estimates"}
+INPUTS: Mapping[str, Topic] = {"process": "frames", "watch": "estimates", "write": "estimates"}
 _SAMPLE_S = 1.0
 _OVERTIME_S = 10.0
 """A generator that has not finished by then is stopped."""
@@ -49,6 +49,7 @@ class Workload:
     servers: Mapping[str, psutil.Process]
     device_ids: Sequence[int] = ()
     """If given, each PMU is served under its id on a connection of its own to a gateway."""
+    watch: bool = True
 
 
 @dataclass(frozen=True)
@@ -78,9 +79,12 @@ def run_step(
         names = numbered if load.workers > 1 else ["process"]
         workers = [start(name, place) for place, name in enumerate(names)]
         writer = start("write")
+        watchers = [start("watch")] if load.watch else []
         backlogs = cleanup.enter_context(closing(Backlogs(load.kafka, load.partitions, stop)))
         reader = cleanup.enter_context(closing(PartitionReader(load.kafka, stop)))
         _await(writer, "Writing to", stop)
+        for watcher in watchers:
+            _await(watcher, "Watching", stop)
         for worker in workers:
             _await(worker, "Processing partitions", stop)
         devices = None
@@ -94,16 +98,17 @@ def run_step(
             producer = start("produce")
         _await(producer, "Publishing", stop)
 
-        step = _Step(load, [*filter(None, [devices]), *workers, writer], backlogs, reader, stop)
+        readers = [*workers, *watchers, writer]
+        step = _Step(load, [*filter(None, [devices]), *readers], backlogs, reader, stop)
         samples = step.watch(producer, hopeless)
         generated = producer.report()
         if devices:
             devices.stop()
             generated = devices.report()
         step.drain()
-        for service in (*workers, writer):
+        for service in readers:
             service.stop()
-        *_, written = (service.report() for service in (*workers, writer))
+        *_, written = (service.report() for service in readers)
         lag_ms, delivered = generated["max_lag_ms"], generated["frames"].get("delivered")
         return Observed(step.audit(), samples, lag_ms, written["storing_ms"], delivered)
 
@@ -169,7 +174,8 @@ class _Step:
     def _backlog(self) -> dict[str, int]:
         for service in self._others:
             service.running()
-        found = {service: self._backlogs.of(service, topic) for service, topic in INPUTS.items()}
+        running = (name for name in INPUTS if name != "watch" or self._load.watch)
+        found = {service: self._backlogs.of(service, INPUTS[service]) for service in running}
         known = {service: records for service, records in found.items() if records is not None}
         return known if len(known) == len(found) else {}
 

@@ -3,6 +3,7 @@
 import { control, scenarioAddress } from "./api.js";
 import { byId, fill, fillOptions, make, setText } from "./dom.js";
 import { branchName } from "./format.js";
+import { branchesAt } from "./grid.js";
 
 const OUTLIER_S = 5;
 const CLOCK_OFFSET_MS = 0.5;
@@ -38,8 +39,7 @@ export class ControlPanel {
 
   select(bus) {
     const { grid } = this;
-    const { from, to, in_service: inService } = grid.branches;
-    const lines = [...from.keys()].filter((row) => inService[row] && (from[row] === bus || to[row] === bus));
+    const lines = branchesAt(grid, bus);
     this.bus = bus;
     fillOptions(byId("line"), lines.map((row) => [row, branchName(grid, row)]));
     for (const id of PMU_BUTTONS) byId(id).disabled = !grid.hasPmu[bus];

@@ -3,7 +3,8 @@
 import { STATUS } from "./api.js";
 import { byId, rem, setText } from "./dom.js";
 import { brief, fixed } from "./format.js";
-import { busRadius, paintMarks, paintWires } from "./paint.js";
+import { paintMarks, paintWires } from "./paint.js";
+import { busRadius } from "./scene.js";
 
 const DRAG_PX = 4;
 const SLIDING_BUSES = 500;
@@ -23,7 +24,7 @@ export class Diagram {
 
   update(options) {
     const scene = Object.assign(this.scene, options);
-    const open = scene.view ? [...scene.view.moment.open, ...scene.view.moment.suspect] : [];
+    const open = scene.view?.lasting.open ?? [];
     const changed = open.length !== scene.open.size || open.some((row) => !scene.open.has(row));
     scene.open = new Set(open);
     this.#redraw(changed);
@@ -104,6 +105,7 @@ export class Diagram {
         scene.y[bus] = scene.height / 2 - (y[bus] - this.centre[1]) * perY;
       }
       scene.spacing = scene.grid.spacing * perY;
+      this.canvas.dataset.zoom = this.zoom.toFixed(2);
       paintWires(cleared(byId("wires")), scene);
     }
     paintMarks(cleared(this.canvas), scene);
@@ -148,7 +150,7 @@ export class Diagram {
     const lines = [
       `Bus ${grid.buses.number[bus]}  ${grid.buses.name[bus].slice(0, 60)}`,
       `${fixed(vm[bus], 4, " pu")} at ${fixed(va[bus], 2, "°")}`,
-      STATUS[status[bus]] + (sigma ? `, σ ${brief(sigma[bus], " pu")}` : ""),
+      STATUS[status[bus]] + (sigma ? `, ±${brief(1.96 * sigma[bus], " pu")}` : ""),
     ];
     setText(tip, lines.join("\n"));
     const [left, top] = this.pointer;
@@ -158,25 +160,36 @@ export class Diagram {
 
   #listen(onSelect) {
     const box = byId("diagram");
-    let [last, travelled] = [null, 0];
-    box.onpointerdown = (event) => {
-      [last, travelled] = [[event.offsetX, event.offsetY], 0];
-      box.setPointerCapture(event.pointerId);
+    const pressed = new Map();
+    let travelled = 0;
+    /** The middle of the fingers or the mouse, and how far the first is from it. */
+    const grip = () => {
+      const places = [...pressed.values()];
+      const middle = [0, 1].map((axis) => places.reduce((sum, place) => sum + place[axis], 0) / places.length);
+      return [...middle, Math.hypot(places[0][0] - middle[0], places[0][1] - middle[1])];
     };
-    box.onpointermove = ({ offsetX, offsetY }) => {
-      this.pointer = last ? null : [offsetX, offsetY];
-      if (!last) return this.#showTip();
-      travelled += Math.hypot(offsetX - last[0], offsetY - last[1]);
-      this.#panBy(offsetX - last[0], offsetY - last[1]);
-      last = [offsetX, offsetY];
+    box.onpointerdown = ({ pointerId, offsetX, offsetY }) => {
+      travelled = pressed.size ? Infinity : 0;
+      pressed.set(pointerId, [offsetX, offsetY]);
+      box.setPointerCapture(pointerId);
     };
-    box.onpointerup = ({ offsetX, offsetY }) => {
-      const bus = last && travelled < DRAG_PX ? this.#busAt(offsetX, offsetY) : null;
-      last = null;
+    box.onpointermove = ({ pointerId, offsetX, offsetY }) => {
+      this.pointer = pressed.size ? null : [offsetX, offsetY];
+      if (!pressed.has(pointerId)) return this.#showTip();
+      const [fromLeft, fromTop, fromSpread] = grip();
+      pressed.set(pointerId, [offsetX, offsetY]);
+      const [left, top, spread] = grip();
+      travelled += Math.hypot(left - fromLeft, top - fromTop);
+      this.#panBy(left - fromLeft, top - fromTop);
+      if (spread && fromSpread) this.zoomBy(spread / fromSpread, left, top);
+    };
+    box.onpointerup = ({ pointerId, offsetX, offsetY }) => {
+      const bus = pressed.delete(pointerId) && travelled < DRAG_PX ? this.#busAt(offsetX, offsetY) : null;
       if (bus !== null) onSelect(bus);
     };
-    box.onpointerleave = box.onpointercancel = () => {
-      this.pointer = last = null;
+    box.onpointerleave = box.onpointercancel = ({ pointerId }) => {
+      pressed.delete(pointerId);
+      this.pointer = null;
       this.#showTip();
     };
     const onWheel = (event) => {

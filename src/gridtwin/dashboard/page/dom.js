@@ -24,11 +24,13 @@ export function fill(parent, items, create, update) {
   items.forEach((item, index) => update(parent.children[index], item, index));
 }
 
-/** A cell is text, or {text, className, colour}; the colour makes it a chart's key. */
+/** A cell is text, or {text, className, colour, title, onclick}; the colour makes it a chart's key. */
 export function fillCells(parent, tag, cells) {
   fill(parent, cells, () => make(tag), (element, cell) => {
-    const { text, className = "", colour } = typeof cell === "string" ? { text: cell } : cell;
+    const { text, className = "", colour, title = "", onclick = null } = typeof cell === "string" ? { text: cell } : cell;
     setText(element, text, colour ? `${className} key` : className);
+    if (element.title !== title) element.title = title;
+    element.onclick = onclick;
     if (colour) element.style.setProperty("--key", colour);
   });
 }

@@ -13,6 +13,8 @@ export function fixed(value, digits, unit = "") {
 
 export const whole = (value) => (known(value) ? grouped.format(value) : DASH);
 
+export const percent = (share) => fixed(share && 100 * share, 0, "%");
+
 /** Two significant digits, or all that stand before the point. */
 export function brief(value, unit = "") {
   if (!known(value)) return DASH;

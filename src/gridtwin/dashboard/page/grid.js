@@ -39,6 +39,10 @@ export function describeGrid(grid) {
   };
 }
 
+export function branchesAt({ branches: { from, to, in_service: inService } }, bus) {
+  return [...from.keys()].filter((row) => inService[row] && (from[row] === bus || to[row] === bus));
+}
+
 /** The PMU with the most branches makes the best first look. */
 export function firstBus(grid) {
   const channels = grid.buses.x.map(() => 0);
@@ -46,13 +50,16 @@ export function firstBus(grid) {
   return channels.reduce((best, count, bus) => (count > channels[best] ? bus : best), 0);
 }
 
-/** Rows of the buses whose number or name fits, the exact ones first. */
+/** Rows of the buses whose number or name fits, the exact ones first, and whole words before parts of them. */
 export function findBuses(grid, words) {
-  const wanted = words.trim().toLowerCase().replace(/^bus\s+(?=\d)/, "");
+  const wanted = words.trim().toLowerCase().replace(/\s+/g, " ").replace(/^bus\s+(?=\d)/, "");
   const { number, name } = grid.buses;
   const rank = (bus) => {
     const [digits, text] = [String(number[bus]), name[bus].toLowerCase()];
-    return [digits === wanted, text === wanted, digits.startsWith(wanted), text.includes(wanted)].indexOf(true);
+    const spaced = ` ${text.replace(/\s+/g, " ")} `;
+    const inWords = [spaced.startsWith(` ${wanted} `), spaced.includes(` ${wanted} `), spaced.includes(` ${wanted}`)];
+    const fits = [digits === wanted, text === wanted, digits.startsWith(wanted), ...inWords, spaced.includes(wanted)];
+    return fits.indexOf(true);
   };
   const ranked = wanted ? number.map((_, bus) => [rank(bus), bus]) : [];
   return ranked.filter(([place]) => place >= 0).sort((a, b) => a[0] - b[0]).map(([, bus]) => bus);

@@ -1,12 +1,12 @@
-// The figures across the top, and whether the page is live.
+// The verdicts and the figures across the top, and whether the page is live.
 
 import { OBSERVED } from "./api.js";
 import { byId, setText } from "./dom.js";
-import { brief, duration, fixed, isoTime, known, whole } from "./format.js";
+import { branchName, brief, duration, fixed, isoTime, known, percent, whole } from "./format.js";
 
 const STALE_S = 1.2;
 const DELAYED_MS = 2000;
-const FIGURES = ["frequency", "voltages", "reporting", "observed", "verdict"];
+const FIGURES = ["frequency", "voltages", "heaviest", "reporting", "observed", "verdict"];
 
 export function showGridName(grid) {
   document.title = `${grid.name} · gridtwin`;
@@ -15,6 +15,7 @@ export function showGridName(grid) {
 
 /** While live, a figure turns amber only for what lasts. */
 export function showFigures(grid, view, live) {
+  for (const subject of ["grid", "estimate"]) showVerdict(byId(`${subject}-verdict`), view?.verdict[subject]);
   if (!view) {
     for (const id of FIGURES) setText(byId(id), "–", "");
     return setText(byId("clock"), "");
@@ -25,20 +26,35 @@ export function showFigures(grid, view, live) {
   const pmus = grid.pmus.bus.length;
   const unheard = new Set([...lasting.silent, ...moment.missing]).size;
   const observed = status.filter((one) => one === OBSERVED).length;
-  const { verdict } = moment.check;
   const alarm = (lasts, now) => (lasts || (!live && now) ? "silent" : "");
-  const said = { passed: "Passed", failed: "Failed", unchecked: "Untestable" }[verdict];
+  const band = some.length ? `${fixed(some[0], 3)}–${fixed(some.at(-1), 3)} pu` : "–";
   setText(byId("clock"), `${isoTime(moment.time_ms).slice(0, live ? 19 : 23).replace("T", " ")} UTC`);
   setText(byId("frequency"), fixed(moment.frequency_hz, 3, " Hz"));
-  setText(byId("voltages"), some.length ? `${fixed(some[0], 3)}–${fixed(some.at(-1), 3)} pu` : "–");
+  setText(byId("voltages"), band, alarm(lasting.beyond.length));
+  setText(byId("heaviest"), heaviest(grid, moment.arrays), alarm(lasting.overloaded.length));
   setText(byId("reporting"), `${whole(pmus - unheard)} of ${whole(pmus)}`, alarm(lasting.silent.length, unheard));
   setText(
     byId("observed"),
     `${whole(observed)} of ${whole(status.length)}`,
     alarm(lasting.blind, observed < status.length),
   );
-  const passing = live && known(view.passed) ? `${Math.round(100 * view.passed)}% pass` : said;
-  setText(byId("verdict"), passing, alarm(lasting.check, verdict === "failed"));
+  const said = { passed: "passed", failed: "failed", unchecked: "untestable" }[moment.check.verdict];
+  setText(byId("verdict"), live && known(view.passed) ? `${Math.round(100 * view.passed)}% pass` : said);
+}
+
+function showVerdict(box, { level = "unknown", word = "–", why = "" } = {}) {
+  box.dataset.level = level;
+  setText(box.querySelector("strong"), word);
+  setText(box.querySelector("p"), why);
+  box.querySelector("p").title = why;
+}
+
+function heaviest(grid, { loading, flow_mw: flows }) {
+  const rated = loading.some(known);
+  const values = rated ? loading : flows.map(Math.abs);
+  const row = values.reduce((best, value, at) => (value > (values[best] || 0) ? at : best), 0);
+  if (!known(values[row])) return "–";
+  return `${rated ? percent(values[row]) : `${whole(values[row])} MW`} on ${branchName(grid, row)}`;
 }
 
 export function showLatency(medianMs) {

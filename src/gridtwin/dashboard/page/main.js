@@ -9,9 +9,11 @@ import { showEvents } from "./events.js";
 import { describeGrid, firstBus } from "./grid.js";
 import { showFigures, showGridName, showLatency, showState } from "./header.js";
 import { MapPanel } from "./map.js";
+import { OutagePanel } from "./outages.js";
 import { showPipeline, TOTAL } from "./pipeline.js";
 import { PmuPanel } from "./pmus.js";
 import { Series } from "./series.js";
+import { explainTerms } from "./terms.js";
 import { Timeline } from "./timeline.js";
 import { TrustPanel } from "./trust.js";
 
@@ -35,17 +37,19 @@ class Page {
     const jump = (timeMs) => this.timeline.jump(timeMs);
     Object.assign(this, { grid, visit });
     this.map = new MapPanel(grid, 0, select);
-    this.busPanel = new BusPanel(grid, visit, jump);
+    this.busPanel = new BusPanel(grid, visit, jump, (branch) => this.outages.suppose(branch));
+    this.outages = new OutagePanel(grid, () => this.when(), (whatIf) => this.map.suppose(whatIf), visit);
     this.trust = new TrustPanel(jump);
     this.pmus = new PmuPanel(grid, visit);
     this.controls = new ControlPanel(grid);
-    this.timeline = new Timeline((run, timeMs) => this.goTo(run, timeMs), () => this.chosen());
+    this.timeline = new Timeline((...place) => this.goTo(...place), () => this.chosen(), grid.rate_hz);
     byId("tabs").onclick = ({ target }) => target.value && showTab(target.value);
     byId("download").onchange = ({ target }) => {
       if (this.view) download(target.value, { grid, view: this.view, series: this.series, pmus: this.pmus.rows });
       target.value = "";
     };
     showGridName(grid);
+    explainTerms();
     this.select(firstBus(grid));
     this.draw();
   }
@@ -55,11 +59,18 @@ class Page {
     this.map.diagram.update({ selected: bus });
     this.busPanel.showName(bus);
     this.controls.select(bus);
+    this.outages.select(bus);
     this.chosen();
   }
 
-  goTo(run, timeMs) {
-    this.past = run ? { run, timeMs } : null;
+  /** The run and the time shown, as a query. */
+  when() {
+    return { run: this.view?.run, at: this.past && this.view?.moment.time_ms };
+  }
+
+  goTo(run, timeMs, notBeforeMs) {
+    this.past = run ? { run, timeMs, notBeforeMs } : null;
+    this.outages.stop();
     this.timeline.show(run ?? this.timeline.run, timeMs ?? this.timeline.timeMs, null, !run);
     this.chosen();
   }
@@ -82,7 +93,8 @@ class Page {
     const { choice, past, bus } = this;
     const fresh = choice !== this.shownChoice;
     const since = fresh ? null : this.view?.moment.time_ms;
-    const answer = await get("view", { bus, since, run: past?.run, at: past?.timeMs }, past ? STORE_MS : undefined);
+    const then = { run: past?.run, at: past?.timeMs, not_before: past?.notBeforeMs };
+    const answer = await get("view", { bus, since, ...then }, past ? STORE_MS : undefined);
     if (!answer) {
       this.answer = past ? null : this.answer;
       return;
@@ -156,15 +168,15 @@ class Page {
 
   follow(event) {
     if (event.bus !== null) this.visit(event.bus);
-    if (event.end_ms !== null) this.timeline.jump((event.time_ms + event.end_ms) / 2);
+    if (event.end_ms !== null) this.timeline.visit(event);
   }
 
   async followHealth() {
     for (; ; await sleep(HEALTH_MS)) {
-      const health = document.hidden ? null : await get("health", { run: this.view?.run });
+      const health = document.hidden ? null : await get("health", this.when(), this.past ? STORE_MS : undefined);
       showPipeline(health ?? {});
       showLatency(this.past ? null : health?.stages?.[TOTAL]?.[0]);
-      if (health) this.pmus.show(health.pmus, health.silent);
+      if (health) this.pmus.show(health.pmus, health.states);
     }
   }
 }

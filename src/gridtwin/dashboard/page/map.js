@@ -6,6 +6,7 @@ import { branchName } from "./format.js";
 import { findBuses } from "./grid.js";
 import { SCALES } from "./scales.js";
 import { LEGEND } from "./symbols.js";
+import { TERMS } from "./terms.js";
 
 const SUGGESTIONS = 12;
 
@@ -13,6 +14,7 @@ export class MapPanel {
   constructor(grid, selected, onSelect) {
     this.grid = grid;
     this.scale = SCALES[0];
+    this.whatIf = null;
     this.diagram = new Diagram(grid, { scale: this.scale, selected }, onSelect);
     this.buttons = SCALES.map((scale) => make("button", { onclick: () => this.#colourBy(scale) }, scale.name));
     byId("colour-by").append(...this.buttons);
@@ -27,14 +29,24 @@ export class MapPanel {
 
   /** `view` is null while there is nothing to show. */
   show(view, live) {
-    this.view = view;
-    this.diagram.update({ view, live });
+    Object.assign(this, { actual: view, live });
+    this.view = this.whatIf ?? view;
+    this.diagram.update({ view: this.view, live });
     SCALES.forEach((scale, index) => {
-      const lacking = Boolean(view) && !view.moment.arrays[scale.key];
-      Object.assign(this.buttons[index], { disabled: lacking, title: lacking ? scale.lacking : "" });
+      const lacking = Boolean(this.view) && !this.view.moment.arrays[scale.key];
+      const why = this.whatIf ? "A what-if has none" : scale.lacking;
+      Object.assign(this.buttons[index], { disabled: lacking, title: lacking ? why : TERMS[scale.term ?? scale.key] });
     });
     this.#colourBy(this.scale);
     byId("marks").ariaLabel = this.#inWords();
+  }
+
+  /** Draws a what-if in place of the grid as it is, until it is given null. */
+  suppose(whatIf) {
+    const lasting = { ...whatIf, silent: [], distrusted: [] };
+    this.whatIf = whatIf && { moment: { arrays: whatIf.arrays, missing: [], distrusted: [] }, lasting };
+    if (whatIf && !whatIf.arrays[this.scale.key]) this.scale = SCALES[0];
+    this.show(this.actual, this.live);
   }
 
   #colourBy(scale) {
@@ -44,6 +56,7 @@ export class MapPanel {
     this.diagram.update({ scale });
     SCALES.forEach((one, index) => (this.buttons[index].ariaPressed = String(one === scale)));
     setText(byId("scale-title"), scale.title);
+    byId("scale-title").title = TERMS[scale.key];
     byId("scale-ramp").style.background = `linear-gradient(to right, ${scale.stops})`;
     fillCells(byId("scale-ticks"), "span", scale.ticks.map((tick) => scale.tick(tick)));
   }
@@ -53,7 +66,9 @@ export class MapPanel {
     const list = (names) => names.slice(0, 20).join(", ") || "none";
     const silent = (view?.lasting.silent ?? []).map((pmu) => grid.buses.number[grid.pmus.bus[pmu]]);
     const open = [...this.diagram.scene.open].map((row) => branchName(grid, row));
-    return `Diagram of ${grid.name}. Silent PMUs: ${list(silent)}. Open branches: ${list(open)}.`;
+    const over = (view?.lasting.overloaded ?? []).map((row) => branchName(grid, row));
+    const subject = `${this.whatIf ? "What-if" : "Diagram"} of ${grid.name}`;
+    return `${subject}. Silent PMUs: ${list(silent)}. Open branches: ${list(open)}. Overloaded: ${list(over)}.`;
   }
 
   #listenToSearch(onSelect) {
@@ -81,10 +96,10 @@ export class MapPanel {
   }
 }
 
-function legendEntry([name, draw]) {
+function legendEntry([name, [term, draw]]) {
   const canvas = make("canvas", { width: 96, height: 96 });
   const pen = canvas.getContext("2d");
   pen.scale(4, 4);
   draw(pen);
-  return make("li", {}, canvas, name);
+  return make("li", { title: TERMS[term] }, canvas, name);
 }

@@ -1,10 +1,9 @@
 // Drawing the grid. Shapes of one colour share a path, and detail appears only where it has room.
-//
-// A scene holds the grid, each bus's place on the canvas (x, y), the room between buses there
-// (spacing), the canvas's size, the latest view, the colour scale and what the user has chosen.
 
 import { INFERRED, OBSERVED, UNOBSERVABLE } from "./api.js";
 import { known } from "./format.js";
+import { paintArrows, paintFlowLabels, paintLoading, paintOverloads } from "./paint_flows.js";
+import { along, busRadius, clamp, ends, hidden, onCanvas } from "./scene.js";
 import * as symbol from "./symbols.js";
 import { FONT, INK } from "./symbols.js";
 
@@ -13,37 +12,6 @@ const VOLTAGE = -1;
 const CROWDED_BUSES = 100;
 /** Smaller than this a circle looks like a square, which is many times cheaper to fill. */
 const DOT_PX = 2.5;
-
-const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
-
-export const busRadius = ({ spacing, unit }) =>
-  clamp(Math.max(0.22 * spacing, Math.min(0.4 * spacing, 0.45 * unit)), 0.13 * unit, 1.35 * unit);
-
-/** The ends of a branch; parallel circuits lie side by side. */
-function ends({ grid, x, y, spacing, unit }, row) {
-  const { from, to, circuit } = grid.branches;
-  const [first, second] = [from[row], to[row]];
-  if (circuit[row] === 1) return [x[first], y[first], x[second], y[second]];
-  const [dx, dy] = [x[second] - x[first], y[second] - y[first]];
-  const side = (circuit[row] % 2 ? -1 : 1) * Math.floor(circuit[row] / 2) * Math.sign(second - first);
-  const shift = (side * Math.min(spacing / 8, unit / 2)) / (Math.hypot(dx, dy) || 1);
-  return [x[first] - dy * shift, y[first] + dx * shift, x[second] - dy * shift, y[second] + dx * shift];
-}
-
-function along([x0, y0, x1, y1], share) {
-  const length = Math.hypot(x1 - x0, y1 - y0) || 1;
-  return [x0 + share * (x1 - x0), y0 + share * (y1 - y0), (x1 - x0) / length, (y1 - y0) / length, length];
-}
-
-function onCanvas({ width, height }, [x0, y0, x1, y1], margin = 0) {
-  return (
-    Math.max(x0, x1) > -margin && Math.min(x0, x1) < width + margin &&
-    Math.max(y0, y1) > -margin && Math.min(y0, y1) < height + margin
-  );
-}
-
-const hidden = ({ view, hideInferred }, bus) =>
-  hideInferred && view?.moment.arrays.status[bus] === INFERRED;
 
 /** The closed branches, which need drawing again only when the view moves or one of them opens. */
 export function paintWires(pen, scene) {
@@ -81,28 +49,34 @@ export function paintMarks(pen, scene) {
     const spot = [x[bus], y[bus], x[bus], y[bus]];
     if (onCanvas(scene, spot, 4 * unit) && !hidden(scene, bus)) buses.push(bus);
   }
-  if (x.length > CROWDED_BUSES) paintOwnBranches(pen, scene);
-  if (view && scene.spacing > 2.2 * unit) paintFlows(pen, scene, radius);
+  const flowing = view && scene.scale.ofBranches;
+  if (flowing) paintLoading(pen, scene);
+  else if (x.length > CROWDED_BUSES) paintOwnBranches(pen, scene);
+  if (view) paintOverloads(pen, scene);
+  if (view && scene.spacing > 2.2 * unit) paintArrows(pen, scene, radius);
   for (const row of scene.open) {
     symbol.openBranch(pen, ends(scene, row), clamp(radius / 2.6, 0.32 * unit, unit));
   }
+  for (const bus of view?.lasting.beyond ?? []) symbol.beyond(pen, x[bus], y[bus], ringRadius(radius, unit));
   paintBuses(pen, scene, buses, radius);
-  if (scene.spacing > 2 * unit) paintLabels(pen, scene, buses, radius);
   if (view) paintFaults(pen, scene, radius);
   pen.beginPath();
   const chosen = scene.selected;
-  symbol.busShape(pen, x[chosen], y[chosen], markRadius(radius, unit) + 0.3 * unit, grid.hasPmu[chosen]);
+  symbol.busShape(pen, x[chosen], y[chosen], ringRadius(radius, unit), grid.hasPmu[chosen]);
   pen.strokeStyle = INK.text;
   pen.lineWidth = unit / 9;
   pen.stroke();
+  if (flowing) paintFlowLabels(pen, scene, radius);
+  if (scene.spacing > 2 * unit) paintLabels(pen, scene, buses, radius);
 }
 
 const markRadius = (radius, unit) => Math.max(1.25 * radius, 0.4 * unit);
+const ringRadius = (radius, unit) => markRadius(radius, unit) + 0.3 * unit;
 
 /** Those of the chosen bus, which in a city are hard to tell from the ones that pass by. */
 function paintOwnBranches(pen, scene) {
   pen.beginPath();
-  for (const { row, open } of scene.view?.bus.branches ?? []) {
+  for (const { row, open } of scene.view?.bus?.branches ?? []) {
     const [x0, y0, x1, y1] = ends(scene, row);
     if (open) continue;
     pen.moveTo(x0, y0);
@@ -113,25 +87,9 @@ function paintOwnBranches(pen, scene) {
   pen.stroke();
 }
 
-function paintFlows(pen, scene, radius) {
-  const { from, to, transformer } = scene.grid.branches;
-  const flows = scene.view.moment.arrays.flow_mw;
-  pen.beginPath();
-  flows.forEach((flow, row) => {
-    // A flow near zero would flip its arrow with the noise.
-    if (!(Math.abs(flow) > scene.grid.smallFlowMw) || hidden(scene, from[row]) || hidden(scene, to[row])) return;
-    const line = ends(scene, row);
-    if (transformer[row] || !onCanvas(scene, line)) return;
-    const [x, y, dx, dy, length] = along(line, 0.5);
-    const sign = Math.sign(flow);
-    if (length > 3.5 * radius) symbol.arrow(pen, x, y, sign * dx, sign * dy, 0.27 * Math.max(radius, 10));
-  });
-  symbol.fill(pen, INK.muted);
-}
-
 function paintBuses(pen, { grid, x, y, view, scale }, buses, radius) {
   const arrays = view?.moment.arrays;
-  const values = arrays?.[scale.key];
+  const values = scale.ofBranches ? null : arrays?.[scale.key];
   const groups = new Map();
   for (const bus of buses) {
     const status = arrays ? arrays.status[bus] : OBSERVED;
@@ -157,9 +115,10 @@ function paintBuses(pen, { grid, x, y, view, scale }, buses, radius) {
   }
 }
 
-function paintLabels(pen, { grid, x, y, view, scale, spacing, unit }, buses, radius) {
+function paintLabels(pen, { grid, x, y, view, scale, spacing, unit, selected }, buses, radius) {
   const arrays = view?.moment.arrays;
-  const values = arrays?.[scale.key];
+  const values = scale.ofBranches ? null : arrays?.[scale.key];
+  const ringed = new Set([selected, ...(view?.lasting.beyond ?? [])]);
   const inner = Math.min(radius * 0.95, (radius * 2.7) / grid.digits);
   const inside = inner >= 0.62 * unit;
   const taken = new Set();
@@ -180,14 +139,15 @@ function paintLabels(pen, { grid, x, y, view, scale, spacing, unit }, buses, rad
   pen.strokeStyle = INK.panel;
   pen.lineWidth = size / 3;
   pen.lineJoin = "round";
-  for (const bus of buses) {
+  for (const bus of buses.toSorted((a, b) => (b === selected) - (a === selected))) {
     const numbered = inside && arrays?.status[bus] !== UNOBSERVABLE;
     if (numbered && (spacing < 4.2 * unit || !known(values?.[bus]))) continue;
     const text = numbered ? scale.text(values[bus]) : String(grid.buses.number[bus]);
     // Towards the widest gap between the bus's branches, until the text's box clears the bus.
     const [dx, dy] = grid.clearSide[bus];
     const [halfWidth, halfHeight] = [0.29 * size * text.length, 0.5 * size];
-    const clear = radius * (numbered && grid.hasPmu[bus] ? 1.6 : 1.15);
+    const plain = radius * (numbered && grid.hasPmu[bus] ? 1.6 : 1.15);
+    const clear = ringed.has(bus) ? ringRadius(radius, unit) + 0.25 * unit : plain;
     const box = Math.min((clear + halfWidth) / Math.abs(dx), (clear + halfHeight) / Math.abs(dy));
     const round = clear + halfWidth * Math.abs(dx) + halfHeight * Math.abs(dy);
     const reach = grid.hasPmu[bus] ? box : Math.min(box, round);
@@ -200,13 +160,13 @@ function paintLabels(pen, { grid, x, y, view, scale, spacing, unit }, buses, rad
   }
 }
 
-/** While live, what is true of this one snapshot alone is drawn faintly, and what lasts in full. */
+/** While live, what is true of this one snapshot alone is drawn faintly, or in a crowd not at all. */
 function paintFaults(pen, scene, radius) {
   const { grid, x, y, view, unit, live } = scene;
   const { moment, lasting } = view;
   const size = clamp(radius / 2, 0.38 * unit, unit);
   const layers = [
-    [live ? 0.3 : 1, moment.missing, moment.distrusted],
+    [live ? 0.3 : 1, ...(live && x.length > CROWDED_BUSES ? [[], []] : [moment.missing, moment.distrusted])],
     [1, lasting.silent, lasting.distrusted],
   ];
   for (const [alpha, pmus, channels] of layers) {

@@ -2,11 +2,12 @@
 
 import { byId, fillTable, make, rem } from "./dom.js";
 import { fixed, known, whole } from "./format.js";
+import { TERMS } from "./terms.js";
 
 const ROW_REM = 1.55;
 const COLUMNS = [
-  { key: "name", title: "PMU", text: (name) => name, rising: true },
-  { key: "state", title: "State", text: (state) => state },
+  { key: "name", title: "PMU", term: "pmu_name", text: (name) => name, rising: true },
+  { key: "state", title: "State", term: "pmu_state", text: (state) => state },
   { key: "complete", title: "Complete", text: (share) => fixed(share && 100 * share, 1, "%"), rising: true },
   { key: "delay_ms", title: "Delay", text: (delay) => fixed(delay, 1, " ms") },
   { key: "late", title: "Late", text: whole },
@@ -14,6 +15,7 @@ const COLUMNS = [
   { key: "rejected", title: "Rejected", text: whole },
   { key: "distrusted", title: "Distrusted", text: whole },
 ];
+const STATES = { ok: "muted", wrong: "distrusted", silent: "silent" };
 const names = new Intl.Collator("en", { numeric: true });
 
 export class PmuPanel {
@@ -21,22 +23,21 @@ export class PmuPanel {
     Object.assign(this, { grid, onSelect, rows: [] });
     this.heads = COLUMNS.map((column) => {
       const onclick = () => this.#sortBy(column, column === this.column ? !this.rising : Boolean(column.rising));
-      return make("th", {}, make("button", { onclick }, column.title));
+      return make("th", { title: TERMS[column.term ?? column.key] }, make("button", { onclick }, column.title));
     });
     byId("pmu-head").append(...this.heads);
     byId("pmu-scroll").onscroll = () => this.#draw();
     new ResizeObserver(() => this.#draw()).observe(byId("pmu-scroll"));
-    this.#sortBy(COLUMNS[2], true);
+    this.#sortBy(COLUMNS[1], false);
   }
 
-  /** `health` has a column for each count, and is missing for a run that is only in the store. */
-  show(health, silent) {
+  /** `health` has a column for each count, and is missing where nothing was counted. */
+  show(health, states) {
     const { name, bus } = this.grid.pmus;
-    const quiet = new Set(silent);
     this.rows = (health ? name : []).map((_, pmu) => ({
       name: name[pmu],
       bus: bus[pmu],
-      state: quiet.has(pmu) ? "silent" : "ok",
+      state: states[pmu],
       ...Object.fromEntries(Object.entries(health).map(([key, values]) => [key, values[pmu]])),
     }));
     this.#sortBy(this.column, this.rising);
@@ -49,7 +50,9 @@ export class PmuPanel {
     });
     const number = (value) => (known(value) ? value : -1);
     const order = (a, b) => (typeof a === "string" ? names.compare(a, b) : number(a) - number(b));
-    this.rows.sort((a, b) => (rising ? 1 : -1) * order(a[column.key], b[column.key]));
+    const value = (row) => (column.key === "state" ? Object.keys(STATES).indexOf(row.state) : row[column.key]);
+    const worse = (a, b) => order(a.complete, b.complete) || order(b.distrusted, a.distrusted);
+    this.rows.sort((a, b) => (rising ? 1 : -1) * order(value(a), value(b)) || worse(a, b));
     this.#draw();
   }
 
@@ -62,7 +65,8 @@ export class PmuPanel {
     const cells = (row) =>
       COLUMNS.map(({ key, text }) => ({
         text: text(row[key]),
-        className: row[key] === "silent" && key === "state" ? "silent" : [0, "ok"].includes(row[key]) ? "muted" : "",
+        className: key === "state" ? STATES[row.state] : row[key] === 0 ? "muted" : "",
+        title: key === "state" ? TERMS[row.state] : "",
       }));
     fillTable(body, shown.map((row) => ({ cells: cells(row), onclick: () => this.onSelect(row.bus) })));
   }

@@ -1,6 +1,6 @@
 // What the diagram's colours mean. No ramp rests on telling red from green.
 
-import { brief, fixed, known } from "./format.js";
+import { brief, fixed, known, percent } from "./format.js";
 
 const STEPS = 41;
 const LOW_HIGH = ["#d9701a", "#eeb27a", "#d9dee4", "#7db8e6", "#3585d6"];
@@ -78,6 +78,16 @@ export const SCALES = [
     ticks: [0, 0, 1e-9],
     tick: (value) => fixed(value, 0, "°"),
     text: (value) => fixed(value, 1, "°"),
+  }),
+  new Scale({
+    name: "Flows",
+    key: "loading",
+    term: "flows",
+    ofBranches: true,
+    title: "Loading",
+    stops: ["#46607c", "#5f93bd", "#c9d3dc", "#eeb27a", "#f07c1e"],
+    ticks: [0, 0.5, 1],
+    tick: percent,
   }),
   errorScale({ name: "Uncertainty", key: "sigma_pu", title: "σ, pu", lacking: "This estimator gives none" }),
   errorScale({ name: "Error", key: "error_pu", title: "Error, pu", lacking: "Needs a simulated run" }),

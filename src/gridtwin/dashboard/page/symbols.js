@@ -3,7 +3,7 @@
 import { cssValue } from "./dom.js";
 
 export const INK = Object.fromEntries(
-  ["panel", "page", "text", "muted", "wire", "silent", "distrusted", "open"].map((name) => [
+  ["panel", "page", "text", "muted", "wire", "silent", "distrusted", "open", "beyond"].map((name) => [
     name,
     cssValue(`--${name}`),
   ]),
@@ -93,6 +93,14 @@ export function arrow(pen, x, y, dx, dy, size) {
   pen.closePath();
 }
 
+/** A halo, for a bus outside its band. */
+export function beyond(pen, x, y, radius) {
+  pen.beginPath();
+  busShape(pen, x, y, radius, false);
+  fill(pen, `${INK.beyond}55`);
+  stroke(pen, INK.beyond, Math.max(radius / 9, 1.5));
+}
+
 export function transformer(pen, x, y, dx, dy, size) {
   pen.beginPath();
   for (const side of [-0.6, 0.6]) busShape(pen, x + side * size * dx, y + side * size * dy, size, false);
@@ -100,14 +108,15 @@ export function transformer(pen, x, y, dx, dy, size) {
   stroke(pen, INK.muted, Math.max(size / 5, 1));
 }
 
-/** Each draws itself around (12, 12). */
+/** Each has its term, and draws itself around (12, 12). */
 export const LEGEND = {
-  PMU: (pen) => (busShape(pen, 12, 12, 6, true), fill(pen, INK.muted)),
-  Inferred: (pen) => (busShape(pen, 12, 12, 6, false), hollow(pen, INK.text, 7)),
-  "No value": (pen) => noValue(pen, 12, 12, 7),
-  Silent: (pen) => silentPmu(pen, 12, 12, 6.5),
-  Distrusted: (pen) => distrusted(pen, 12, 12, 6.5),
-  Open: (pen) => openBranch(pen, [0, 12, 24, 12], 4),
-  Transformer: (pen) => transformer(pen, 12, 12, 1, 0, 5),
-  "MW flow": (pen) => (arrow(pen, 12, 12, 1, 0, 4.5), fill(pen, INK.muted)),
+  PMU: ["pmu", (pen) => (busShape(pen, 12, 12, 6, true), fill(pen, INK.muted))],
+  Inferred: ["inferred", (pen) => (busShape(pen, 12, 12, 6, false), hollow(pen, INK.text, 7))],
+  "No value": ["unobservable", (pen) => noValue(pen, 12, 12, 7)],
+  Silent: ["silent", (pen) => silentPmu(pen, 12, 12, 6.5)],
+  Distrusted: ["distrusted", (pen) => distrusted(pen, 12, 12, 6.5)],
+  Open: ["open", (pen) => openBranch(pen, [0, 12, 24, 12], 4)],
+  "Past a limit": ["beyond", (pen) => beyond(pen, 12, 12, 7)],
+  Transformer: ["transformer", (pen) => transformer(pen, 12, 12, 1, 0, 5)],
+  MW: ["arrow", (pen) => (arrow(pen, 12, 12, 1, 0, 4.5), fill(pen, INK.muted))],
 };

@@ -1,15 +1,23 @@
-// Pausing, and choosing a run and a time in it.
+// Pausing, and choosing a run and a time in it. The slider is marked with the run's events.
 
 import { get } from "./api.js";
-import { byId, fillOptions, setText } from "./dom.js";
-import { clockTime, duration } from "./format.js";
+import { byId, fill, fillOptions, make, setText } from "./dom.js";
+import { clockTime, duration, isoTime } from "./format.js";
 
-const RUNS_EVERY_MS = 15000;
+const [RUNS_EVERY_MS, MARKS_EVERY_MS] = [15000, 1000];
+
+/** Names that gridtwin made up begin alike, so what tells them apart comes first. */
+function runLabel({ name, first_ms: firstMs }) {
+  const made = /^(\w+)-\d{4}(\d\d)(\d\d)-(\d\d)(\d\d)(\d\d)-(\w+)$/.exec(name);
+  if (!made) return `${name} · ${isoTime(firstMs).slice(0, 16).replace("T", " ")}`;
+  const [, source, month, day, hour, minute, second, tail] = made;
+  return `${hour}:${minute}:${second} · ${month}-${day} · ${source} ${tail}`;
+}
 
 export class Timeline {
   /** `goTo(run, timeMs)` shows the past, and `goTo(null, null)` the present. */
-  constructor(goTo, onSpan) {
-    Object.assign(this, { goTo, runs: [], askedMs: -Infinity });
+  constructor(goTo, onSpan, rateHz) {
+    Object.assign(this, { goTo, slotMs: 1e3 / rateHz, runs: [], marks: [], askedMs: -Infinity });
     const [scrub, span] = [byId("scrub"), byId("span")];
     byId("pause").onclick = () => (this.live ? this.jump(this.timeMs) : goTo(null, null));
     byId("back").onclick = () => this.jump(this.timeMs - this.#stepMs);
@@ -25,6 +33,7 @@ export class Timeline {
       setText(byId("forward"), `+${duration(this.#stepMs / 1e3)}`);
       onSpan();
     };
+    this.#followMarks();
   }
 
   get spanMs() {
@@ -39,9 +48,15 @@ export class Timeline {
     if (this.run) this.goTo(this.run, Math.min(Math.max(timeMs, this.firstMs), this.lastMs));
   }
 
+  /** To the middle of an event, and never to an instant before it has had its effect. */
+  visit({ time_ms: startMs, end_ms: endMs }) {
+    const leastMs = startMs + (endMs > startMs ? 0 : this.slotMs);
+    this.goTo(this.run, Math.max((startMs + (endMs ?? startMs)) / 2, leastMs), leastMs);
+  }
+
   /** `timeMs` is what the page shows or has asked for, and `newestMs` the run's newest, if known. */
   show(run, timeMs, newestMs, live) {
-    if (run !== this.run) [this.askedMs, this.firstMs, this.lastMs] = [-Infinity, Infinity, -Infinity];
+    if (run !== this.run) Object.assign(this, { askedMs: -Infinity, firstMs: Infinity, lastMs: -Infinity, marks: [] });
     Object.assign(this, { run, timeMs, live });
     const stored = this.runs.find((one) => one.name === run);
     this.firstMs = stored?.first_ms ?? Math.min(this.firstMs, timeMs ?? Infinity);
@@ -59,12 +74,28 @@ export class Timeline {
     if (performance.now() - this.askedMs > RUNS_EVERY_MS) this.#askForRuns();
   }
 
+  async #followMarks() {
+    for (;;) {
+      const { run } = this;
+      const answer = run && !document.hidden ? await get("marks", { run }) : null;
+      if (answer && run === this.run) this.marks = answer.marks;
+      const spanMs = this.lastMs - this.firstMs;
+      const within = this.marks.filter((mark) => mark.time_ms >= this.firstMs && mark.time_ms <= this.lastMs);
+      fill(byId("event-marks"), spanMs > 0 ? within : [], () => make("button", { tabIndex: -1 }), (button, mark) => {
+        button.style.left = `${(100 * (mark.time_ms - this.firstMs)) / spanMs}%`;
+        Object.assign(button.dataset, { kind: mark.kind, severity: mark.severity });
+        Object.assign(button, { title: `${clockTime(mark.time_ms)} ${mark.text}`, onclick: () => this.visit(mark) });
+      });
+      await new Promise((resolve) => setTimeout(resolve, MARKS_EVERY_MS));
+    }
+  }
+
   async #askForRuns() {
     this.askedMs = performance.now();
     const answer = await get("runs", {}, RUNS_EVERY_MS);
     if (!answer) return;
     this.runs = answer.runs;
-    fillOptions(byId("run"), this.runs.map(({ name }) => [name, name]));
+    fillOptions(byId("run"), this.runs.map((one) => [one.name, runLabel(one)]));
     Object.assign(byId("run"), { value: this.run, title: this.run ?? "" });
     this.show(this.run, this.timeMs, null, this.live);
   }

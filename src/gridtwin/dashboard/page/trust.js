@@ -4,8 +4,9 @@ import { Chart } from "./chart.js";
 import { byId, fillCells, setText } from "./dom.js";
 import { brief, estimatorName, known } from "./format.js";
 import { seriesColour } from "./scales.js";
+import { TERMS } from "./terms.js";
 
-const [PLAIN, FAINT, FAILED] = ["#b7c3d1", "#7b8a9c", "#ffc533"];
+const [PLAIN, FAINT, FAILED] = ["#b7c3d1", "#7b8a9c", "#d99a2b"];
 const SMOOTHED_POINTS = 10;
 
 /** In percent, over each point and those just before it: one snapshot's error jumps about. */
@@ -34,8 +35,8 @@ export class TrustPanel {
       { values: thresholds, colour: PLAIN },
     ]);
     fillCells(byId("chi-keys"), "span", [
-      { text: `threshold ${brief(check.threshold)}`, colour: PLAIN },
-      { text: `now ${brief(check.chi_square)}`, className: check.verdict === "failed" ? "silent" : "" },
+      { text: `threshold ${brief(check.threshold)}`, colour: PLAIN, title: TERMS.threshold },
+      { text: `now ${brief(check.chi_square)}`, title: TERMS.chi_square },
     ]);
 
     const line = (key, now, colour) => {
@@ -44,7 +45,7 @@ export class TrustPanel {
     };
     const real = estimators.filter((name) => name in errors).map((name) => {
       const one = line(`${name}/error_pu`, errors[name], seriesColour(name, estimators));
-      return { ...one, text: `${estimatorName(name)} ${one.figure}` };
+      return { ...one, text: `${estimatorName(name)} ${one.figure}`, title: TERMS.error_pu };
     });
     const apart = estimators.length > 1 ? [line("distance_pu", check.distance_pu, FAINT)] : [];
     this.error.show(times, spanMs, [...apart, ...real.toReversed()]);
@@ -53,6 +54,7 @@ export class TrustPanel {
     const distance = (one) => ({
       ...one,
       text: `${estimatorName(estimators[0])} to WLS ${one.figure}${far}`,
+      title: TERMS.distance,
       className: far ? "silent" : "",
     });
     fillCells(byId("distance-key"), "span", apart.map(distance));

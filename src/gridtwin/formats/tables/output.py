@@ -32,6 +32,10 @@ STATES = pa.schema(
         "status": pa.string(),
     }
 )
+_OTHER_FORMATS = (
+    *(".xlsx", ".xlsm", ".xls", ".ods", ".json", ".xml", ".html", ".mat"),
+    *(".h5", ".hdf5", ".feather", ".arrow", ".npz", ".gz", ".zip"),
+)
 _ROWS_PER_GROUP = 1 << 15
 _ROWS_PER_RECORDED_GROUP = 1 << 13
 _FOOTER_BYTES_A_GROUP = 1 << 12
@@ -58,6 +62,11 @@ class TableWriter:
         self._rows = 0
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name a .csv or .parquet file to write.")
+        if path.suffix.lower() in _OTHER_FORMATS:
+            raise InputError(
+                f"{path} would hold CSV under the name of another format. "
+                "Name a .csv or .parquet file."
+            )
         # A device or a pipe, such as /dev/stdout, is written in place.
         in_place = path.exists() and not path.is_file()
         self._reserves = recording and not in_place
@@ -127,8 +136,10 @@ class TableWriter:
 
     def _cells(self, column: Any) -> Any:
         if column.type == TIME:
-            distinct, rows = np.unique(column.cast(pa.int64()).to_numpy(), return_inverse=True)
-            return pa.array(format_times(distinct, self._resolution_ns), pa.string()).take(rows)
+            times_ns = pc.fill_null(column.cast(pa.int64()), 0).to_numpy()
+            distinct, rows = np.unique(times_ns, return_inverse=True)
+            times = pa.array(format_times(distinct, self._resolution_ns), pa.string()).take(rows)
+            return pc.if_else(column.is_valid(), times, "")
         text = pc.fill_null(column.cast(pa.string()), "")
         if column.type != pa.string():
             return text

@@ -57,6 +57,8 @@ class GridState:
     """What flows to ground at each of those."""
     trouble: str | None = None
     """Why the plant could not go on from the state before, if it could not."""
+    frozen: bool = False
+    """No state solves the present conditions, so the last one that did stands in."""
 
 
 class Plant(Protocol):

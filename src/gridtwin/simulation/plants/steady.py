@@ -44,7 +44,7 @@ class SteadyPlant:
         frequency_hz, angle_rad = self._schedule.wander(time_s)
         turn = cmath.rect(1, angle_rad)
         voltage = (1 - share) * turn * before.voltage_pu + share * turn * after.voltage_pu
-        return GridState(voltage, np.full(len(voltage), frequency_hz))
+        return GridState(voltage, np.full(len(voltage), frequency_hz), frozen=self._holding)
 
     def _next_key_frame(self) -> _KeyFrame:
         # The margin keeps a key frame's own time from rounding down to the one before.

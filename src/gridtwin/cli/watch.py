@@ -1,0 +1,28 @@
+import os
+
+import typer
+
+from gridtwin.cli import _services as flags
+from gridtwin.cli._shared import JsonOption, print_json
+
+
+def command(
+    context: typer.Context,
+    settings_file: flags.SettingsFlag = None,
+    grid: flags.GridFlag = None,
+    fleet: flags.FleetFlag = None,
+    rate: flags.RateFlag = None,
+    kafka: flags.KafkaFlag = None,
+    json: JsonOption = False,
+) -> None:
+    """Say what is happening on the grid: turn the estimates in Kafka into events. Run one."""
+    # Kafka keeps what waits to be judged, so on a busy machine estimating goes first.
+    if hasattr(os, "nice"):
+        os.nice(5)
+    stop = flags.start_service()
+    settings = flags.settings(context, settings_file)
+    from gridtwin.services.watch import watch
+
+    report = watch(settings, stop)
+    if json:
+        print_json(report)

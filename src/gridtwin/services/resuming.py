@@ -1,0 +1,54 @@
+"""Where `watch` left off: what its own topics say it has published, and where it reads on."""
+
+import logging
+from collections.abc import Iterator
+
+from gridtwin.analytics.run_watch import Output, RunEvent
+from gridtwin.phasors.events import decode_event
+from gridtwin.phasors.pmu_health import decode_pmu_health
+from gridtwin.phasors.wire import RecordError, fingerprint_of
+from gridtwin.transport.merged import Place
+from gridtwin.transport.reader import PartitionReader, report_loss
+from gridtwin.transport.runs import Runs
+from gridtwin.troubles import Troubles
+
+SERVICE = "watch"
+REPLAYED_S = 30
+"""So much that was judged is read again, to give the detectors their memory back."""
+_HEALTH_RECORDS = 128
+_log = logging.getLogger(__name__)
+
+
+def published_before(reader: PartitionReader) -> Iterator[Output]:
+    """All the events that Kafka still holds, and the latest PMU health."""
+    for record in reader.read("events", 0, reader.bounds("events", 0)):
+        try:
+            yield RunEvent(*decode_event(record.value))
+        except RecordError as error:
+            _log.warning("Passed over record %d of the events topic. %s", record.offset, error)
+    for record in reader.read("pmus", 0, reader.bounds("pmus", 0)[-_HEALTH_RECORDS:]):
+        try:
+            yield decode_pmu_health(record.value)
+        except RecordError as error:
+            _log.warning("Passed over record %d of the pmus topic. %s", record.offset, error)
+
+
+def resume_at(
+    reader: PartitionReader, runs: Runs, partitions: int, troubles: Troubles
+) -> tuple[dict[Place, int], dict[Place, int]]:
+    """The offsets up to which the estimates have been judged, and those to read on from."""
+    marks = reader.committed(SERVICE, "estimates")
+    committed: dict[Place, int] = {}
+    starts: dict[Place, int] = {}
+    for number in range(partitions):
+        held = reader.bounds("estimates", number)
+        mark = marks.get(number, held.start)
+        report_loss(troubles, "the estimates topic", number, held.start - mark)
+        # A mark beyond the end is of an earlier topic of this name.
+        mark = mark if held.start <= mark <= held.stop else held.start
+        last = reader.read("estimates", number, range(max(mark - 1, held.start), mark))
+        fleets = (runs.fleet(fingerprint_of(record.value)) for record in last)
+        rate_hz = (next(fleets, None) or runs.own).rate_hz
+        committed["estimates", number] = mark
+        starts["estimates", number] = max(mark - REPLAYED_S * rate_hz // partitions, held.start)
+    return committed, starts

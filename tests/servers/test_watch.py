@@ -1,0 +1,108 @@
+"""`watch` on real Kafka, through kill -9, with its events in InfluxDB, a webhook and the page."""
+
+import json
+import re
+from collections import Counter
+from contextlib import closing
+from dataclasses import replace
+
+import pytest
+from hooks import receiving
+from pages import address_in, ask, chromium, downloaded, get, in_progress, metrics_of, visiting
+from playwright.sync_api import expect
+from servers.bed import NEVER
+from streams import wait_until
+from twins import Twin, last_words
+
+from gridtwin.analytics.run_watch import RunEvent
+from gridtwin.phasors.events import decode_event
+from gridtwin.phasors.records import partition_of
+from gridtwin.phasors.result_records import encode_result
+from gridtwin.storage.influx_client import UnavailableError
+from gridtwin.storage.influx_reader import InfluxReader
+from gridtwin.storage.watched import stored_events
+from gridtwin.transport.reader import PartitionReader
+
+RATE = 10
+LIGHT = {"GRIDTWIN_RATE_HZ": str(RATE), "GRIDTWIN_METRICS_PORT": "0"}
+
+
+def on_topic(bed):
+    return [RunEvent(*decode_event(value)) for value in bed.values("events")]
+
+
+def in_influx(bed):
+    try:
+        return list(stored_events(InfluxReader(bed.store.client), "run"))
+    except UnavailableError:
+        return []
+
+
+def all_is_committed(bed):
+    with closing(PartitionReader(bed.settings.kafka, NEVER)) as reader:
+        return reader.committed("watch", "estimates") == reader.ends("estimates", range(4))
+
+
+@pytest.mark.browser
+def test_events_outlast_a_kill_and_a_dead_webhook_and_a_later_page_reads_them(bed):
+    twin = Twin(replace(bed.fleet, rate_hz=RATE)).advance(4)
+    twin.apply("silence", bus=12, for_s=4)
+    twin.advance(8).apply("trip_line", bus=2, to_bus=6, for_s=36)
+    twin.advance(28).apply("ratio_error", bus=10, ratio=1.2, for_s=5)
+    twin.advance(10).apply("silence", bus=27, for_s=3)
+    twin.advance(8)
+    records = [
+        (partition_of(r.receipt.slot, 4), encode_result(r, twin.fleet)) for r in twin.results
+    ]
+    expected = last_words(twin.watch().outputs)
+
+    def start_watch():
+        return bed.start("watch", GRIDTWIN_WATCH_WEBHOOK_URL=receiver.url, **LIGHT)
+
+    # No frames come, so only an idle worker's commit could make this look like silence.
+    bed.send((0, b"unread"))
+    with receiving() as receiver:
+        receiver.usual = 503
+        watch, _ = start_watch(), bed.start("write", **LIGHT)
+        bed.send(*records[: 42 * RATE], topic="estimates")
+        wait_until(lambda: all_is_committed(bed))
+        assert {one.event.kind for one in on_topic(bed)} >= {"line_open", "pmu_wrong"}
+        wait_until(lambda: len(receiver.tried) >= 2)
+        address = address_in(watch.log)
+        assert "webhook answered 503" in json.loads(ask(f"{address}/healthz")[1])["trouble"]
+        assert metrics_of(address)['gridtwin_watched_total{fate="judged"}'] == 42 * RATE
+
+        watch.kill()
+        bed.send(*records[42 * RATE :], topic="estimates")
+        receiver.usual, watch = 200, start_watch()
+        wait_until(lambda: all_is_committed(bed))
+        told = last_words(on_topic(bed))
+        assert [(one.id, one.end_ns) for one in told] == [(e.id, e.end_ns) for e in expected]
+        ends = Counter(one.event.id for one in on_topic(bed) if one.event.end_ns)
+        assert set(ends.values()) == {1}
+        wait_until(lambda: {one["id"] for one in receiver.received if one["end"]} == set(ends))
+        assert watch.stop()["late"] == 0
+    wait_until(lambda: {one.id: one for one in in_influx(bed)} == {one.id: one for one in told})
+
+    # With topics of its own, this page has only InfluxDB to go by.
+    prefix = {"GRIDTWIN_KAFKA_PREFIX": f"{bed.settings.kafka.prefix}-later"}
+    address = address_in(bed.start("dashboard", "--port", 0, **prefix).wait_for("Following").log)
+    wait_until(
+        lambda: [run["last_ms"] % 1e5 for run in get(f"{address}/api/runs")["runs"]] == [57900]
+    )
+    with chromium() as browser, visiting(browser, address) as page:
+        page.select_option("#run", "run")
+        expect(page.locator("#events li")).to_have_count(len(told))
+        expect(page.locator("#event-marks button")).not_to_have_count(0)
+        assert downloaded(page, "events").count("\n") == len(told) + 1
+        page.click('#events [data-kind="pmu_wrong"]')
+        expect(page.locator("#marks")).to_have_accessible_name(re.compile("Open branches: 2–6"))
+        expect(in_progress(page).filter(has_text="2–6")).to_have_count(1)
+        page.click("#tabs >> text=PMU health")
+        expect(page.locator("#pmu-rows tr").first).to_contain_text(re.compile("PMU 10wrong"))
+
+
+def test_limits_that_name_no_bus_of_the_grid_are_refused_at_once(bed):
+    watch = bed.start("watch", GRIDTWIN_WATCH_LIMITS='[{"bus": 99, "min_vm_pu": 0.9}]', **LIGHT)
+    assert watch.process.wait(150) == 2
+    assert "watch.limits" in watch.log and "no bus 99" in watch.log
