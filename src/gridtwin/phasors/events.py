@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, fields
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import ConfigDict, Field, TypeAdapter
 from pydantic_core import from_json
 
-from gridtwin.phasors.wire import Reason, RecordError, check_run
+from gridtwin.phasors.wire import Reason, RecordError, check_run, validating
 from gridtwin.textio.strict_json import strict_json
 
 EVENT_VERSION = 1
@@ -67,14 +67,8 @@ def iso_time(time_ns: int) -> str:
 
 def checked_event(values: Mapping[str, Any]) -> GridEvent:
     """An event from fields that nobody has vouched for. Those it does not know are passed over."""
-    try:
+    with validating("event"):
         return _EVENT.validate_python(values)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        name = ".".join(map(str, problem["loc"]))
-        raise RecordError(
-            Reason.MALFORMED, f"The event's {name:.80} is wrong: {problem['msg']}."
-        ) from None
 
 
 def encode_event(run: str, event: GridEvent) -> bytes:

@@ -5,12 +5,19 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 from pydantic_core import from_json
 
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import Frames
-from gridtwin.phasors.wire import Reason, RecordError, check_fingerprint, check_run, check_version
+from gridtwin.phasors.wire import (
+    Reason,
+    RecordError,
+    check_fingerprint,
+    check_run,
+    check_version,
+    validating,
+)
 
 
 class _Frame(BaseModel, extra="forbid"):
@@ -50,12 +57,8 @@ def _parse(data: bytes) -> _Record:
         raise RecordError(Reason.MALFORMED, f"The record is not JSON: {error}.") from None
     if "version" in document:
         check_version(document["version"])
-    try:
+    with validating("record"):
         return _Record.model_validate(document)
-    except ValidationError as error:
-        first = error.errors()[0]
-        place = ".".join(map(str, first["loc"]))
-        raise RecordError(Reason.MALFORMED, f"At {place:.80}: {first['msg']}.") from None
 
 
 def _row(frame: _Frame, fleet: Fleet) -> int:

@@ -6,11 +6,14 @@ little-endian. Any bytes either read in full or raise RecordError.
 
 import re
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import IntEnum, StrEnum
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from pydantic import ValidationError
 
 from gridtwin.arrays import IntArray, no_rows
 from gridtwin.errors import InputError
@@ -67,6 +70,19 @@ def fingerprint_of(data: bytes) -> bytes | None:
         return data[4:HEADER_BYTES] if len(data) >= HEADER_BYTES else None
     found = _JSON_FLEET.search(data)
     return bytes.fromhex(found[1].decode()) if found else None
+
+
+@contextmanager
+def validating(what: str) -> Iterator[None]:
+    """Turn what pydantic finds wrong with a JSON record into a RecordError."""
+    try:
+        yield
+    except ValidationError as error:
+        problem = error.errors()[0]
+        name = ".".join(map(str, problem["loc"])) or "form"
+        raise RecordError(
+            Reason.MALFORMED, f"The {what}'s {name:.80} is wrong: {problem['msg']}."
+        ) from None
 
 
 def check_version(version: object) -> None:

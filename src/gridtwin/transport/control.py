@@ -2,9 +2,9 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, JsonValue, TypeAdapter, ValidationError
+from pydantic import Field, JsonValue, TypeAdapter
 
-from gridtwin.phasors.wire import VERSION, Reason, RecordError, check_version
+from gridtwin.phasors.wire import VERSION, check_version, validating
 from gridtwin.textio.documents import Section
 
 EventTable = dict[str, JsonValue]
@@ -45,14 +45,7 @@ class ControlCodec:
         return self._adapter.dump_json(record)
 
     def decode(self, data: bytes) -> Request | Report:
-        try:
+        with validating("control record"):
             record = self._adapter.validate_json(data)
-        except ValidationError as error:
-            problem = error.errors()[0]
-            place = ".".join(map(str, problem["loc"])) or "it"
-            raise RecordError(
-                Reason.MALFORMED,
-                f"The control record is not of version {VERSION}: {place}: {problem['msg']}.",
-            ) from None
         check_version(record.version)
         return record

@@ -2,9 +2,9 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
-from gridtwin.phasors.wire import Reason, RecordError
+from gridtwin.phasors.wire import validating
 
 SAID_EVERY_S = 2.0
 
@@ -20,10 +20,5 @@ class Health(BaseModel, frozen=True):
 
 
 def decode_health(data: bytes) -> Health:
-    try:
+    with validating("health record"):
         return Health.model_validate_json(data)
-    except ValidationError as error:
-        problem = error.errors()[0]["msg"]
-        raise RecordError(
-            Reason.MALFORMED, f"The health record is not of version 1: {problem}."
-        ) from None
