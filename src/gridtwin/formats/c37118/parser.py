@@ -36,40 +36,23 @@ class Packed(NamedTuple):
 Scanned = Packed | Configuration | Header | Command | Unreadable
 
 
-class Parser:
+class Parser(Splitter):
     def __init__(self) -> None:
-        self._splitter = Splitter(self._is_expected)
+        super().__init__()
         self._codecs: dict[int, DataCodec] = {}
         self._pieces: list[bytes] = []
-
-    @property
-    def damaged(self) -> int:
-        """How many runs of bytes belonged to no intact frame."""
-        return self._splitter.damaged
-
-    @property
-    def skipped_bytes(self) -> int:
-        return self._splitter.skipped_bytes
-
-    @property
-    def is_between_frames(self) -> bool:
-        return self._splitter.is_between_frames
 
     def feed(self, received: bytes) -> list[Message]:
         return list(map(unpacked, self.scan(received)))
 
     def scan(self, received: bytes) -> list[Scanned]:
         """Like `feed`, for one who decodes many streams' data frames together."""
-        self._splitter.feed(received)
+        self._buffer += received
         messages = []
-        while (frame := self._splitter.next_frame()) is not None:
+        while (frame := self._next_frame()) is not None:
             if message := self._decode(frame[1] >> 4, stamp_of(frame), frame[BODY]):
                 messages.append(message)
         return messages
-
-    def finish(self) -> None:
-        """The stream or the datagram has ended, so what is left of a frame is damage."""
-        self._splitter.finish()
 
     def _is_expected(self, stream_id: int, size: int) -> bool:
         codec = self._codecs.get(stream_id)

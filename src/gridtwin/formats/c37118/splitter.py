@@ -8,7 +8,7 @@ Without credit, only frames that are short or of a stream's known size are looke
 
 import heapq
 import re
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 
 from gridtwin.formats.c37118.framing import OVERHEAD, is_intact
 
@@ -19,13 +19,11 @@ _MOST_CREDIT, _CREDIT_A_BYTE = 1 << 22, 16
 """In bytes checksummed in vain."""
 
 
-class Splitter:
-    def __init__(self, is_expected: Callable[[int, int], bool]) -> None:
-        """`is_expected` takes a stream's id and a size, and knows that of its data frames."""
+class Splitter(ABC):
+    def __init__(self) -> None:
         self.damaged = 0
         """How many runs of bytes belonged to no intact frame."""
         self.skipped_bytes = 0
-        self._is_expected = is_expected
         self._buffer = bytearray()
         self._in_damage = False
         self._credit = _MOST_CREDIT
@@ -38,10 +36,11 @@ class Splitter:
     def is_between_frames(self) -> bool:
         return not (self._buffer or self._in_damage)
 
-    def feed(self, received: bytes) -> None:
-        self._buffer += received
+    @abstractmethod
+    def _is_expected(self, stream_id: int, size: int) -> bool:
+        """Whether that stream's data frames are known to have this size."""
 
-    def next_frame(self) -> bytes | None:
+    def _next_frame(self) -> bytes | None:
         buffer = self._buffer
         while found := _SYNC.search(buffer):
             if start := found.start():
