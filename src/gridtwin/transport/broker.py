@@ -21,11 +21,11 @@ from gridtwin.errors import GridtwinError, InputError
 from gridtwin.transport.settings import KafkaSettings, Topic
 
 MAX_MESSAGE_BYTES = 16 << 20
+TIMEOUT_MS = 3000
 _REFUSALS = (SaslAuthenticationFailedError, UnsupportedSaslMechanismError)
 _HUNG_UP = ". If this lasts, check kafka.tls, kafka.username and kafka.password."
 _RETRY_S = 0.5
 _WARN_EVERY = 10
-_TIMEOUT_MS = 3000
 _log = logging.getLogger(__name__)
 _Value = TypeVar("_Value")
 
@@ -128,7 +128,7 @@ class TopicIds:
         self, settings: KafkaSettings, topics: Sequence[Topic], stop: threading.Event
     ) -> None:
         self._topics = {settings.topic(topic): topic for topic in topics}
-        options = client_options(settings) | {"request_timeout_ms": _TIMEOUT_MS}
+        options = client_options(settings) | {"request_timeout_ms": TIMEOUT_MS}
         self._admin = patiently(lambda: KafkaAdminClient(**options), settings, stop)
         self._asked_s = time.monotonic()
         self.ids = patiently(self._ask, settings, stop)
@@ -160,8 +160,7 @@ class TopicIds:
 
 
 def _ensure_topics(settings: KafkaSettings) -> int:
-    admin = KafkaAdminClient(**client_options(settings))
-    try:
+    with closing(KafkaAdminClient(**client_options(settings))) as admin:
         existing = set(admin.list_topics())
         partitions = _ensure_topic(admin, settings, "frames", settings.partitions, existing)
         for topic in get_args(Topic)[1:]:
@@ -172,8 +171,6 @@ def _ensure_topics(settings: KafkaSettings) -> int:
                     f"{settings.topic('frames')}. Add some, or choose a new kafka.prefix."
                 )
         return partitions
-    finally:
-        admin.close()
 
 
 def _ensure_topic(

@@ -8,17 +8,17 @@ from collections.abc import Mapping
 from kafka import OffsetAndMetadata, TopicPartition
 from kafka.errors import KafkaError
 
-from gridtwin.transport.broker import patiently
-from gridtwin.transport.reader import Record, new_consumer, record_of
+from gridtwin.transport.broker import TIMEOUT_MS, patiently
+from gridtwin.transport.reader import Consuming, Record, record_of
 from gridtwin.transport.settings import KafkaSettings, Topic
 
 Place = tuple[Topic, int]
 """A topic and a partition."""
-_GATHER_MS, _POLL_MS, _TIMEOUT_MS = 50, 100, 3000
+_GATHER_MS, _POLL_MS, TIMEOUT_MS = 50, 100, 3000
 _log = logging.getLogger(__name__)
 
 
-class MergedReader:
+class MergedReader(Consuming):
     """It commits for a service's group without joining it, so a restart waits for nobody."""
 
     def __init__(
@@ -31,18 +31,19 @@ class MergedReader:
         self.positions = dict(starts)
         """The next offsets that `poll` gives."""
         self._places = {TopicPartition(settings.topic(t), n): (t, n) for t, n in starts}
-        self._consumer = consumer = new_consumer(
+        super().__init__(
             settings,
             stop,
             group_id=settings.group(service),
             fetch_min_bytes=1 << 20,
             fetch_max_wait_ms=_GATHER_MS,
         )
+        consumer = self._consumer
         consumer.assign(list(self._places))
         for partition, place in self._places.items():
             consumer.seek(partition, starts[place])
         self._ends = patiently(
-            lambda: consumer.end_offsets(list(self._places), _TIMEOUT_MS), settings, stop
+            lambda: consumer.end_offsets(list(self._places), TIMEOUT_MS), settings, stop
         )
         self._fetched = {partition: starts[place] for partition, place in self._places.items()}
         self._fetched_ns = dict.fromkeys(self._places, 0)
@@ -71,20 +72,12 @@ class MergedReader:
     def commit(self, offsets: Mapping[Place, int]) -> None:
         marks = {one: OffsetAndMetadata(offsets[place]) for one, place in self._places.items()}
         try:
-            self._consumer.commit(marks, _TIMEOUT_MS)
+            self._consumer.commit(marks, TIMEOUT_MS)
         except KafkaError as error:
             _log.warning("A commit failed, so some records may be read again: %s", error)
 
-    def close(self) -> None:
-        self._consumer.close(autocommit=False, timeout_ms=1000)
-
     def _fetch(self) -> None:
-        try:
-            batch = self._consumer.poll(_POLL_MS)
-        except KafkaError as error:
-            if not error.retriable:
-                raise
-            batch = {}
+        batch = self._poll(_POLL_MS)
         for partition, held in self._held.items():
             if messages := batch.get(partition):
                 held.extend(map(record_of, messages))

@@ -4,18 +4,18 @@ import logging
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from typing import Any, NamedTuple
 
 from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
 from kafka.errors import KafkaError, KafkaTimeoutError
 
-from gridtwin.transport.broker import client_options, patiently
+from gridtwin.transport.broker import TIMEOUT_MS, client_options, patiently
 from gridtwin.transport.settings import KafkaSettings, Topic
 from gridtwin.troubles import Troubles
 
 SESSION_TIMEOUT_S = 6
 """How long a dead member keeps its partitions: the least that a broker allows by default."""
-_TIMEOUT_MS = 3000
 _log = logging.getLogger(__name__)
 
 
@@ -32,35 +32,42 @@ def record_of(message: Any) -> Record:
     )
 
 
-def new_consumer(settings: KafkaSettings, stop: threading.Event, **options: object) -> Any:
-    def connect() -> Any:
-        return KafkaConsumer(
-            **client_options(settings),
-            enable_auto_commit=False,
-            auto_offset_reset="earliest",
-            allow_auto_create_topics=False,
-            metrics_enabled=False,
-            **options,
-        )
+class Consuming:
+    """What every reader has: a consumer that commits only when told to. It serves one thread."""
 
-    return patiently(connect, settings, stop)
+    def __init__(self, settings: KafkaSettings, stop: threading.Event, **options: object) -> None:
+        self._settings, self._stop = settings, stop
+        options = {"auto_offset_reset": "earliest", **client_options(settings), **options}
+        for habit in ("enable_auto_commit", "allow_auto_create_topics", "metrics_enabled"):
+            options[habit] = False
+        self._consumer = patiently(lambda: KafkaConsumer(**options), settings, stop)
+
+    def close(self) -> None:
+        self._consumer.close(autocommit=False, timeout_ms=1000)
+
+    def _poll(self, timeout_ms: int) -> dict[Any, list[Any]]:
+        """Nothing, while the broker is away."""
+        try:
+            return dict(self._consumer.poll(timeout_ms))
+        except KafkaError as error:
+            if not error.retriable:
+                raise
+            return {}
 
 
-class PartitionReader:
-    """Reads by offset, outside any group. It serves one thread and outwaits a dead broker."""
+class PartitionReader(Consuming):
+    """Reads by offset, outside any group. It outwaits a dead broker."""
 
     def __init__(self, settings: KafkaSettings, stop: threading.Event) -> None:
-        self._settings = settings
-        self._stop = stop
-        self._consumer = new_consumer(settings, stop, fetch_max_wait_ms=10)
+        super().__init__(settings, stop, fetch_max_wait_ms=10)
 
     def bounds(self, topic: Topic, partition: int) -> range:
         """The offsets that the broker holds."""
         place = TopicPartition(self._settings.topic(topic), partition)
 
         def ask() -> range:
-            first = self._consumer.beginning_offsets([place], _TIMEOUT_MS)[place]
-            return range(first, self._consumer.end_offsets([place], _TIMEOUT_MS)[place])
+            first = self._consumer.beginning_offsets([place], TIMEOUT_MS)[place]
+            return range(first, self._consumer.end_offsets([place], TIMEOUT_MS)[place])
 
         return patiently(ask, self._settings, self._stop)
 
@@ -68,7 +75,7 @@ class PartitionReader:
         """The next offset of each partition, or None if the broker does not answer now."""
         places = [TopicPartition(self._settings.topic(topic), number) for number in partitions]
         try:
-            ends = self._consumer.end_offsets(places, _TIMEOUT_MS)
+            ends = self._consumer.end_offsets(places, TIMEOUT_MS)
         except KafkaError:
             return None
         return {place.partition: end for place, end in ends.items()}
@@ -78,11 +85,8 @@ class PartitionReader:
         group, name = self._settings.group(service), self._settings.topic(topic)
 
         def ask() -> dict[int, int]:
-            admin = KafkaAdminClient(**client_options(self._settings))
-            try:
+            with closing(KafkaAdminClient(**client_options(self._settings))) as admin:
                 offsets = admin.list_group_offsets(group)[group]
-            finally:
-                admin.close()
             return {at.partition: mark.offset for at, mark in offsets.items() if at.topic == name}
 
         return patiently(ask, self._settings, self._stop)
@@ -96,9 +100,6 @@ class PartitionReader:
         for message in self._messages(topic, partition, offsets):
             yield record_of(message), dict(message.headers)
 
-    def close(self) -> None:
-        self._consumer.close(autocommit=False, timeout_ms=1000)
-
     def _messages(self, topic: Topic, partition: int, offsets: range) -> Iterator[Any]:
         place = TopicPartition(self._settings.topic(topic), partition)
         self._consumer.assign([place])
@@ -106,8 +107,8 @@ class PartitionReader:
         position = offsets.start
 
         def fetch() -> tuple[list[Any], int]:
-            messages = self._consumer.poll(_TIMEOUT_MS).get(place, [])
-            reached = self._consumer.position(place, _TIMEOUT_MS)
+            messages = self._consumer.poll(TIMEOUT_MS).get(place, [])
+            reached = self._consumer.position(place, TIMEOUT_MS)
             if reached is None or reached == position:
                 raise KafkaTimeoutError(f"no records came from {place.topic}")
             return messages, reached
@@ -117,7 +118,7 @@ class PartitionReader:
             yield from (message for message in messages if message.offset < offsets.stop)
 
 
-class GroupReader:
+class GroupReader(Consuming):
     """Shares topics with the other members of a service's group, at least once."""
 
     def __init__(
@@ -132,7 +133,7 @@ class GroupReader:
         self._topics = {settings.topic(topic): topic for topic in topics}
         self._batch: dict[Any, list[Any]] = {}
         self._expected: dict[Any, int] = {}
-        self._consumer = new_consumer(
+        super().__init__(
             settings,
             stop,
             group_id=settings.group(service),
@@ -147,12 +148,7 @@ class GroupReader:
 
     def poll(self) -> list[tuple[Topic, Record]]:
         """The next batch, which `commit` or `rewind` must follow."""
-        try:
-            self._batch = self._consumer.poll(500)
-        except KafkaError as error:
-            if not error.retriable:
-                raise
-            self._batch = {}
+        self._batch = self._poll(500)
         for place, messages in self._batch.items():
             self._report_loss(place, messages[0].offset)
             self._expected[place] = messages[-1].offset + 1
@@ -175,7 +171,7 @@ class GroupReader:
         if not self._batch:
             return
         try:
-            self._consumer.commit(timeout_ms=_TIMEOUT_MS)
+            self._consumer.commit(timeout_ms=TIMEOUT_MS)
         except KafkaError as error:
             _log.warning("A commit failed, so some records may be read again: %s", error)
 
@@ -184,15 +180,12 @@ class GroupReader:
         for place, messages in self._batch.items():
             self._consumer.seek(place, messages[0].offset)
 
-    def close(self) -> None:
-        self._consumer.close(autocommit=False, timeout_ms=1000)
-
     def _report_loss(self, place: Any, offset: int) -> None:
         """Say so if retention has taken the records between the last commit and this batch."""
         if offset <= self._expected.get(place, 0):
             return
         try:
-            committed = self._consumer.committed(place, timeout_ms=_TIMEOUT_MS)
+            committed = self._consumer.committed(place, timeout_ms=TIMEOUT_MS)
         except KafkaError:
             return
         lost = 0 if committed is None else offset - committed

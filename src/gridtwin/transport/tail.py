@@ -3,17 +3,17 @@
 import threading
 from collections.abc import Mapping, Sequence
 
-from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
+from kafka import KafkaAdminClient, TopicPartition
 from kafka.errors import KafkaError
 
-from gridtwin.transport.broker import client_options, patiently
+from gridtwin.transport.broker import TIMEOUT_MS, client_options, patiently
+from gridtwin.transport.reader import Consuming
 from gridtwin.transport.settings import KafkaSettings, Topic
 
-_TIMEOUT_MS = 3000
 _POLL_MS = 200
 
 
-class Tail:
+class Tail(Consuming):
     """Reads what is published from now on. It commits nothing, and so holds nobody up.
 
     The broker gathers records for up to `gather_ms`, which makes fewer and cheaper fetches.
@@ -32,37 +32,22 @@ class Tail:
             for topic, count in partitions.items()
             for number in range(count)
         ]
-        gathering = {"fetch_min_bytes": 1 << 20, "fetch_max_wait_ms": gather_ms}
-        self._consumer = patiently(
-            lambda: KafkaConsumer(
-                **client_options(settings),
-                **(gathering if gather_ms else {}),
-                enable_auto_commit=False,
-                auto_offset_reset="latest",
-                allow_auto_create_topics=False,
-                metrics_enabled=False,
-            ),
-            settings,
-            stop,
+        gathering = (
+            {"fetch_min_bytes": 1 << 20, "fetch_max_wait_ms": gather_ms} if gather_ms else {}
         )
+        super().__init__(settings, stop, auto_offset_reset="latest", **gathering)
         self._consumer.assign(self._places)
         ends = patiently(
-            lambda: self._consumer.end_offsets(self._places, _TIMEOUT_MS), settings, stop
+            lambda: self._consumer.end_offsets(self._places, TIMEOUT_MS), settings, stop
         )
         for place, end in ends.items():
             self._consumer.seek(place, end)
 
     def poll(self) -> list[tuple[Topic, bytes]]:
         """The records that came, or none after a short wait."""
-        try:
-            batch = self._consumer.poll(_POLL_MS)
-        except KafkaError as error:
-            if not error.retriable:
-                raise
-            return []
         return [
             (self._topics[place.topic], message.value or b"")
-            for place, messages in batch.items()
+            for place, messages in self._poll(_POLL_MS).items()
             for message in messages
         ]
 
@@ -78,20 +63,15 @@ class Tail:
                     skipped += end - position
         return skipped
 
-    def close(self) -> None:
-        self._consumer.close(autocommit=False, timeout_ms=1000)
 
-
-class Backlogs:
+class Backlogs(Consuming):
     """Counts the records that services have not committed yet."""
 
     def __init__(self, settings: KafkaSettings, partitions: int, stop: threading.Event) -> None:
-        self._settings, self._partitions = settings, partitions
-        options = client_options(settings) | {"request_timeout_ms": _TIMEOUT_MS}
+        super().__init__(settings, stop)
+        self._partitions = partitions
+        options = client_options(settings) | {"request_timeout_ms": TIMEOUT_MS}
         self._admin = patiently(lambda: KafkaAdminClient(**options), settings, stop)
-        self._consumer = patiently(
-            lambda: KafkaConsumer(**client_options(settings), metrics_enabled=False), settings, stop
-        )
 
     def of(self, service: str, topic: Topic) -> int | None:
         """None if the broker does not answer now."""
@@ -104,8 +84,8 @@ class Backlogs:
         places = [TopicPartition(name, number) for number in range(self._partitions)]
         try:
             marks = self._admin.list_group_offsets(group)[group]
-            firsts = self._consumer.beginning_offsets(places, _TIMEOUT_MS)
-            ends = self._consumer.end_offsets(places, _TIMEOUT_MS)
+            firsts = self._consumer.beginning_offsets(places, TIMEOUT_MS)
+            ends = self._consumer.end_offsets(places, TIMEOUT_MS)
         except (KafkaError, OSError):
             return None
         done = {place: mark.offset for place, mark in marks.items()}
@@ -114,4 +94,4 @@ class Backlogs:
 
     def close(self) -> None:
         self._admin.close()
-        self._consumer.close(autocommit=False, timeout_ms=1000)
+        super().close()
