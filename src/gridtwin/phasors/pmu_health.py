@@ -2,11 +2,11 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, Field, FiniteFloat, ValidationError, model_validator
+from pydantic import BaseModel, Field, FiniteFloat, model_validator
 
 from gridtwin.phasors.events import Whole
 from gridtwin.phasors.records import MAX_TIME_NS
-from gridtwin.phasors.wire import RUN_PATTERN, Reason, RecordError
+from gridtwin.phasors.wire import RUN_PATTERN, validating
 
 PmuState = Literal["ok", "wrong", "silent"]
 COUNTS = ("used", "missing", "late", "duplicate", "rejected", "distrusted")
@@ -40,10 +40,5 @@ class PmuHealth(BaseModel, frozen=True):
 
 
 def decode_pmu_health(data: bytes) -> PmuHealth:
-    try:
+    with validating("PMU health record"):
         return PmuHealth.model_validate_json(data)
-    except ValidationError as error:
-        problem = error.errors()[0]["msg"]
-        raise RecordError(
-            Reason.MALFORMED, f"The record of PMU health is not of version 1: {problem}."
-        ) from None

@@ -14,7 +14,7 @@ from gridtwin.transport.settings import KafkaSettings, Topic
 
 Place = tuple[Topic, int]
 """A topic and a partition."""
-_GATHER_MS, _POLL_MS, TIMEOUT_MS = 50, 100, 3000
+_GATHER_MS, _POLL_MS = 50, 100
 _log = logging.getLogger(__name__)
 
 

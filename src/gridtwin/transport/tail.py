@@ -32,10 +32,10 @@ class Tail(Consuming):
             for topic, count in partitions.items()
             for number in range(count)
         ]
-        gathering = (
-            {"fetch_min_bytes": 1 << 20, "fetch_max_wait_ms": gather_ms} if gather_ms else {}
+        gathering = {"fetch_min_bytes": 1 << 20, "fetch_max_wait_ms": gather_ms}
+        super().__init__(
+            settings, stop, auto_offset_reset="latest", **(gathering if gather_ms else {})
         )
-        super().__init__(settings, stop, auto_offset_reset="latest", **gathering)
         self._consumer.assign(self._places)
         ends = patiently(
             lambda: self._consumer.end_offsets(self._places, TIMEOUT_MS), settings, stop
