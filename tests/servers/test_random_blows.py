@@ -21,11 +21,13 @@ SEED = int(os.environ.get("GRIDTWIN_TEST_SEED", "0"))
 LONGEST_FREEZE_S = 9
 """Past the 6 s after which a group gives a member's partitions away."""
 RATE = "--rate=20"
+WAIT = {"GRIDTWIN_ALIGNER_WAIT_MS": "250"}
+"""So that a blow finds more snapshots open, and fewer ticks take the machine."""
 
 
 class Service:
     def __init__(self, bed, ready, *command):
-        self._start, self._ready = lambda: bed.start(*command, RATE), ready
+        self._start, self._ready = lambda: bed.start(*command, RATE, **WAIT), ready
         self.name = command[0]
         self.start()
 
