@@ -3,14 +3,14 @@
 import logging
 import threading
 from collections import deque
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, nullcontext
 
 from gridtwin.errors import GridtwinError
 from gridtwin.phasors.events import GridEvent, encode_event
 from gridtwin.phasors.wire import RecordError
 from gridtwin.producers.remote import Remote
 from gridtwin.producers.simulated import SimulatedFleet
+from gridtwin.services.reporting import beside
 from gridtwin.services.settings import Settings
 from gridtwin.transport.broker import StoppedError, ensure_topics
 from gridtwin.transport.control import ControlCodec, Report, Request
@@ -23,26 +23,20 @@ _EVENTS_WAITING = 10_000
 _log = logging.getLogger(__name__)
 
 
-@contextmanager
 def taking_requests(
     settings: Settings, simulated: SimulatedFleet | None, run: str
-) -> Iterator[None]:
+) -> AbstractContextManager[None]:
     """Let dashboards change this run, unless dashboard.controls is off."""
-    done = threading.Event()
-    if simulated and settings.dashboard.controls:
-        reports: deque[Report] = deque(maxlen=_UNCONFIRMED)
-        events: deque[bytes] = deque(maxlen=_EVENTS_WAITING)
+    if not (simulated and settings.dashboard.controls):
+        return nullcontext()
+    reports: deque[Report] = deque(maxlen=_UNCONFIRMED)
+    events: deque[bytes] = deque(maxlen=_EVENTS_WAITING)
 
-        def note(event: GridEvent) -> None:
-            events.append(encode_event(run, event))
+    def note(event: GridEvent) -> None:
+        events.append(encode_event(run, event))
 
-        simulated.remote = Remote(run, reports.append, note)
-        arguments = (settings.kafka, simulated.remote, reports, events, done)
-        threading.Thread(target=_relay, args=arguments, name="control", daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
+    simulated.remote = Remote(run, reports.append, note)
+    return beside(_relay, settings.kafka, simulated.remote, reports, events)
 
 
 def _relay(

@@ -11,6 +11,7 @@ from aiohttp import web
 from gridtwin.errors import GridtwinError
 from gridtwin.processors.summary import Summary
 from gridtwin.services.metrics import Metric, Vitals
+from gridtwin.services.reporting import beside
 from gridtwin.services.serving import address_of, listen, serving
 from gridtwin.services.settings import Settings
 from gridtwin.transport.health import SAID_EVERY_S, Health
@@ -26,17 +27,12 @@ _log = logging.getLogger(__name__)
 def serving_vitals(
     settings: Settings, service: str, troubles: Troubles | None = None
 ) -> Iterator[Vitals]:
-    vitals, app, done = Vitals(service, troubles), web.Application(), threading.Event()
+    vitals, app = Vitals(service, troubles), web.Application()
     app.add_routes(vitals.routes())
     listener = listen(settings.metrics.host, settings.metrics.port, USUAL_PORTS[service], "metrics")
-    with serving(app, listener):
+    with serving(app, listener), beside(_tell, settings.kafka, vitals):
         _log.info("/healthz and /metrics are at %s", address_of(listener))
-        arguments = settings.kafka, vitals, done
-        threading.Thread(target=_tell, args=arguments, name="health", daemon=True).start()
-        try:
-            yield vitals
-        finally:
-            done.set()
+        yield vitals
 
 
 def _tell(kafka: KafkaSettings, vitals: Vitals, done: threading.Event) -> None:

@@ -8,7 +8,7 @@ from contextlib import closing
 
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.processors.writer import SERVICE, Writer
-from gridtwin.services.metrics import Metric, Vitals
+from gridtwin.services.metrics import Metric
 from gridtwin.services.reporting import reporting
 from gridtwin.services.settings import Settings
 from gridtwin.services.topics import on_topics
@@ -18,6 +18,7 @@ from gridtwin.transport.broker import TopicIds
 from gridtwin.transport.reader import GroupReader
 from gridtwin.transport.runs import Runs
 from gridtwin.transport.settings import Topic
+from gridtwin.troubles import Troubles
 
 _TOPICS: tuple[Topic, ...] = ("estimates", "truth", "events", "pmus")
 _log = logging.getLogger(__name__)
@@ -25,13 +26,8 @@ _log = logging.getLogger(__name__)
 
 def write(settings: Settings, stop: threading.Event) -> Writer:
     """Store this writer's share of the estimates until `stop` is set."""
-    with serving_vitals(settings, SERVICE) as vitals:
-        return _write(settings, stop, vitals)
-
-
-def _write(settings: Settings, stop: threading.Event, vitals: Vitals) -> Writer:
     own, kafka, influx = settings.load_fleet(), settings.kafka, settings.influx
-    troubles = vitals.troubles
+    troubles = Troubles()
 
     def new_store(fleet: Fleet) -> InfluxStore:
         return InfluxStore(fleet, influx, settings.storage, time.time_ns, troubles)
@@ -51,7 +47,10 @@ def _write(settings: Settings, stop: threading.Event, vitals: Vitals) -> Writer:
             vitals.at_work(metrics)
             writer.run(reader, runs, topics, stop)
 
-    with closing(Writer(new_store, troubles)) as writer:
-        with reporting(lambda: f"Stored {writer.summary}"):
-            on_topics(kafka, stop, troubles, work)
-        return writer
+    with (
+        serving_vitals(settings, SERVICE, troubles) as vitals,
+        closing(Writer(new_store, troubles)) as writer,
+        reporting(lambda: f"Stored {writer.summary}"),
+    ):
+        on_topics(kafka, stop, troubles, work)
+    return writer
