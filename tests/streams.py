@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 
+from gridtwin.formats.c37118.receiver import Converter, Stream
 from gridtwin.model.panel import Panel
 from gridtwin.phasors.frames import NANOSECONDS, Frames
 from gridtwin.phasors.records import FramesRecord, Sender, Tick, encode_record
@@ -70,6 +71,20 @@ def counts_of(events):
         if isinstance(event, Closed):
             counts.add(event.receipt)
     return counts.as_dict()
+
+
+class Receiver:
+    """One stream's decoded data frames, judged and converted one at a time."""
+
+    def __init__(self, wiring, label, counts, *limit):
+        self._converter = Converter(wiring, counts, *limit)
+        self._stream = Stream(self._converter, label)
+
+    def receive(self, data):
+        if (slot := self._stream.slot(data.stamp, data.configuration)) is None:
+            return None
+        quality = np.array([data.stamp.quality])
+        return self._converter.convert(slot, self._stream.binding, data, quality)
 
 
 class Partition:

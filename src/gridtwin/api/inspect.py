@@ -6,6 +6,7 @@ from pathlib import Path
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.files import write_fleet_file
+from gridtwin.formats.c37118.parser import unpacked
 from gridtwin.formats.drafts import draft_rows
 from gridtwin.formats.survey import Inspection, survey_stream, survey_tables
 from gridtwin.grid.cases import load_grid
@@ -37,7 +38,7 @@ def inspect(
             survey_stream(listen(parse_address(str(name)), duration_s, counts), str(name), result)
     elif are_raw(paths := find_files(names)):
         for path in paths:
-            survey_stream(raw_messages(path, counts), str(path), result)
+            survey_stream(map(unpacked, raw_messages(path, counts)), str(path), result)
     else:
         with read_tables(paths) as recording:
             result = survey_tables(recording)

@@ -6,7 +6,7 @@ import logging
 import math
 import os
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,9 +14,10 @@ from pathlib import Path
 from gridtwin.errors import InputError
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.formats.c37118.clock import MAX_TIME_ERROR_US
-from gridtwin.formats.c37118.messages import Data, Message, Unreadable
-from gridtwin.formats.c37118.parser import Parser
-from gridtwin.formats.c37118.receiver import Receiver, check_units
+from gridtwin.formats.c37118.gathering import Gathering
+from gridtwin.formats.c37118.messages import Unreadable
+from gridtwin.formats.c37118.parser import Packed, Parser, Scanned
+from gridtwin.formats.c37118.receiver import Converter, Stream, check_units
 from gridtwin.formats.tables.recording import Recording
 from gridtwin.phasors.frames import NANOSECONDS, Frames
 from gridtwin.producers.gateway import RAW_SUFFIX
@@ -48,12 +49,12 @@ def is_raw(path: Path) -> bool:
 
 def raw_messages(
     path: Path, counts: Counter[str], progress: Progress | None = None
-) -> Iterator[Message]:
+) -> Iterator[Scanned]:
     parser, complaints = Parser(), set[str]()
     with open_bytes(path) as file:
         size = max(os.fstat(file.fileno()).st_size, 1)
         while raw := file.read(_READ_BYTES):
-            for message in parser.feed(raw):
+            for message in parser.scan(raw):
                 if isinstance(message, Unreadable):
                     counts["unreadable"] += 1
                     if message.reason not in complaints:
@@ -78,10 +79,13 @@ def raw_frames(
     longest = max(paths, key=lambda path: path.stat().st_size)
 
     def frames_of(path: Path) -> Iterator[Frames]:
-        receiver = Receiver(wiring, path.name, counts, max_time_error_us)
+        converter = Converter(wiring, counts, max_time_error_us)
+        gathering = Gathering(converter)
+        streams = defaultdict[int, Stream](lambda: Stream(converter, path.name))
         for message in raw_messages(path, counts, progress if path == longest else None):
-            if isinstance(message, Data) and (frames := receiver.receive(message)):
-                yield frames
+            if isinstance(message, Packed):
+                gathering.add(streams[message.stamp.stream_id], message)
+                yield from gathering.take()
 
     return heapq.merge(*map(frames_of, paths), key=lambda frames: frames.slot)
 

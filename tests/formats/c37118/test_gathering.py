@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from streams import SLOT, damaged, frames
+from streams import SLOT, Receiver, damaged, frames
 
 from gridtwin.fleet.wiring import default_wiring
 from gridtwin.formats.c37118.configuration import encode_configuration
@@ -12,7 +12,7 @@ from gridtwin.formats.c37118.framing import BODY, FrameType, stamp_of, wrap
 from gridtwin.formats.c37118.gathering import Gathering
 from gridtwin.formats.c37118.messages import Format, TimeQuality
 from gridtwin.formats.c37118.parser import Parser
-from gridtwin.formats.c37118.receiver import Converter, Receiver, Stream
+from gridtwin.formats.c37118.receiver import Converter, Stream
 from gridtwin.formats.c37118.transmitter import Transmitter
 
 

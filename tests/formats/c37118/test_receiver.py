@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from grids import fleet_with
+from streams import Receiver
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.loading import load_wiring
@@ -20,7 +21,7 @@ from gridtwin.formats.c37118.messages import (
     Unreadable,
 )
 from gridtwin.formats.c37118.parser import Parser
-from gridtwin.formats.c37118.receiver import Receiver, check_units
+from gridtwin.formats.c37118.receiver import check_units
 from gridtwin.formats.c37118.transmitter import Transmitter
 from gridtwin.phasors.frames import Frames
 

@@ -12,7 +12,7 @@ from gridtwin.arrays import BoolArray, IntArray
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.formats.c37118.binding import Binder, Binding
 from gridtwin.formats.c37118.clock import MAX_TIME_ERROR_US, LeapSeconds, slot_of, time_error_us
-from gridtwin.formats.c37118.messages import Configuration, Data, Stamp, Stat, TimeQuality, Values
+from gridtwin.formats.c37118.messages import Configuration, Stamp, Stat, TimeQuality, Values
 from gridtwin.phasors.frames import MISSING, Frames
 from gridtwin.textio.text import first_few
 from gridtwin.troubles import Troubles
@@ -128,26 +128,3 @@ class Stream:
             log.info("%s: using %d of %d PMUs, at %g frames a second.", self._label, *counts)
             for problem in problems[:_PROBLEMS_LOGGED]:
                 log.warning("%s: %s", self._label, problem)
-
-
-class Receiver:
-    """Takes the data frames of one file or connection, one at a time."""
-
-    def __init__(
-        self,
-        wiring: Wiring,
-        label: str,
-        counts: Counter[str],
-        max_time_error_us: float = MAX_TIME_ERROR_US,
-    ) -> None:
-        self._converter, self._label = Converter(wiring, counts, max_time_error_us), label
-        self._streams: dict[int, Stream] = {}
-
-    def receive(self, data: Data) -> Frames | None:
-        stream_id = data.configuration.stamp.stream_id
-        if stream_id not in self._streams:
-            self._streams[stream_id] = Stream(self._converter, self._label)
-        stream = self._streams[stream_id]
-        if (slot := stream.slot(data.stamp, data.configuration)) is None:
-            return None
-        return self._converter.convert(slot, stream.binding, data, np.array([data.stamp.quality]))
