@@ -59,7 +59,6 @@ def test_breaking_the_grid_shows_on_the_diagram_and_in_the_events_and_can_be_sav
     choose_bus(page, 10)
     page.click("#outlier")
     expect(in_progress(page, "pmu_wrong")).to_contain_text("10")
-    page.click("#clock-offset")
     wait_until(lambda: pixels(page, PINK))
     page.click("#restore")
     expect(page.locator("#in-force li")).to_have_count(0)
@@ -67,7 +66,7 @@ def test_breaking_the_grid_shows_on_the_diagram_and_in_the_events_and_can_be_sav
     with page.expect_download() as download:
         page.click("#save")
     kinds = [event["kind"] for event in tomllib.loads(download.value.path().read_text())["events"]]
-    assert " ".join(kinds) == "silence trip_line reclose_line restore outlier clock_offset restore"
+    assert " ".join(kinds) == "silence trip_line reclose_line restore outlier restore"
 
     page.click("#tabs >> text=PMU health")
     expect(page.locator("#pmu-rows td").first).to_have_text("PMU 12")

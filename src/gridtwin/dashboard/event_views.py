@@ -25,7 +25,7 @@ def list_view(network: Network, events: Sequence[GridEvent], now_ns: int) -> lis
             "id": event.id,
             "kind": event.kind,
             "severity": event.severity,
-            "text": event.text + _lasted(event, now_ns),
+            "text": _with_duration(event, now_ns),
             "time_ms": event.start_ns / 1e6,
             "end_ms": event.end_ns and event.end_ns / 1e6,
             "bus": next(iter(bus_rows(network, event)), None),
@@ -90,6 +90,11 @@ def branch_rows(network: Network, events: Iterable[GridEvent]) -> list[int]:
 def _channels(fleet: Fleet, event: GridEvent, distrusted: IntArray) -> list[int]:
     own = np.flatnonzero(np.isin(fleet.channels.pmu, pmus_of(fleet, event)))
     return list(np.intersect1d(own, distrusted).tolist() or own[:1].tolist())
+
+
+def _with_duration(event: GridEvent, now_ns: int) -> str:
+    words = event.text.removesuffix(".")
+    return words + _lasted(event, now_ns) + event.text[len(words) :]
 
 
 def _lasted(event: GridEvent, now_ns: int) -> str:

@@ -14,7 +14,7 @@ _MOVES = 3000
 _MOST_SWEEPS = 60
 _HOT, _COLD = 1.2, 0.05
 _CROSSING, _GRAZE, _ASKEW, _DIAGONAL, _DRIFT, _LENGTH = 3.0, 12.0, 1.2, 0.3, 0.1, 0.25
-_LAST_GRAZE, _SHAKE, _MOST_CLEARINGS = 60.0, 3.0, 200
+_LAST_GRAZE, _SHAKE, _MOST_CLEARINGS = 25.0, 8.0, 200
 
 
 def on_lattice(points: ComplexArray, start: IntArray, end: IntArray) -> ComplexArray:

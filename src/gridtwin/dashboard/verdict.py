@@ -37,9 +37,9 @@ def grid_verdict(events: Sequence[GridEvent], time_ns: int, watched: bool) -> An
             level="unknown", word="Not watched", why="gridtwin watch has not judged this."
         )
     if not current:
-        return Answer(level="good", word="Sound", why="Within its limits, and nothing has tripped.")
+        return Answer(level="good", word="Sound", why="No limit is broken, and nothing else is amiss.")
     worst = max(current, key=lambda event: RANK[event.severity])
-    why = worst.text + (f" (and {len(current) - 1} more)" if len(current) > 1 else "")
+    why = worst.text + (f" And {len(current) - 1} more." if len(current) > 1 else "")
     if worst.severity == "alarm":
         return Answer(level="alarm", word="In alarm", why=why)
     return Answer(level="warning", word="Needs attention", why=why)
@@ -75,7 +75,7 @@ def estimate_verdict(estimate: Estimate, events: Sequence[GridEvent], doubt: str
         band = 100 * _BAND_SIGMAS * np.nanmedian(main.sigma_pu[observed])
         why = f"Within ±{band:.2g}% at a typical bus."
     if holding:
-        why += f" {len(holding)} PMU fault{'s do' if len(holding) > 1 else ' does'} not enter it."
+        why += f" {len(holding)} PMU{'s are' if len(holding) > 1 else ' is'} at fault."
     return Answer(level="good", word="Trusted", why=why)
 
 

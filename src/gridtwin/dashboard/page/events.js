@@ -10,7 +10,7 @@ export function showEvents(view, onChoose) {
   fill(byId("events"), view?.events ?? [], create, (item, event) => {
     const { kind, severity } = event;
     setText(item.firstChild, clockTime(event.time_ms));
-    setText(item.lastChild, event.text.replace(/ (?=(s|min|h)\)$)/, "\u00a0"));
+    setText(item.lastChild, event.text.replace(/ (?=(s|min|h)\)\.?$)/, "\u00a0"));
     Object.assign(item.dataset, { kind, severity, holds: event.end_ms === null });
     item.title = `${kind.replaceAll("_", " ")}, ${severity}`;
     item.onclick = () => onChoose(event);

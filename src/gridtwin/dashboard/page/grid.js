@@ -1,13 +1,12 @@
 // What the page works out once about the grid that the server describes.
 
-/** The middle of the widest gap between these directions; of equal ones, the most upright. */
-function clearSide(angles) {
+/** The middles of the gaps between these directions: the widest first, and of equal ones the most upright. */
+function clearSides(angles) {
   const gaps = angles.sort((a, b) => a - b).map((angle, index) => {
     const width = (angles[index + 1] ?? angles[0] + 2 * Math.PI) - angle;
     return { middle: angle + width / 2, score: width + 0.01 * Math.sin(angle + width / 2) };
   });
-  const { middle } = gaps.reduce((best, gap) => (gap.score > best.score ? gap : best), { middle: 1, score: 0 });
-  return [Math.cos(middle), Math.sin(middle)];
+  return gaps.sort((a, b) => b.score - a.score).map(({ middle }) => [Math.cos(middle), Math.sin(middle)]);
 }
 
 export function describeGrid(grid) {
@@ -31,7 +30,7 @@ export function describeGrid(grid) {
   return {
     ...grid,
     hasPmu,
-    clearSide: directions.map(clearSide),
+    clearSides: directions.map(clearSides),
     levels: [rows.filter((row) => kv[row] < backboneKv), rows.filter((row) => kv[row] >= backboneKv)],
     digits: Math.max(2, String(number.reduce((most, value) => Math.max(most, value))).length),
     smallFlowMw: grid.base_mva / 50,

@@ -14,6 +14,7 @@ export class OutagePanel {
     byId("suppose").onclick = () => this.suppose(Number(byId("supposed-line").value));
     byId("stop-supposing").onclick = () => this.stop();
     addEventListener("keydown", ({ key }) => key === "Escape" && this.stop());
+    this.#list();
     this.#followWorst();
   }
 
@@ -68,10 +69,9 @@ export class OutagePanel {
       harmful,
       onclick: () => (this.visit(grid.branches.from[branch]), this.suppose(branch)),
     }));
-    const dated = worst?.outages ? `The worst single outages at ${clockTime(worst.time_ms)}:` : "";
-    setText(byId("outages-note"), worst?.refusal ?? dated);
-    byId("outages-note").title = worst?.refusal ?? "Of those that leave the grid in one piece";
-    fill(byId("outage-list"), [...violations, ...outages], () => make("li"), (item, entry) => {
+    const dated = worst?.outages ? `The worst single outages at ${clockTime(worst.time_ms)}:` : "Solving…";
+    const heading = { text: worst?.refusal ?? dated, kind: "heading", harmful: false, onclick: null };
+    fill(byId("outage-list"), [...violations, heading, ...outages], () => make("li"), (item, entry) => {
       setText(item, entry.text);
       Object.assign(item.dataset, { kind: entry.kind, holds: entry.harmful });
       item.onclick = entry.onclick;

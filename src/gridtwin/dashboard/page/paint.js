@@ -3,7 +3,7 @@
 import { INFERRED, OBSERVED, UNOBSERVABLE } from "./api.js";
 import { known } from "./format.js";
 import { paintArrows, paintFlowLabels, paintLoading, paintOverloads } from "./paint_flows.js";
-import { along, busRadius, clamp, ends, hidden, onCanvas } from "./scene.js";
+import { along, busRadius, clamp, ends, hidden, onCanvas, Room } from "./scene.js";
 import * as symbol from "./symbols.js";
 import { FONT, INK } from "./symbols.js";
 
@@ -12,6 +12,7 @@ const VOLTAGE = -1;
 const CROWDED_BUSES = 100;
 /** Smaller than this a circle looks like a square, which is many times cheaper to fill. */
 const DOT_PX = 2.5;
+const AROUND = Array.from({ length: 8 }, (_, at) => [Math.cos((at * Math.PI) / 4), Math.sin((at * Math.PI) / 4)]);
 
 /** The closed branches, which need drawing again only when the view moves or one of them opens. */
 export function paintWires(pen, scene) {
@@ -121,7 +122,6 @@ function paintLabels(pen, { grid, x, y, view, scale, spacing, unit, selected }, 
   const ringed = new Set([selected, ...(view?.lasting.beyond ?? [])]);
   const inner = Math.min(radius * 0.95, (radius * 2.7) / grid.digits);
   const inside = inner >= 0.62 * unit;
-  const taken = new Set();
   pen.textAlign = "center";
   pen.textBaseline = "middle";
   if (inside) {
@@ -139,24 +139,25 @@ function paintLabels(pen, { grid, x, y, view, scale, spacing, unit, selected }, 
   pen.strokeStyle = INK.panel;
   pen.lineWidth = size / 3;
   pen.lineJoin = "round";
+  const room = new Room(3 * size);
+  const halfOf = (bus) => (ringed.has(bus) ? ringRadius(radius, unit) : radius);
+  for (const bus of buses) room.take(x[bus], y[bus], halfOf(bus), halfOf(bus));
   for (const bus of buses.toSorted((a, b) => (b === selected) - (a === selected))) {
     const numbered = inside && arrays?.status[bus] !== UNOBSERVABLE;
     if (numbered && (spacing < 4.2 * unit || !known(values?.[bus]))) continue;
     const text = numbered ? scale.text(values[bus]) : String(grid.buses.number[bus]);
-    // Towards the widest gap between the bus's branches, until the text's box clears the bus.
-    const [dx, dy] = grid.clearSide[bus];
-    const [halfWidth, halfHeight] = [0.29 * size * text.length, 0.5 * size];
-    const plain = radius * (numbered && grid.hasPmu[bus] ? 1.6 : 1.15);
-    const clear = ringed.has(bus) ? ringRadius(radius, unit) + 0.25 * unit : plain;
-    const box = Math.min((clear + halfWidth) / Math.abs(dx), (clear + halfHeight) / Math.abs(dy));
-    const round = clear + halfWidth * Math.abs(dx) + halfHeight * Math.abs(dy);
-    const reach = grid.hasPmu[bus] ? box : Math.min(box, round);
-    const [left, top] = [x[bus] + dx * reach, y[bus] + dy * reach];
-    const cell = `${Math.round(left / (3 * size))},${Math.round(top / (1.4 * size))}`;
-    if (taken.has(cell)) continue;
-    taken.add(cell);
-    pen.strokeText(text, left, top);
-    pen.fillText(text, left, top);
+    const halves = [0.3 * size * text.length, 0.45 * size];
+    const clear = halfOf(bus) * (numbered && grid.hasPmu[bus] && !ringed.has(bus) ? 1.6 : 1) + 0.12 * unit;
+    // Towards the widest gap between the bus's branches that has room, until the text clears the bus.
+    const places = [...grid.clearSides[bus], ...AROUND].map(([dx, dy]) => {
+      const reach = Math.min((clear + halves[0]) / Math.abs(dx), (clear + halves[1]) / Math.abs(dy));
+      return [x[bus] + dx * reach, y[bus] + dy * reach];
+    });
+    const place = places.find((one) => room.isFree(...one, ...halves));
+    if (!place) continue;
+    room.take(...place, ...halves);
+    pen.strokeText(text, ...place);
+    pen.fillText(text, ...place);
   }
 }
 

@@ -1,7 +1,7 @@
 // Drawing what the branches carry.
 
 import { known, percent, whole } from "./format.js";
-import { along, clamp, ends, hidden, onCanvas } from "./scene.js";
+import { along, clamp, ends, hidden, onCanvas, Room } from "./scene.js";
 import * as symbol from "./symbols.js";
 import { FONT, INK } from "./symbols.js";
 
@@ -56,7 +56,7 @@ export function paintArrows(pen, scene, radius) {
   for (const row of carrying(scene)) {
     // A flow near zero would flip its arrow with the noise.
     if (Math.abs(flows[row]) <= scene.grid.smallFlowMw || (scene.grid.branches.transformer[row] && !bold)) continue;
-    const [x, y, dx, dy, length] = along(ends(scene, row), 0.5);
+    const [x, y, dx, dy, length] = along(ends(scene, row), scene.grid.branches.transformer[row] ? 0.3 : 0.5);
     const [sign, size] = [Math.sign(flows[row]), (bold ? 0.36 : 0.27) * Math.max(radius, 10)];
     if (length > 3.5 * radius) symbol.arrow(pen, x, y, sign * dx, sign * dy, size);
   }
@@ -70,17 +70,16 @@ export function paintFlowLabels(pen, scene, radius) {
   if (scene.spacing < 3 * scene.unit) return;
   Object.assign(pen, { font: `${size}px ${FONT}`, textAlign: "center", textBaseline: "middle", lineJoin: "round" });
   Object.assign(pen, { fillStyle: INK.text, strokeStyle: INK.panel, lineWidth: size / 3 });
-  const placed = [];
+  const room = new Room(3 * size);
   const weight = (row) => loading[row] || 1e-6 * Math.abs(flows[row]);
   for (const row of carrying(scene).sort((a, b) => weight(b) - weight(a))) {
     const text = known(loading[row]) ? percent(loading[row]) : `${whole(Math.abs(flows[row]))} MW`;
     const [x, y, dx, dy, length] = along(ends(scene, row), 0.5);
     const half = 0.29 * size * text.length;
-    const reach = (half * Math.abs(dy) + 0.5 * size * Math.abs(dx) + 0.6 * size) * (dx < 0 ? -1 : 1);
+    const reach = (half * Math.abs(dy) + 0.5 * size * Math.abs(dx) + 0.8 * size) * (dx < 0 ? -1 : 1);
     const [left, top] = [x + dy * reach, y - dx * reach];
-    const clashes = ([atLeft, atTop, atHalf]) => Math.abs(left - atLeft) < half + atHalf && Math.abs(top - atTop) < size;
-    if (length < 2 * radius + 1.6 * half || placed.some(clashes)) continue;
-    placed.push([left, top, half]);
+    if (length < 2 * radius + 1.6 * half || !room.isFree(left, top, half, size / 2)) continue;
+    room.take(left, top, half, size / 2);
     pen.strokeText(text, left, top);
     pen.fillText(text, left, top);
   }

@@ -35,3 +35,28 @@ export function onCanvas({ width, height }, [x0, y0, x1, y1], margin = 0) {
 
 export const hidden = ({ view, hideInferred }, bus) =>
   hideInferred && view?.moment.arrays.status[bus] === INFERRED;
+
+/** The boxes that are taken, each given by its middle and half its width and height. */
+export class Room {
+  constructor(cellPx) {
+    Object.assign(this, { cellPx, cells: new Map() });
+  }
+
+  take(...box) {
+    for (const key of this.#keys(...box)) this.cells.set(key, [...(this.cells.get(key) ?? []), box]);
+  }
+
+  isFree(x, y, across, down) {
+    const touches = (box) => Math.abs(x - box[0]) < across + box[2] && Math.abs(y - box[1]) < down + box[3];
+    return !this.#keys(x, y, across, down).some((key) => this.cells.get(key)?.some(touches));
+  }
+
+  #keys(x, y, across, down) {
+    const [left, right, top, bottom] = [x - across, x + across, y - down, y + down].map((at) => Math.floor(at / this.cellPx));
+    const keys = [];
+    for (let column = left; column <= right; column++) {
+      for (let row = top; row <= bottom; row++) keys.push(4096 * column + row);
+    }
+    return keys;
+  }
+}
