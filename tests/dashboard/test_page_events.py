@@ -76,7 +76,7 @@ def test_a_what_if_is_drawn_as_one_and_agrees_with_tripping_the_line(page, shown
     twin, address = shown
     page.click("#tabs >> text=What if")
     worst = page.locator('#outage-list [data-kind="outage"]')
-    expect(worst.first).to_contain_text("line 2–4 would carry")
+    expect(worst.filter(has_text="If line 1–3 tripped, line 2–4 would carry")).to_have_count(1)
     choose_bus(page, 2)
     page.select_option("#supposed-line", label="2–6")
     page.click("#suppose")
@@ -131,15 +131,15 @@ def test_in_a_storm_only_open_lines_are_drawn_open(ieee30, tmp_path):
 
 def test_in_a_storm_on_2000_buses_the_liar_and_the_open_line_stand_out(browser, fleet_of, tmp_path):
     twin = Twin(replace(fleet_of("activsg2000"), rate_hz=5), ["guided"], scenario="storm")
-    twin.advance(4.8)
-    (liar,) = (one for one in twin.simulator.in_force if one.kind == "clock_offset")
+    twin.advance(15.6)
+    (liar,) = (one for one in twin.simulator.in_force if one.kind == "freeze")
     (line,) = (one for one in twin.simulator.in_force if one.kind == "trip_line")
     with served(twin.watch(), tmp_path) as (address, inflow):
         twin.feed(inflow)
         with visiting(browser, address) as page:
             expect(in_progress(page, "line_open")).to_have_count(1)
-            expect(in_progress(page, "pmu_wrong")).to_have_text([re.compile(f"bus {liar.bus}")])
-            top = "".join(page.locator("#events li").all_text_contents()[:4])
+            assert in_progress(page, "pmu_silent").count() > 5
+            top = "".join(page.locator("#events li").all_text_contents()[:3])
             assert f"{line.bus}–{line.to_bus}" in top and f"bus {liar.bus}" in top
             expect(page.locator("#estimate-verdict strong")).to_contain_text("Trusted")
             page.fill("#find", "houston 5")

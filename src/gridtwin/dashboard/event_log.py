@@ -9,6 +9,8 @@ from gridtwin.phasors.events import GridEvent
 
 KEPT = 20_000
 RANK = {"info": 0, "warning": 1, "alarm": 2}
+OF_MEASURING = {"pmu_wrong": 1, "unobserved": 2, "pmu_silent": 3}
+"""These follow the grid's events in this order. A large fleet always has some silent PMUs."""
 UNWATCHED_NS = 3 * HEALTH_EVERY_NS
 """`watch` has stopped, or is far behind, if it has said nothing of the PMUs for so long."""
 
@@ -52,5 +54,7 @@ class EventLog:
         return sorted(events, key=_prominence, reverse=True)
 
 
-def _prominence(event: GridEvent) -> tuple[int, int]:
-    return 1 + RANK[event.severity] if event.end_ns is None else 0, event.start_ns
+def _prominence(event: GridEvent) -> tuple[int, int, int]:
+    if event.end_ns is not None:
+        return 0, 0, event.start_ns
+    return 1 + RANK[event.severity], -OF_MEASURING.get(event.kind, 0), event.start_ns

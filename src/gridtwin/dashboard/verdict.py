@@ -5,13 +5,12 @@ from typing import Literal, TypedDict
 
 import numpy as np
 
-from gridtwin.dashboard.event_log import RANK
+from gridtwin.dashboard.event_log import OF_MEASURING, RANK
 from gridtwin.phasors.estimates import Estimate, Status, Verdict
 from gridtwin.phasors.events import GridEvent
 from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.producers.changes import SOURCE_KINDS
 
-OF_MEASURING = ("pmu_silent", "pmu_wrong", "unobserved")
 _RECENT_NS = 10 * NANOSECONDS
 _MOST_DISTRUSTED = 0.25
 _BAND_SIGMAS = 1.96
@@ -37,7 +36,9 @@ def grid_verdict(events: Sequence[GridEvent], time_ns: int, watched: bool) -> An
             level="unknown", word="Not watched", why="gridtwin watch has not judged this."
         )
     if not current:
-        return Answer(level="good", word="Sound", why="No limit is broken, and nothing else is amiss.")
+        return Answer(
+            level="good", word="Sound", why="No limit is broken, and nothing else is amiss."
+        )
     worst = max(current, key=lambda event: RANK[event.severity])
     why = worst.text + (f" And {len(current) - 1} more." if len(current) > 1 else "")
     if worst.severity == "alarm":
@@ -65,11 +66,12 @@ def estimate_verdict(estimate: Estimate, events: Sequence[GridEvent], doubt: str
         return Answer(level="alarm", word="None", why="No bus has a value.")
     if doubt:
         return Answer(level="alarm", word="Doubtful", why=doubt)
-    if blind := [event for event in holding if event.kind == "unobserved"]:
-        return Answer(level="warning", word="Trusted in part", why=blind[0].text)
+    observed = main.status == Status.OBSERVED
+    if not observed.all() and any(event.kind == "unobserved" for event in holding):
+        why = f"Measurements determine {observed.sum():,} of the {len(observed):,} buses."
+        return Answer(level="warning", word="Trusted in part", why=why)
     if estimate.check.verdict == Verdict.UNCHECKED:
         return Answer(level="warning", word="Unchecked", why="No phasor is checked by another.")
-    observed = main.status == Status.OBSERVED
     why = "The phasors agree."
     if main.sigma_pu is not None and np.isfinite(main.sigma_pu[observed]).any():
         band = 100 * _BAND_SIGMAS * np.nanmedian(main.sigma_pu[observed])
