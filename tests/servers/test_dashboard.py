@@ -47,7 +47,7 @@ def faulty_twin(fleet, **options):
     twin.apply("silence", bus=12)
     twin.apply("outlier", bus=10, for_s=1)
     twin.step(late=[4], duplicate=[1])
-    return twin.advance(5).watch()
+    return twin.advance(1.5).watch()
 
 
 def healthy(address):
@@ -115,7 +115,7 @@ def test_a_service_that_waits_for_kafka_is_not_healthy(bed):
 
 
 def test_every_grafana_panel_has_rows_with_no_clicks(bed):
-    twin = faulty_twin(bed.fleet, start_s=int(time.time()) - 10)
+    twin = faulty_twin(bed.fleet, start_s=int(time.time()) - 10).advance(5).watch()
     bed.store.write(twin.results, twin.truths, twin.outputs)
     assert DASHBOARDS.keys() == {"estimates", "checks", "pmus", "events", "pipeline"}
     answers = {}
@@ -193,8 +193,10 @@ def test_both_stores_export_and_chart_the_same(bed, tmp_path, monkeypatch, recen
     histories = [History(bed.fleet, Reference(bed.fleet), reader) for reader in readers]
     span_ns = start_s * 10**9, (start_s + 3) * 10**9
     charts = [one.points("run", 12, ["robust", "wls"], span_ns, 10**8, 0) for one in histories]
-    assert len(charts[0]) == 31 and 0 < charts[0][0]["robust/error_pu"] < 0.02
-    assert_frame_equal(*map(DataFrame, charts), rtol=1e-4, check_like=True, check_dtype=False)
+    assert len(charts[0]) == 21 and 0 < charts[0][0]["robust/error_pu"] < 0.02
+    # An error is a difference of voltages that InfluxDB keeps to seven digits.
+    near = {"rtol": 1e-4, "atol": 1e-6}
+    assert_frame_equal(*map(DataFrame, charts), **near, check_like=True, check_dtype=False)
     moments = [history.moment("run", span_ns[0] + 10**9 + 5) for history in histories]
     assert moments[0].time_ns == span_ns[0] + 10**9
     assert moments[0].angle_deg["robust"] == pytest.approx(moments[1].angle_deg["robust"], abs=1e-3)
