@@ -85,6 +85,17 @@ def test_what_holds_ends_with_its_run_and_a_restart_does_not_bring_it_back(event
     assert judged(again, eventful.fleet, eventful.results[100:]) + again.end("run") == []
 
 
+@pytest.mark.parametrize(("start_s", "ended"), [(EPOCH_S + 60, True), (10**9, False)])
+def test_a_run_ends_when_another_follows_its_silence_but_not_for_a_recording(
+    eventful, start_s, ended
+):
+    watching = new_watching()
+    judged(watching, eventful.fleet, eventful.results[100:140])
+    _, first = Twin(eventful.fleet, ["wls"], "next", start_s).step()
+    watching.add(eventful.fleet, first, (EPOCH_S + 60) * SECOND)
+    assert [told.event.kind for told in watching.holding()] == ([] if ended else ["line_open"])
+
+
 def test_pmu_health_is_counted_from_the_runs_start_and_says_what_the_events_do(eventful):
     health, names = healths(eventful.outputs), eventful.fleet.pmus.name
     silent, wrong = names.index("PMU 12"), names.index("PMU 10")

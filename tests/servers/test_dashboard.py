@@ -18,6 +18,7 @@ from pages import (
     chromium,
     downloaded,
     get,
+    in_progress,
     metrics_of,
     said,
     visiting,
@@ -85,8 +86,12 @@ def test_the_test_beds_page_is_live_has_controls_and_history_and_outlasts_its_fe
             assert json.loads(health)["service"] == name
             assert metrics_of(addresses[name])[counter] > 20
 
+        ask(f"{page.url}api/control", {"kind": "trip_line", "bus": 10, "to_bus": 22})
+        expect(in_progress(page, "line_open")).to_have_count(1)
         sent = services["produce"].stop()["frames"]["sent"]
         expect(page.locator("#state")).to_have_text("stale")
+        # The run is over, so its events are, and its PMUs are not called silent.
+        expect(in_progress(page)).to_have_count(0)
         bed.start("produce", "--scenario", "clean", "--run", "two", **light)
         # A dashboard that starts now has only InfluxDB to tell it of the first run.
         latecomer = bed.start("dashboard", "--port", 0, **light)

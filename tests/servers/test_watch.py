@@ -106,3 +106,36 @@ def test_limits_that_name_no_bus_of_the_grid_are_refused_at_once(bed):
     watch = bed.start("watch", GRIDTWIN_WATCH_LIMITS='[{"bus": 99, "min_vm_pu": 0.9}]', **LIGHT)
     assert watch.process.wait(150) == 2
     assert "watch.limits" in watch.log and "no bus 99" in watch.log
+
+
+SLOW = """\
+import pathlib, time
+from gridtwin.analytics.detector import Detector
+
+class Slow(Detector):
+    def check(self, estimate):
+        time.sleep(0.3 * pathlib.Path(__file__).with_name("slow").exists())
+        return ()
+"""
+
+
+@pytest.mark.chaos
+def test_watch_says_when_it_is_behind_and_a_dead_worker_is_not_taken_for_silence(bed, tmp_path):
+    (tmp_path / "mine.py").write_text(SLOW)
+    (tmp_path / "slow").touch()
+    mine = {"GRIDTWIN_WATCH_DETECTORS": "mine:Slow", "PYTHONPATH": str(tmp_path)}
+    watch = bed.start("watch", **mine, **LIGHT)
+    worker = bed.start("process", "--estimator=robust", **LIGHT).wait_for("Processing partitions")
+    health = f"{address_in(watch.wait_for('Watching').log)}/healthz"
+    producer = bed.start("produce", "--scenario=clean", **LIGHT)
+    wait_until(lambda: "s behind the estimates" in ask(health)[1])
+    (tmp_path / "slow").unlink()
+    wait_until(lambda: ask(health)[0] == 200)
+
+    worker.kill()
+    bed.start("process", "--estimator=robust", **LIGHT).wait_for("Processing partitions")
+    slots = producer.stop()["frames"]["sent"] // 10
+    wait_until(lambda: len(bed.estimated(replace(bed.fleet, rate_hz=RATE))) == slots)
+    wait_until(lambda: all_is_committed(bed))
+    report = watch.stop()
+    assert (report["estimates"], report["late"], on_topic(bed)) == (slots, 0, [])

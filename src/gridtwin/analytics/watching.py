@@ -21,6 +21,7 @@ MAX_RUNS = 16
 _RUNS_REMEMBERED = 64
 _OUTPUTS_REMEMBERED = 20_000
 _GRACE_NS = NANOSECONDS // 10
+_GONE_NS = 2 * NANOSECONDS
 
 
 class Watching:
@@ -65,6 +66,8 @@ class Watching:
                 return outputs
             if len(self.runs) >= MAX_RUNS:
                 outputs += self.end(min(self.runs.values(), key=lambda one: one.heard_ns).run)
+            for run in self._succeeded(fleet, result.estimate.snapshot.slot, now_ns):
+                outputs += self.end(run)
             watch = self._begin(key[0], fleet)
         late = watch.ordered.late
         outputs += self._say(watch.add(result, now_ns))
@@ -94,6 +97,16 @@ class Watching:
                 ended = replace(event, end_ns=max(end_ns, event.start_ns), values=values)
                 outputs += self._say([RunEvent(run, ended)])
         return outputs
+
+    def _succeeded(self, fleet: Fleet, slot: int, now_ns: int) -> list[str]:
+        """The runs that a new one goes on from, as when a source that was killed starts again."""
+        return [
+            watch.run
+            for (_, fingerprint), watch in self.runs.items()
+            if fingerprint == fleet.fingerprint
+            and now_ns - watch.heard_ns > _GONE_NS
+            and slot - watch.ordered.newest_slot > _GONE_NS * fleet.rate_hz // NANOSECONDS
+        ]
 
     def _begin(self, run: str, fleet: Fleet) -> RunWatch:
         ordered = OrderedReader(self._partitions, self._grace_ns, capacity_for(fleet))

@@ -32,6 +32,12 @@ class _Listing:
     future: Future[tuple[View, float]]
     """The view, and when it should be made again."""
 
+    def is_spent(self, live: bool) -> bool:
+        if not self.future.done():
+            return False
+        failed = self.future.exception() is not None
+        return failed or (live and self.future.result()[1] < time.monotonic())
+
 
 class Outages:
     """Lives on the server's event loop. It computes only while a page asks."""
@@ -49,9 +55,7 @@ class Outages:
         """While live, the list is kept for a while unless a branch has opened or closed."""
         key, subject = (run, live), (opened.tobytes(), None if live else moment.time_ns)
         listing = self._listings.get(key)
-        done = listing is not None and listing.future.done()
-        due = done and listing and live and listing.future.result()[1] < time.monotonic()
-        if listing is None or listing.subject != subject or due:
+        if listing is None or listing.subject != subject or listing.is_spent(live):
             if self._waiting >= _WAITING:
                 return _BUSY
             listing = _Listing(subject, self._submit(self._list, moment, opened))

@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 
+from gridtwin.analytics.rehearsal import rehearse
 from gridtwin.analytics.run_watch import Output
-from gridtwin.analytics.watcher import Watcher
 from gridtwin.analytics.watching import Watching
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import NANOSECONDS
@@ -29,8 +29,7 @@ class DemoWatch:
         tell: Callable[[Output], None],
         troubles: Troubles,
     ) -> None:
-        # Now, so that wrong limits or detectors are refused before the run begins.
-        Watcher(fleet, settings.watch)
+        rehearse(fleet, settings.watch)
         self.watching = Watching(settings.watch, 1, settings.aligner.wait_ns, troubles)
         self.results: BoundedQueue[Result] = BoundedQueue()
         self._fleet, self._run, self._tell, self._troubles = fleet, run, tell, troubles

@@ -11,7 +11,7 @@ from gridtwin.transport.runs import Runs
 from gridtwin.transport.tail import Backlogs
 
 _QUIET_NS = NANOSECONDS // 2
-_LOOK_NS = NANOSECONDS // 4
+_LOOK_NS = NANOSECONDS // 2
 _LONGEST_SPAN_NS = 2 * NANOSECONDS
 
 

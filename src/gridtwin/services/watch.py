@@ -9,8 +9,8 @@ from contextlib import ExitStack, closing, nullcontext
 
 from threadpoolctl import threadpool_limits
 
+from gridtwin.analytics.rehearsal import rehearse
 from gridtwin.analytics.run_watch import Output, RunEvent
-from gridtwin.analytics.watcher import Watcher
 from gridtwin.analytics.watching import Watching
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.events import encode_event
@@ -66,8 +66,7 @@ class _Watch:
     def __init__(self, settings: Settings, stop: threading.Event, vitals: Vitals) -> None:
         self._settings, self._stop, self._vitals = settings, stop, vitals
         self._troubles, self._own = vitals.troubles, settings.load_fleet()
-        # Now, so that wrong limits or detectors are refused before anything is read.
-        Watcher(self._own, settings.watch)
+        rehearse(self._own, settings.watch)
         threadpool_limits(1)
         self._watching = self._new_watching(1)
         url = settings.watch.webhook_url
