@@ -124,10 +124,11 @@ class _Watch:
             topics.check(_CHECK_S)
             for topic, record in records:
                 self._now_ns = max(self._now_ns, record.broker_ns)
+                self._behind_s = time.time() - self._now_ns / NANOSECONDS
                 self._publish(self._take(topic, record))
             before_ns, polled_ns = polled_ns, time.monotonic_ns()
-            self._behind_s = time.time() - self._now_ns / NANOSECONDS if reader.backlog else 0.0
             if not reader.backlog:
+                self._behind_s = self._behind_s if records else 0.0
                 self._now_ns += 0 if records else min(polled_ns - before_ns, NANOSECONDS // 4)
                 self._publish(watching.pass_time(self._now_ns))
                 self._publish(quiet.look(self._now_ns))
