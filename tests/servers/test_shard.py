@@ -19,7 +19,7 @@ from gridtwin.processors.shard import Clients, Shard
 from gridtwin.processors.summary import Summary
 from gridtwin.transport.broker import TopicIds, client_options, ensure_topics
 from gridtwin.transport.outbox import Outbox
-from gridtwin.transport.reader import PartitionReader
+from gridtwin.transport.reader import GroupReader, PartitionReader
 from gridtwin.transport.runs import Runs
 from gridtwin.troubles import Troubles
 
@@ -103,6 +103,18 @@ def test_a_takeover_goes_on_after_the_unmarked_results_of_the_release(bed, shard
     shard.process(bed.records("frames"))
     shard.release()
     assert estimated_slots(bed) == SLOTS
+
+
+def test_a_reader_stays_behind_through_an_empty_poll_until_it_has_read_all(bed, monkeypatch):
+    bed.send(*[(0, b"x")] * 2001, topic="truth")
+    with closing(GroupReader(bed.settings.kafka, "test", ["truth"], NEVER, Troubles())) as reader:
+        read = len(wait_until(reader.poll))
+        with monkeypatch.context() as patch:
+            patch.setattr(reader, "_poll", lambda _: {})
+            assert not reader.poll() and reader.behind_s() > 0
+        while read < 2001:
+            read += len(reader.poll())
+        assert reader.behind_s() == 0
 
 
 def test_a_full_outbox_blocks_until_the_broker_confirms(bed):

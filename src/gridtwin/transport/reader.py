@@ -133,6 +133,7 @@ class GroupReader(Consuming):
         self._topics = {settings.topic(topic): topic for topic in topics}
         self._batch: dict[Any, list[Any]] = {}
         self._expected: dict[Any, int] = {}
+        self._read_s: dict[Any, float] = {}
         super().__init__(
             settings,
             stop,
@@ -152,6 +153,7 @@ class GroupReader(Consuming):
         for place, messages in self._batch.items():
             self._report_loss(place, messages[0].offset)
             self._expected[place] = messages[-1].offset + 1
+            self._read_s[place] = messages[-1].timestamp / 1e3
         return [
             (self._topics[place.topic], record_of(message))
             for place, messages in self._batch.items()
@@ -159,11 +161,12 @@ class GroupReader(Consuming):
         ]
 
     def behind_s(self) -> float:
-        """How old the last batch is, where more records wait behind it."""
+        """How old the last record read is, on the worst partition that has more."""
+        consumer = self._consumer
         ages = (
-            time.time() - messages[-1].timestamp / 1e3
-            for place, messages in self._batch.items()
-            if messages[-1].offset + 1 < (self._consumer.highwater(place) or 0)
+            time.time() - self._read_s[place]
+            for place in self._read_s.keys() & consumer.assignment()
+            if (consumer.position(place, 0) or 1 << 63) < (consumer.highwater(place) or 0)
         )
         return max(ages, default=0.0)
 
