@@ -1,3 +1,5 @@
+from .analytics.detector import Detector as Detector
+from .analytics.detector import Finding as Finding
 from .api.bench import bench as bench
 from .api.check import check_fleet as check_fleet
 from .api.dataset import load_dataset as load_dataset
@@ -6,6 +8,7 @@ from .api.estimate import estimate_table as estimate_table
 from .api.evaluate import evaluate as evaluate
 from .api.evaluate import evaluate_recipe as evaluate_recipe
 from .api.place import place as place
+from .api.report import report as report
 from .api.reproduce import reproduce as reproduce
 from .api.train import train as train
 from .errors import GridtwinError as GridtwinError

@@ -1,15 +1,18 @@
 """The power that a state sends through each branch, and how heavily that loads it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from gridtwin.formats.tables.output import TIME
+from gridtwin.formats.tables.output import TIME, TableWriter
 from gridtwin.grid.network import Network
+from gridtwin.phasors.estimates import Estimate
 
 FLOWS = pa.schema(
     {
@@ -69,3 +72,27 @@ def flow_columns(network: Network, time_ns: IntArray, found: Sequence[Flows]) ->
         "loading_percent": 100 * np.concatenate([one.loading for one in found]),
         "status": pa.array(["open", "closed"]).take(closed.astype(np.int8)),
     }
+
+
+@contextmanager
+def flow_table(
+    network: Network, path: Path | None, resolution_ns: int
+) -> Iterator[Callable[[IntArray, list[Estimate]], None] | None]:
+    """Yields what writes the flows of some estimates under their times, if there is a path."""
+    if path is None:
+        yield None
+        return
+    with TableWriter(path, FLOWS, resolution_ns) as writer:
+
+        def write(time_ns: IntArray, estimates: list[Estimate]) -> None:
+            found = [
+                flows(
+                    network,
+                    one.main.voltage_pu,
+                    np.union1d(one.snapshot.open_branches, one.main.suspect_branches),
+                )
+                for one in estimates
+            ]
+            writer.write(flow_columns(network, time_ns, found))
+
+        yield write

@@ -15,10 +15,16 @@ from gridtwin.grid.network import Network
 
 _AT_ONCE = 128
 _ONLY_WAY = 1e-6
+_LEAST_HEADROOM_PU = 0.01
 
 
-def screen_outages(network: Network, now: Flows, allowed_mva: FloatArray, count: int) -> IntArray:
-    """Rows of those that would overload most, and of those that would strain voltages most."""
+def screen_outages(
+    network: Network, now: Flows, allowed_mva: FloatArray, headroom_pu: FloatArray, count: int
+) -> IntArray:
+    """Rows of those that would overload most, and of those that would strain voltages most.
+
+    `headroom_pu` is how far each bus's voltage may fall.
+    """
     branches, size = network.branches, len(network.buses)
     closed = np.flatnonzero(now.closed)
     susceptance = np.abs(branches.series_pu[closed])
@@ -43,7 +49,8 @@ def screen_outages(network: Network, now: Flows, allowed_mva: FloatArray, count:
         overload[rows[meshed]] = added[meshed]
         # The voltage that opens across the branch: its flow times the impedance of the way around.
         strain[rows[meshed]] = (np.abs(power[rows]) / susceptance[rows] / around)[meshed]
-    overloading = np.argsort(-overload)[: min(2 * count // 3, np.count_nonzero(overload > 0))]
+    strain /= np.maximum(headroom_pu[branches.ends[closed]].min(axis=1), 0) + _LEAST_HEADROOM_PU
+    overloading = np.argsort(-overload)[: min(count // 2, np.count_nonzero(overload > 0))]
     straining = np.argsort(-strain)[: np.count_nonzero(strain >= 0)]
     chosen = list(dict.fromkeys([*overloading.tolist(), *straining.tolist()]))[:count]
     return closed[chosen]

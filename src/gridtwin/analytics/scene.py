@@ -39,7 +39,8 @@ class Scene:
     switched: dict[int, int] = field(default_factory=dict)
     """When each branch changed whose step has not been seen yet."""
     disturbed_ns: int = -(1 << 62)
-    """When the grid last jumped."""
+    """When the grid last jumped, and `struck_ns` when an event on it last began or ended."""
+    struck_ns: int = -(1 << 62)
     faulted: bool = False
     swinging: bool = False
     nominal_hz: float = 60.0

@@ -22,9 +22,12 @@ SIGNIFICANT = 22.0
 ABRUPT = 2.5
 """How many times a step's jump outdoes the channel's other moves. A swing has no such jump."""
 MEMORY_S = 4.0
+UNSETTLED_S = 3.0
+"""For so long after a step, the next one must stand out from nearly all other moves."""
 LEAST_NOISE = 0.05
 """As a share of the declared."""
 _CLIP = 6.0
+_SWING = 0.6
 _WITNESSES = 24
 _FIRST_DRIFT = 0.01
 _GAP_S = 10.0
@@ -41,7 +44,7 @@ class Step:
     variance: FloatArray
     """Of their difference."""
     steady: BoolArray
-    """The channels that stayed where they jumped to, with hardly an outlier."""
+    """The channels that were at rest before and after, with hardly an outlier."""
     witnesses: IntArray
     """Those that show it most clearly, the clearest first."""
     voltage_pu: ComplexArray
@@ -49,6 +52,14 @@ class Step:
     span_s: float
     """From the middle of the stretch before to the middle of the one after."""
     after_fault: bool = False
+    brief: bool = False
+    """It is over already, as only a short circuit or a PMU's glitch can be."""
+    beyond_doubt: bool = False
+    """Many phasors of a calm grid jumped, so something has happened."""
+
+    @property
+    def swings(self) -> bool:
+        return bool(self.steady[self.witnesses].mean() < 0.5)
 
     @property
     def change(self) -> ComplexArray:
@@ -61,11 +72,11 @@ class StepFinder:
         self.after_ticks = max(round(AFTER_S / tick_s), LEAST_TICKS)
         before_ticks = max(round(BEFORE_S / tick_s), LEAST_TICKS + 2)
         self._ticks: deque[Tick] = deque(maxlen=before_ticks + self.after_ticks)
-        self._cleared_ns: int | None = None
+        self._cleared_ns = 0
         self._slope = np.zeros(len(fleet.channels), np.complex128)
         self._jitter, self._usual, self._floor = np.ones((3, len(fleet.channels)))
         """The variance of one tick, that of a change between stretches, and the least of either."""
-        self._seen = self._compared = 0
+        self._seen = self._compared = self._unsettled = 0
 
     def add(self, tick: Tick) -> Step | None:
         ticks = self._ticks
@@ -73,6 +84,7 @@ class StepFinder:
             ticks.clear()
         self._learn_jitter(tick)
         ticks.append(tick)
+        self._unsettled = max(self._unsettled - 1, 0)
         split = len(ticks) - self.after_ticks
         if split < 2:
             return None
@@ -82,8 +94,8 @@ class StepFinder:
         span_s = (tick.index + ticks[split].index - ticks[split - 1].index - ticks[0].index) / 2
         span_s *= self._tick_s
         before += self._slope * span_s
-        variance = np.maximum(self._jitter, before_spread) / np.maximum(before_count, 1)
-        variance += np.maximum(self._jitter, after_spread) / np.maximum(after_count, 1)
+        variance = self._variance(before_spread, before_count)
+        variance += self._variance(after_spread, after_count)
         change = after - before
         change[(before_count < 2) | (2 * after_count <= self.after_ticks)] = np.nan
         size = change.real**2 + change.imag**2
@@ -92,18 +104,20 @@ class StepFinder:
         if not len(witnesses):
             self._learn_drift(change, size, span_s)
             return None
+        calm, self._unsettled = not self._unsettled, round(UNSETTLED_S / self._tick_s)
         after[np.isnan(change)] = np.nan
         present = np.count_nonzero(np.isfinite(values[split:]), axis=0)
         steady = (after_count >= 0.8 * present) & (after_count >= 4) & (16 * after_spread < size)
+        steady &= (before_count >= 3) & (16 * before_spread < size)
         earlier = [ticks.popleft() for _ in range(split)]
         voltage = np.array([one.voltage_pu for one in earlier])
-        cleared_ns = self._cleared_ns
-        if cleared_ns is not None and earlier[0].start_ns < cleared_ns <= ticks[1].end_ns:
-            return Step(
-                cleared_ns, before, after, variance, steady, witnesses, voltage, span_s, True
-            )
         start_ns = _first_row([earlier[-1], ticks[0], ticks[1]], witnesses, before, change)
-        return Step(start_ns, before, after, variance, steady, witnesses, voltage, span_s)
+        if after_fault := earlier[0].start_ns < self._cleared_ns <= ticks[1].end_ns:
+            start_ns = self._cleared_ns
+        found = start_ns, before, after, variance, steady, witnesses, voltage, span_s
+        return Step(
+            *found, after_fault, beyond_doubt=calm and len(witnesses) > 3 and not after_fault
+        )
 
     def excursion(self, rows: ComplexArray, start_ns: int, witnesses: IntArray) -> Step | None:
         """As a step, to these few snapshots from the ticks just before them."""
@@ -124,6 +138,13 @@ class StepFinder:
         while self._ticks and self._ticks[-1].end_ns >= start_ns:
             self._ticks.pop()
         self._cleared_ns = end_ns
+
+    def _variance(self, spread: FloatArray, count: IntArray) -> FloatArray:
+        """Of a stretch's mean. Noise that has just grown shows in all channels' spread at once."""
+        some = slice(None, None, 1 + len(spread) // 64)
+        ratios = np.sort(spread[some] / self._jitter[some])
+        grown = max(2 * ratios[len(ratios) // 4], 1)
+        return np.maximum(grown * self._jitter, spread) / np.maximum(count, 1)
 
     def _learn_jitter(self, tick: Tick) -> None:
         if self._seen % 100 == 0:
@@ -173,15 +194,16 @@ class StepFinder:
             way[index] = np.where(np.isnan(way[index]), way[index - 1], way[index])
         moves = np.nan_to_num(np.abs(np.diff(way, axis=0)))
         near = slice(max(split - 2, 0), split + 1)
-        others = np.delete(moves, near, axis=0)
-        half = len(others) // 2
-        usual = np.sort(others, axis=0)[half]
-        if split >= 3:
-            # A grid that was calm may well swing after the step.
-            usual = np.minimum(usual, 2 * np.median(moves[: split - 2], axis=0) + usual / 2)
+        if self._unsettled or split < 4:
+            usual = np.sort(moves, axis=0)[-3]
+        else:
+            # A grid that was calm may well swing after the step, but not as fast as it jumped.
+            swing = np.sort(moves[split + 1 :], axis=0)[-2]
+            usual = np.maximum(np.median(moves[: split - 2], axis=0), _SWING * swing)
         jump = moves[near].max(axis=0)
-        abrupt: IntArray = rows[(jump > ABRUPT * usual) & (jump > 0.35)]
-        return abrupt
+        abrupt, weight = (jump > ABRUPT * usual) & (jump > 0.35), np.sqrt(score[rows])
+        # Among the channels of a swing, a few look abrupt by chance.
+        return rows[abrupt] if weight @ abrupt > 0.4 * weight.sum() else rows[:0]
 
 
 def _first_row(

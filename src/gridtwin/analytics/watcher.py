@@ -40,6 +40,7 @@ from gridtwin.plugins import load_class
 
 DISTURBED_S = 3.0
 FAILED = "detector_failed"
+_BLOWS = {*ShortCircuits.kinds, *Islands.kinds, *Lines.kinds, *Generators.kinds, *Loads.kinds}
 _RECOVERED_S = 10.0
 _log = logging.getLogger(__name__)
 
@@ -167,7 +168,10 @@ class Watcher:
         return news + [one for seat in self._built_in + self._users for one in seat.ledger.flush()]
 
     def _judge(self, tick: Tick) -> list[GridEvent]:
-        return [event for seat in self._built_in for event in self._run(seat, tick, tick.start_ns)]
+        news = [event for seat in self._built_in for event in self._run(seat, tick, tick.start_ns)]
+        struck_ns = (one.end_ns or one.start_ns for one in news if one.kind in _BLOWS)
+        self._scene.struck_ns = max(struck_ns, default=self._scene.struck_ns)
+        return news
 
     def _run(self, seat: _Seat, seen: Tick | Estimate, time_ns: int) -> list[GridEvent]:
         """A detector that raises becomes an event itself, and is tried again."""

@@ -31,7 +31,7 @@ DEAD_PU = 0.1
 VOLTAGE_WEIGHT = 10.0
 """In `severity`, 0.01 pu beyond a band weighs as much as 10% of a rating."""
 NO_SOLUTION_SEVERITY = 1000.0
-_SOLVED_FOR_EACH_LISTED = 3
+LEAST_SOLVED = 15
 _STRAIN_WEIGHT = 1e-3
 
 
@@ -91,7 +91,12 @@ def worst_outages(
     """The most severe first, among the trips that leave the grid in one piece."""
     study = _Study(network, voltage_pu, open_branches, limits_of(network, settings))
     allowed_mva = study.limits.rating_mva * study.limits.max_loading
-    suspects = screen_outages(network, study.flows, allowed_mva, _SOLVED_FOR_EACH_LISTED * count)
+    headroom_pu = np.nan_to_num(np.abs(voltage_pu) - study.limits.min_vm_pu)
+    # A generator holds its voltage.
+    headroom_pu[network.generators.bus[network.generators.in_service]] = 1
+    suspects = screen_outages(
+        network, study.flows, allowed_mva, headroom_pu, max(3 * count, LEAST_SOLVED)
+    )
     return sorted(map(study.trip, suspects.tolist()), key=lambda one: -one.severity)[:count]
 
 

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from gridtwin.analytics.flows import flow_table
 from gridtwin.errors import InputError
 from gridtwin.formats.tables.output import STATES, TableWriter
 from gridtwin.grid.cases import load_grid
@@ -25,6 +26,7 @@ def estimate_table(
     device: str = "auto",
     model: str | Path | None = None,
     progress: bool = False,
+    flows: str | Path | None = None,
 ) -> TableSummary:
     """Estimate each instant of the `phasors` tables, and write the states as CSV or Parquet.
 
@@ -32,8 +34,14 @@ def estimate_table(
     are read at their own.
     """
     network, files, output = load_grid(grid), find_files(phasors), Path(output)
-    if output.exists() and any(output.samefile(file) for file in files):
-        raise InputError(f"{output} is an input too, and would be overwritten. Name another file.")
+    flows = None if flows is None else Path(flows)
+    for path in filter(None, (output, flows)):
+        if path.exists() and any(path.samefile(file) for file in files):
+            raise InputError(
+                f"{path} is an input too, and would be overwritten. Name another file."
+            )
+    if flows and flows.resolve() == output.resolve():
+        raise InputError(f"{output} cannot hold both the states and the flows. Name two files.")
     options = EstimatorOptions(device, None if model is None else Path(model))
     if are_raw(files):
         raise InputError(
@@ -44,6 +52,7 @@ def estimate_table(
         panel = Panel(wiring.fleet, [estimator or default_estimators(wiring.fleet)[0]], options)
         with (
             TableWriter(output, STATES, recording.resolution_ns) as writer,
+            flow_table(network, flows, recording.resolution_ns) as write_flows,
             progress_bar("Estimating", progress) as report,
         ):
-            return estimate_all(panel, recording.snapshots(wiring, report), writer)
+            return estimate_all(panel, recording.snapshots(wiring, report), writer, write_flows)

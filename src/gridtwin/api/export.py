@@ -31,7 +31,7 @@ class Exported:
 
 def stored_runs(settings: Settings) -> list[Run]:
     """The one last written comes first."""
-    with _open_store(settings) as store:
+    with open_store(settings) as store:
         return store.runs()
 
 
@@ -58,8 +58,8 @@ def export(
         raise InputError(f"Table {table} is not kept by {tag}. Leave out --{tag}.")
     if table == FLOWS and ("grid" not in settings.model_fields_set or len(estimators) > 1):
         raise InputError("Table flows needs the run's case as --grid, and at most one --estimator.")
-    with _open_store(settings) as store:
-        run = _run(store.runs(), settings.run).name
+    with open_store(settings) as store:
+        run = chosen_run(store.runs(), settings.run).name
         if table == FLOWS:
             network, estimator = load_grid(settings.grid), next(iter(estimators), None)
             rows = export_flows(store, network, settings.watch, run, span_ns, estimator, output)
@@ -71,7 +71,7 @@ def export(
 
 
 @contextmanager
-def _open_store(settings: Settings) -> Iterator[StoreReader]:
+def open_store(settings: Settings) -> Iterator[StoreReader]:
     named = settings.influx.model_fields_set & {"url", "database"}
     if named and "directory" not in settings.storage.model_fields_set:
         with closing(InfluxClient(settings.influx)) as client:
@@ -87,7 +87,7 @@ def _time_ns(text: str | None, default: int) -> int:
         raise InputError(f"The time {error}.") from None
 
 
-def _run(runs: Sequence[Run], name: str | None) -> Run:
+def chosen_run(runs: Sequence[Run], name: str | None) -> Run:
     if not runs:
         raise InputError("The store holds no estimate yet.")
     by_name = {run.name: run for run in runs}

@@ -29,6 +29,9 @@ def command(
     rate: Annotated[
         int | None, typer.Option(help="Instants a second. By default, the table's own.")
     ] = None,
+    flows: Annotated[
+        Path | None, typer.Option(help="Also write each branch's flows and loading there.")
+    ] = None,
     device: DeviceOption = "auto",
     model: ModelOption = None,
     json: JsonOption = False,
@@ -46,6 +49,7 @@ def command(
         device=device,
         model=model,
         progress=True,
+        flows=flows,
     )
     print(
         f"{summary.estimator} estimated {summary.instants:,} instants into {output}. "

@@ -7,13 +7,15 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from gridtwin.arrays import BoolArray, IntArray, no_rows
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import MISSING, Frames, Snapshot
+
+_MOST_WAITING = 240
 
 
 class Assembly:
@@ -103,3 +105,14 @@ def first_snapshots(fleet: Fleet, frames: Iterable[Frames], slots: int) -> list[
     assembler, cycle = Assembler(fleet), int(fleet.pmus.stride.max())
     snapshots = [assembler.snapshot(slot, by_slot[slot]) for slot in sorted(by_slot)]
     return [one for one in snapshots if one.slot % cycle == 0] or snapshots
+
+
+def in_order(fleet: Fleet, frames: Iterable[Frames]) -> Iterator[Snapshot]:
+    """The snapshots of frames that are out of order by a second or less."""
+    assembler, waiting = Assembler(fleet), defaultdict[int, list[Frames]](list)
+    for one in frames:
+        waiting[one.slot].append(one)
+        if len(waiting) > min(fleet.rate_hz, _MOST_WAITING):
+            slot = min(waiting)
+            yield assembler.snapshot(slot, waiting.pop(slot))
+    yield from (assembler.snapshot(slot, waiting[slot]) for slot in sorted(waiting))

@@ -2,15 +2,15 @@
 
 import itertools
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from gridtwin.arrays import FloatArray
+from gridtwin.arrays import FloatArray, IntArray
 from gridtwin.formats.tables.output import TableWriter, state_columns
 from gridtwin.model.panel import Panel
-from gridtwin.phasors.estimates import Status, Verdict
+from gridtwin.phasors.estimates import Estimate, Status, Verdict
 from gridtwin.phasors.frames import Snapshot
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,10 @@ class TableSummary:
 
 
 def estimate_all(
-    panel: Panel, timed: Iterator[tuple[int, Snapshot]], writer: TableWriter
+    panel: Panel,
+    timed: Iterator[tuple[int, Snapshot]],
+    writer: TableWriter,
+    also: Callable[[IntArray, list[Estimate]], None] | None = None,
 ) -> TableSummary:
     """Each snapshot comes with the time, in nanoseconds, under which its state is written."""
     network = panel.fleet.network
@@ -42,6 +45,8 @@ def estimate_all(
         estimates = panel.estimate(snapshots)
         states = [estimate.main for estimate in estimates]
         writer.write(state_columns(network, np.array(times_ns), states))
+        if also:
+            also(np.array(times_ns), estimates)
         instants += len(batch)
         failed += sum(one.check.verdict == Verdict.FAILED for one in estimates)
         disputed += sum(len(one.disputed) > 0 for one in estimates)

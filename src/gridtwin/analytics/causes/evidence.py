@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from gridtwin.analytics.causes.laws import Laws
-from gridtwin.analytics.causes.suspects import Suspects
+from gridtwin.analytics.causes.suspects import Kind, Suspects
 from gridtwin.arrays import ComplexArray, FloatArray, IntArray
 
 _VOLTAGE_SIGMA_PU = 1.0
@@ -38,6 +38,7 @@ class Fit:
 
     def __init__(self, laws: Laws, taken: Sequence[Suspects] = ()) -> None:
         self._laws, self._buses = laws, len(laws.guess_pu)
+        self._first_bus = len(laws.target) - 2 * self._buses - 1
         columns, target = [_VOLTAGE_SIGMA_PU * laws.matrix, laws.common], laws.target.copy()
         for one in taken:
             spread = np.zeros((len(target), one.effect.shape[2]), np.complex128)
@@ -60,11 +61,6 @@ class Fit:
         self.freedom = max(int(np.count_nonzero(sigmas < _COUNTS_BELOW)) - 2 * self._buses, 1)
         volume = np.log(sigmas).sum() + np.log(lower.diagonal()).sum()
         self.log_evidence = float(-self.chi_square / 2 - volume)
-        bounds = np.cumsum([one.shape[1] for one in columns])[1:]
-        self.sizes: list[FloatArray] = [
-            one.mean[0] + one.sigma[0] * self._solution[start : start + one.mean.shape[1]]
-            for one, start in zip(taken, bounds, strict=False)
-        ]
 
     @property
     def voltage_pu(self) -> ComplexArray:
@@ -80,6 +76,10 @@ class Fit:
         pull = effect @ self._residual[rows][..., None]
         size = effect.shape[1]
         mean, covariance = suspects.mean.copy(), suspects.sigma[:, None] ** 2 * np.eye(size)
+        if tripping := suspects.kind == Kind.GENERATOR_TRIP:
+            # A generator that trips loses its leeway too, so c has that much less variance.
+            leeway = self._laws.leeway[suspects.rows[:, 0] - self._first_bus]
+            covariance[:, :2, :2] -= leeway[:, None] ** 2 * np.eye(2)
         lever = np.tile(np.eye(size), (len(rows), 1, 1))
         if suspects.ends is not None and suspects.admittance is not None:
             unknowns = np.concatenate([suspects.ends, suspects.ends + self._buses], axis=1)
@@ -95,7 +95,8 @@ class Fit:
         sizes = np.linalg.solve(precision, total).astype(np.float64)
         relief = (total * sizes).sum(axis=(1, 2)) - (centre * (weight @ centre)).sum(axis=(1, 2))
         volume = np.linalg.slogdet(precision)[1] + np.linalg.slogdet(covariance)[1]
-        return Weighed(suspects, (relief - volume) / 2 + suspects.log_prior, sizes[..., 0], relief)
+        log_odds = (relief - volume) / 2 + np.linalg.slogdet(lever)[1] + suspects.log_prior
+        return Weighed(suspects, log_odds, mean if tripping else sizes[..., 0], relief)
 
     def _whitened(self, values: ComplexArray, rows: IntArray) -> FloatArray:
         """Complex rows as real ones of unit variance: first all along, then all across."""

@@ -17,7 +17,9 @@ from gridtwin.fleet.fleet import Fleet
 
 ENOUGH = 10.0
 """The log odds that a first cause needs. Each further one needs ENOUGH_AGAIN."""
-ENOUGH_AGAIN = 18.0
+ENOUGH_AGAIN = 30.0
+ENOUGH_ANYWAY = 4.0
+"""Where it is beyond doubt that there is a cause."""
 RIVAL = 2.0
 """A suspect within these log odds of the best cannot be told from it."""
 MOST_CAUSES, MOST_REGIONS = 4, 3
@@ -56,21 +58,26 @@ class _Choice:
 def explain(fleet: Fleet, step: Step, beliefs: Beliefs, switched: IntArray) -> list[Cause]:
     """`beliefs` are of the time before. The `switched` branches are known to have changed since."""
     causes: dict[tuple[Kind, int], Cause] = {}
-    seeds = step.witnesses
+    seeds = step.witnesses[~beliefs.wrong[step.witnesses]]
+    enough = 0 if step.brief else ENOUGH_ANYWAY if step.beyond_doubt else ENOUGH
     for _ in range(MOST_REGIONS):
-        region = Region(fleet, step, beliefs, seeds)
-        if len(region.channels) and len(region.branches):
-            causes = {(one.kind, one.place): one for one in _causes(region, switched)} | causes
-        seeds = seeds[region.index[fleet.channels.bus[seeds]] < 0]
+        seeds = seeds[~beliefs.apart[fleet.channels.bus[seeds]]]
         if not len(seeds) or any(kind in (Kind.ALL_LOADS, *_FAULTS) for kind, _ in causes):
             break
+        region = Region(fleet, step, beliefs, seeds)
+        if len(region.channels) and len(region.branches):
+            causes = {
+                (one.kind, one.place): one for one in _causes(region, switched, enough)
+            } | causes
+        seeds = seeds[region.index[fleet.channels.bus[seeds]] < 0]
+        enough = ENOUGH_AGAIN if causes or len(switched) else enough
     return list(causes.values())
 
 
-def _causes(region: Region, switched: IntArray) -> list[Cause]:
+def _causes(region: Region, switched: IntArray, enough: float) -> list[Cause]:
     tempers = [CALM, ROUGH, SWINGING]
     if region.sag_pu >= LEAST_SAG_PU:
-        tempers.append(FAULTED)
+        tempers = [FAULTED] if region.step.brief else [*tempers, FAULTED]
     known = np.flatnonzero(np.isin(region.branches, switched)).tolist()
     chosen: list[_Choice] = []
 
@@ -82,11 +89,13 @@ def _causes(region: Region, switched: IntArray) -> list[Cause]:
 
     # The laws are linear about a guess, which a first and lenient look provides.
     guess = region.voltage_pu
-    first = _choose(region, guess, tempers[2:], taken(guess, ()))
+    first = _choose(region, guess, tempers[2:] or tempers, taken(guess, ()))
     guess = Fit(laws_of(region, guess, first.temper), taken(guess, [first])).voltage_pu
     while len(chosen) < MOST_CAUSES:
-        best = _choose(region, guess, tempers, taken(guess, chosen))
-        if best.log_odds < (ENOUGH_AGAIN if chosen or known else ENOUGH):
+        # In a swing, a strict temper would find a further cause in every machine that moves.
+        lenient = (chosen or known) and region.step.swings
+        best = _choose(region, guess, [SWINGING] if lenient else tempers, taken(guess, chosen))
+        if best.log_odds < (ENOUGH_AGAIN if chosen or known else enough):
             break
         chosen.append(best)
         if best.temper.faulted or _fits(best):
@@ -97,7 +106,16 @@ def _causes(region: Region, switched: IntArray) -> list[Cause]:
             others = chosen[:index] + chosen[index + 1 :]
             chosen[index] = _choose(region, guess, tempers, taken(guess, others))
         chosen = [one for one in chosen if one.log_odds >= ENOUGH_AGAIN] or chosen[-1:]
-    return [_described(region, one) for one in chosen]
+    causes = [_described(region, one) for one in chosen]
+    # One phasor that misfits beside an event on the grid more likely shows the model's fault.
+    on_grid = known or any(one.kind not in (Kind.PMU, Kind.CHANNEL) for one in causes)
+    causes = [one for one in causes if not (on_grid and one.kind == Kind.CHANNEL)]
+    if region.step.steady[region.step.witnesses].any():
+        return causes
+    # Power that jumps at a generator's bus and then never rests is the machine's own swing.
+    machines = region.buses[region.generating]
+    swung = (Kind.LOAD, Kind.GENERATION)
+    return [one for one in causes if not (one.kind in swung and one.place in machines)]
 
 
 def _choose(

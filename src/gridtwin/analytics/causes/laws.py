@@ -53,11 +53,14 @@ class Laws:
     matrix: ComplexArray
     target: ComplexArray
     common: ComplexArray
-    """Shape (rows, 2): all loads rising together, and all generators, each by its likely share."""
+    """Shape (rows, 4): what moves together, by a likely amount. These are all loads, all generators
+    by their output and by their inertia, and all their voltages."""
     axis: ComplexArray
     along: FloatArray
     across: FloatArray
     """The σ of each row's error, along its axis and across it."""
+    leeway: FloatArray
+    """Shape (buses, 2): the part of those that is left to the generators at each bus."""
 
 
 def laws_of(region: Region, guess_pu: ComplexArray, temper: Temper) -> Laws:
@@ -82,11 +85,16 @@ def laws_of(region: Region, guess_pu: ComplexArray, temper: Temper) -> Laws:
     target = np.concatenate([change, (np.abs(before) - np.abs(guess_pu)) * direction, [0]])
 
     drift, step_pu = temper.drift * max(region.step.span_s, 0.5), region.current_step_pu
-    common = np.zeros((len(target), 2), np.complex128)
+    common = np.zeros((len(target), 4), np.complex128)
     active = (output / direction).real
     generation = np.abs(region.fleet.network.generators.power_pu.real).sum() + 0.1
     common[first : first + size, 0] = -load * drift
     common[first : first + size, 1] = -active * direction * (drift + step_pu / generation)
+    inertia = region.rating_pu * region.generating
+    taken_up = 8 * temper.swing * step_pu * inertia / (inertia.sum() + 1e-9)
+    common[first : first + size, 2] = -taken_up * direction
+    sagging = 0 if temper.faulted else temper.voltage * region.voltage_step_pu
+    common[first + size : -1, 3] = sagging * direction
 
     channel_along, channel_across = _channel_sigmas(region, temper)
     rise = np.abs(ratio - 1) / 2 if temper.faulted else np.abs(np.abs(ratio) - 1)
@@ -98,7 +106,8 @@ def laws_of(region: Region, guess_pu: ComplexArray, temper: Temper) -> Laws:
     along = np.abs(output) * np.hypot(drift, rise) + (temper.swing + 0.15 * region.slack) * step_pu
     across = np.where(region.held, 0.05 * region.rating_pu + step_pu, along)
     if temper.faulted:
-        along = across = along + np.abs(machine) * (rise + 0.01) + 0.2 * np.abs(output)
+        along = across = along + np.abs(machine) * (0.6 * rise + 0.01) + 0.2 * np.abs(output)
+    leeway = np.stack([along, across], axis=1) * region.generating[:, None]
     along, across = (
         np.where(region.interior, np.hypot(loose, one * region.generating), _FREE)
         for one in (along, across)
@@ -112,6 +121,7 @@ def laws_of(region: Region, guess_pu: ComplexArray, temper: Temper) -> Laws:
         np.concatenate([_unit(region.after), direction, direction, [1]]),
         np.concatenate([channel_along, along, np.minimum(held, _FREE), [_FREE]]),
         np.concatenate([channel_across, across, np.full(size + 1, _FREE)]),
+        leeway,
     )
 
 
@@ -122,7 +132,6 @@ def _channel_sigmas(region: Region, temper: Temper) -> tuple[FloatArray, FloatAr
     turning = (channels.sigma_angle_rad[rows] * np.abs(region.after)) ** 2
     share = np.clip(declared / (declared + turning), 0.15, 0.7)
     variance = region.step.variance[rows]
-    # An error of the whole PMU, or an open branch, is no change that the case could misjudge.
     moved = np.abs(region.after - region.before)
     model = (temper.model * np.where(region.fleet.is_voltage[rows], 0.3, 1) * moved) ** 2
     return np.sqrt(share * variance + model), np.sqrt((1 - share) * variance + model)

@@ -11,9 +11,11 @@ from gridtwin.arrays import ComplexArray, FloatArray, IntArray
 
 FAULT_POSITIONS = (0.15, 0.32, 0.5, 0.68, 0.85)
 LEAST_SAG_PU = 0.05
+LEAST_OUTPUT_PU = 0.04
 _VOID = -1
 """The row of the laws that says nothing."""
 _NEVER = -np.inf
+_RESTLESS = 100.0
 _EXPECTED = 5.0
 """Added to the log prior of undoing what is known to have happened."""
 
@@ -85,6 +87,8 @@ def branches(region: Region, guess_pu: ComplexArray) -> Suspects:
     flow, error = region.flow_pu
     current = flow + (port[:, 0] * (guess_pu - region.voltage_pu)[ends]).sum(axis=1)
     sigma = error + 0.1 * np.abs(flow) + 0.01 + 2e-4 * np.abs(port[:, 0, 1])
+    # The estimate across an open branch is wrong if its neighbour in series is the open one.
+    sigma += was_open * 2 * region.current_step_pu
     known = np.isfinite(current)
     log_prior = np.where(known, was_open * _EXPECTED, _NEVER) + _by_own_currents(region)
     current, sigma = np.where(known, current, 0), np.where(known, sigma, 100)
@@ -101,7 +105,10 @@ def _by_own_currents(region: Region) -> FloatArray:
     carrying = np.bincount(branch[on], (after > noise + 0.05 * before)[on], size) > 0
     measured = np.bincount(branch[on], minlength=size) > 0
     fits = np.where(region.beliefs.open, carrying, ~carrying)
-    return np.where(measured, np.where(fits, 2.0, _NEVER), 0)[region.branches]
+    # Any other cause would leave a current within its noise of zero only by coincidence.
+    odds = np.log(np.clip(0.16 * before**2 / noise**2, 1, 100)) * (after < noise)
+    coincidence = np.bincount(branch[on], odds[on], size)
+    return np.where(measured, np.where(fits, coincidence, _NEVER), 0)[region.branches]
 
 
 def _on_branches(region: Region, at_ends: ComplexArray) -> tuple[IntArray, ComplexArray]:
@@ -147,7 +154,9 @@ def _generators(region: Region, guess_pu: ComplexArray) -> Iterator[Suspects]:
     error, free = 0.1 * np.abs(output) + region.output_error_pu[at] + 0.01, np.full(len(at), 0.05)
     mean = np.stack([-output.real, output.imag, np.zeros(len(at))], axis=1)
     sigma, running = np.stack([error, error, free], axis=1), region.generating[at]
-    log_prior = np.where(running, 1.0, _NEVER)
+    # A fault leaves every machine's reactive power unsettled.
+    telling = np.abs(output.real if region.step.after_fault else output) > LEAST_OUTPUT_PU
+    log_prior = np.where(running & telling, 1.0, _NEVER)
     yield Suspects(Kind.GENERATOR_TRIP, region.buses[at], rows, effect, mean, sigma, log_prior)
     sigma = np.stack([0.6 * region.rating_pu[at], 0.3 * region.rating_pu[at], free], axis=1)
     log_prior = np.where(running, _NEVER if region.step.after_fault else -4.0, _EXPECTED)
@@ -187,7 +196,11 @@ def _instruments(region: Region) -> Iterator[Suspects]:
     own = _grouped(owner, rows, len(pmus))
     effect = (region.before[own] * (own != _VOID))[..., None] * np.array([1, 1j])
     sigma = np.full((len(pmus), 2), 0.4)
-    log_prior = np.where(region.beliefs.gain[pmus] != 1, _EXPECTED, 0.0)
+    # Outliers that happen to follow one another are not at rest.
+    rested = (region.step.steady[region.channels][own] & (own != _VOID)).any(axis=1)
+    log_prior = np.where(
+        region.beliefs.gain[pmus] != 1, _EXPECTED, np.where(rested, 0.0, -_RESTLESS)
+    )
     yield Suspects(Kind.PMU, pmus, own, effect, 0 * sigma, sigma, log_prior)
     rows = rows[region.step.steady[region.channels]]
     effect = np.tile(np.array([1, 1j]), (len(rows), 1, 1))

@@ -15,9 +15,10 @@ from gridtwin.analytics.detector import Finding
 from gridtwin.analytics.scene import Scene, SceneDetector, as_finding
 from gridtwin.analytics.ticks import Tick, declared_noise
 from gridtwin.analytics.words import branch_words, buses_words, numbers, sentence
-from gridtwin.arrays import BoolArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.grid.dc_flow import islands
 from gridtwin.phasors.events import GridEvent
+from gridtwin.phasors.frames import MISSING
 from gridtwin.textio.text import first_few
 
 APART_RAD = 0.15
@@ -77,8 +78,9 @@ class Islands(SceneDetector):
 
     def _by_angles(self, tick: Tick) -> None:
         first, voltages = self._ticks[0], self._voltages
-        turned = np.angle(tick.phasors[voltages] * first.recent[voltages].conj())
-        if not np.fmax.reduce(np.abs(turned)) > APART_RAD:
+        before = first.recent[voltages].conj()
+        turned, lately = (np.angle(one[voltages] * before) for one in (tick.phasors, tick.recent))
+        if not (np.abs(turned) * (turned * lately > (APART_RAD / 3) ** 2) > APART_RAD / 2).any():
             return
         trusted = self.scene.beliefs.gain[self.fleet.channels.pmu[voltages]] == 1
         history = np.array([one.phasors[voltages] for one in self._ticks])
@@ -125,9 +127,28 @@ class Islands(SceneDetector):
         carrying, _ = self._measured(tick)
         if not len(cut) or carrying[closed].any():
             return False
-        moved = np.abs(np.abs(tick.phasors) - np.abs(self._ticks[0].recent))[~self.fleet.is_voltage]
-        would = gap_rad * np.abs(self.network.branches.series_pu[closed]).sum()
+        before, branches = self._ticks[0].recent, self.network.branches
+        now, then = (
+            self._seen(one, carrying)[branches.ends[closed]] for one in (tick.phasors, before)
+        )
+        turned = np.angle(now * then.conj())
+        across = np.abs(np.angle(np.exp(1j * (turned[:, 0] - turned[:, 1]))))
+        if (across < gap_rad / 2).any():
+            return False
+        moved = np.abs(np.abs(tick.phasors) - np.abs(before))[~self.fleet.is_voltage]
+        would = np.nansum(across * np.abs(branches.series_pu[closed]))
         return bool(not len(closed) or would > _UNSEEN * np.fmax.reduce(moved, initial=0))
+
+    def _seen(self, phasors: ComplexArray, carrying: BoolArray) -> ComplexArray:
+        """Each voltage as a PMU reads it, or by Ohm's law from next door. No prior bends it."""
+        fleet, bus = self.fleet, self.fleet.channels.bus
+        voltage = np.full(len(self.network.buses), MISSING)
+        voltage[bus[self._voltages]] = phasors[self._voltages]
+        rows = np.flatnonzero(fleet.on_branch)
+        rows = rows[carrying[fleet.channels.branch[rows]] & np.isnan(voltage[fleet.far_bus[rows]])]
+        near, far = fleet.coefficients[rows].T
+        voltage[fleet.far_bus[rows]] = (phasors[rows] - near * voltage[bus[rows]]) / far
+        return voltage
 
     def _parted_ns(self, moves: FloatArray, ahead: IntArray, behind: IntArray) -> int:
         """When a breaker of the cut opened or the grid last jumped, or else the slip began."""

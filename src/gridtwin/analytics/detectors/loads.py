@@ -11,7 +11,7 @@ from gridtwin.analytics.ticks import Tick
 from gridtwin.analytics.words import amount, sentence
 
 LEAST_STEP_PU, LEAST_SHARE = 0.02, 0.05
-LEAST_SHARE_OF_ALL = 0.015
+LEAST_SHARE_OF_ALL = 0.025
 
 
 class Loads(SceneDetector):

@@ -58,5 +58,5 @@ class Oscillations(SceneDetector):
         middle_ns = (tick.start_ns + tick.end_ns) // 2
         self.tracker.history.add(tick.index, middle_ns, flow, tick.phasors[self._voltages], sources)
         # Angles that slip apart are no mode.
-        yield from self.tracker.check(tick.end_ns if scene.in_cut.any() else scene.disturbed_ns)
+        yield from self.tracker.check(tick.end_ns if scene.in_cut.any() else scene.struck_ns)
         scene.swinging = self.tracker.swinging

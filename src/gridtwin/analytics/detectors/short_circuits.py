@@ -38,6 +38,8 @@ class ShortCircuits(SceneDetector):
         self._dipped, self._before = self._voltages[:0], np.zeros(0, np.complex128)
         self._start_ns = self._deaf_until_ns = 0
         self._fault: Finding | None = None
+        self._last = 0, 0.0
+        """When the last fault was cleared, and how deep it was."""
 
     def check(self, tick: Tick) -> Iterator[Finding]:
         usual = np.abs(tick.recent[self._voltages])
@@ -63,6 +65,10 @@ class ShortCircuits(SceneDetector):
         fleet, starts = self.fleet, self.fleet.channel_start[:-1]
         jumped = np.abs(row - before) > _JUMP_SIGMAS * declared_noise(fleet, before)
         share = np.add.reduceat(jumped, starts) / np.diff(fleet.channel_start)
+        cleared_ns, depth = self._last
+        if time_ns - cleared_ns < NANOSECONDS:
+            # Machines bring the voltage back slowly.
+            dipped = dipped[np.abs(row[dipped]) < (1 - depth / 2) * np.abs(before[dipped])]
         if len(dipped := dipped[share[fleet.channels.pmu[dipped]] > 0.6]):
             self._rows, self._dipped, self._before, self._start_ns = [row], dipped, before, time_ns
 
@@ -71,12 +77,13 @@ class ShortCircuits(SceneDetector):
         over = bool(first @ (depths < first / 2) > first @ (depths >= first / 2))
         due = time_ns - self._start_ns >= JUDGED_AFTER_S * NANOSECONDS
         if not self._fault and (over or due):
-            self._fault = self._judged()
+            self._fault = self._judged(over)
             if not self._fault:
                 self._rows, self._deaf_until_ns = [], time_ns + (0 if over else NANOSECONDS)
                 return
         if self._fault and over:
             self.scene.steps.pass_over(self._start_ns, time_ns)
+            self._last = time_ns, float(first.max())
             lasted_ms = (time_ns - self._start_ns) / 1e6
             text = f"{self._fault.text[:-1]}, and was cleared within {lasted_ms:,.0f} ms."
             yield replace(self._fault, text=text, end_ns=time_ns)
@@ -89,7 +96,7 @@ class ShortCircuits(SceneDetector):
     def _depths(self, row: ComplexArray) -> FloatArray:
         return 1 - np.abs(row[self._dipped] / self._before[self._dipped])
 
-    def _judged(self) -> Finding | None:
+    def _judged(self, over: bool) -> Finding | None:
         if len(self._rows) == len(self._dipped) == 1:
             return None
         rows = np.array(self._rows)
@@ -97,7 +104,7 @@ class ShortCircuits(SceneDetector):
             rows = rows[:1]
         deepest = self._dipped[np.argsort(-self._depths(rows[0]))]
         step = self.scene.steps.excursion(rows, self._start_ns, deepest[:2])
-        causes = self.scene.explain(step) if step else []
+        causes = self.scene.explain(replace(step, brief=over)) if step else []
         for cause in causes:
             fault = cause.kind in (Kind.BUS_FAULT, Kind.BRANCH_FAULT)
             # A fault draws its current: it lags the voltage that was there.

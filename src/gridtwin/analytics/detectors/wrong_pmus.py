@@ -7,19 +7,19 @@ explain, and not have begun with a disturbance.
 
 import cmath
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gridtwin.analytics.causes.suspects import Kind
-from gridtwin.analytics.centre import centre
 from gridtwin.analytics.detector import Finding
 from gridtwin.analytics.detectors.lasting import Lasting
+from gridtwin.analytics.detectors.review import Review
 from gridtwin.analytics.scene import Scene, SceneDetector, as_finding
-from gridtwin.analytics.ticks import Tick, declared_noise
+from gridtwin.analytics.ticks import Tick
 from gridtwin.analytics.words import pmu_place, pmu_words, sentence
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.phasors.estimates import Verdict
 from gridtwin.phasors.events import GridEvent
 from gridtwin.phasors.frames import NANOSECONDS
@@ -27,9 +27,6 @@ from gridtwin.textio.text import first_few
 
 LEAST_GAIN = 0.01
 REVIEW_S = 2.0
-VOLTAGE_TOLERANCE, CURRENT_TOLERANCE = 0.04, 0.35
-"""Shares of a reading. A current's is wide because the case's impedances enter it."""
-_SIGMAS = 10.0
 _UNDONE = 0.3
 
 
@@ -41,8 +38,6 @@ class _Wrong:
     peak: float = 0.0
     """The most that its gain has been off."""
     frozen: bool = False
-    shown: bool = False
-    """The estimates have shown the error, so they can also show its end."""
     finding: Finding | None = None
 
 
@@ -56,6 +51,7 @@ class WrongPmus(SceneDetector):
         self._wrong: dict[int, _Wrong] = {}
         self._frozen = Lasting(len(fleet.pmus), max(scene.steps.after_ticks - 1, 4))
         self._ticks: list[Tick] = []
+        self._after: deque[Tick] = deque(maxlen=scene.steps.after_ticks - 1)
         self._excused = np.zeros(len(fleet.channels), np.bool_)
         """Distrusted ever since a disturbance, which the model may not have followed."""
         self._doubted = np.zeros(len(fleet.channels), np.bool_)
@@ -64,10 +60,11 @@ class WrongPmus(SceneDetector):
                 pmu = fleet.pmus.name.index(event.pmu)
                 gain = cmath.rect(event.values["ratio"], math.radians(event.values["angle_deg"]))
                 scene.beliefs.gain[pmu] = gain
-                self._wrong[pmu] = _Wrong(event.start_ns, {}, abs(gain - 1), False, True)
+                self._wrong[pmu] = _Wrong(event.start_ns, {}, abs(gain - 1))
                 self._wrong[pmu].finding = as_finding(event)
 
     def check(self, tick: Tick) -> Iterator[Finding]:
+        self._after.append(tick)
         changes_ns = self._by_steps() | self._by_repeats(tick)
         self._ticks.append(tick)
         if len(self._ticks) >= max(REVIEW_S / self.scene.tick_s, 8):
@@ -105,7 +102,10 @@ class WrongPmus(SceneDetector):
                 self._set_gain(cause.place, complex(gain), cause.start_ns)
                 changes_ns[cause.place] = cause.start_ns
         if changes_ns:
-            self._ticks = []
+            # The step may be the end of a fault whose beginning nobody saw.
+            self._ticks, start_ns = [], scene.step.start_ns
+            review = Review(self.fleet, list(self._after), np.flatnonzero(scene.beliefs.open))
+            changes_ns |= dict.fromkeys(self._mended(review, start_ns), start_ns)
         return changes_ns
 
     def _by_repeats(self, tick: Tick) -> dict[int, int]:
@@ -129,44 +129,36 @@ class WrongPmus(SceneDetector):
         doubted, self._doubted = self._doubted, lasting & ~self._excused
         if not (self._wrong or (doubted & self._doubted).any()):
             return {}
-        noise = declared_noise(fleet, ticks[-1].recent)
-        read = centre(np.array([tick.phasors for tick in ticks]), noise)[0]
-        voltages = np.array([tick.voltage_pu for tick in ticks])
-        should = centre(fleet.measure(voltages, np.flatnonzero(scene.beliefs.open)), noise)[0]
-        miss, size = np.abs(read - should), np.maximum(np.abs(read), np.abs(should))
-        changes_ns = dict.fromkeys(self._mended(miss, size, lasting), start_ns)
-        tolerance = np.where(fleet.is_voltage, VOLTAGE_TOLERANCE, CURRENT_TOLERANCE)
-        far = doubted & self._doubted & (miss > tolerance * size + _SIGMAS * noise)
+        review = Review(fleet, ticks, np.flatnonzero(scene.beliefs.open))
+        changes_ns = dict.fromkeys(self._mended(review, start_ns), start_ns)
+        far = doubted & self._doubted & review.far
         # A line that opens unseen offends the estimator's priors, but never the phasors' own test.
         at_odds = sum(one.check.verdict == Verdict.FAILED for one in estimates) > len(ticks) / 2
         since_ns = 2 * start_ns - ticks[-1].end_ns - round(scene.tick_s * NANOSECONDS)
         for pmu in set(fleet.channels.pmu[far].tolist()) - self._wrong.keys():
             rows = fleet.channels_of(np.array([pmu]))
-            if (gain := _common_gain(read[rows], should[rows], noise[rows])) is not None:
+            if (gain := review.common_gain(rows)) is not None:
                 self._set_gain(pmu, gain, since_ns)
             for row in rows[far[rows]].tolist() if gain is None and at_odds else ():
-                if abs(read[row]) > _SIGMAS * noise[row] or not fleet.on_branch[row]:
-                    self._set_error(row, complex(read[row] - should[row]), since_ns)
+                # A current of zero is more likely an open branch.
+                if not review.reads_nothing[row]:
+                    self._set_error(row, complex(review.error[row]), since_ns)
             if pmu in self._wrong:
-                self._wrong[pmu].shown, changes_ns[pmu] = True, since_ns
+                changes_ns[pmu] = since_ns
         return changes_ns
 
-    def _mended(self, miss: FloatArray, size: FloatArray, distrusted: BoolArray) -> Iterator[int]:
-        """The PMUs whose error has gone without a step that anyone saw."""
+    def _mended(self, review: Review, time_ns: int) -> Iterator[int]:
+        """The PMUs of which an error has gone, without a step that anyone saw."""
+        gains = self.scene.beliefs.gain
         for pmu, one in self._wrong.items():
-            rows: IntArray = np.array(list(one.errors), np.int64)
-            expected = np.abs(np.array(list(one.errors.values())))
-            if not len(rows):
-                rows = self.fleet.channels_of(np.array([pmu]))
-                expected = abs(1 - 1 / self.scene.beliefs.gain[pmu]) * size[rows]
-            if one.frozen or not np.isfinite(miss[rows]).all() or not expected.any():
+            gone = [row for row, error in one.errors.items() if review.belies_error(row, error)]
+            for row in gone:
+                self._set_error(row, None, time_ns)
+            if gains[pmu] != 1 and review.belies_gain(pmu, complex(gains[pmu])):
+                gains[pmu] = 1
+            elif not gone:
                 continue
-            seen = float(miss[rows] @ expected / (expected @ expected))
-            one.shown |= seen > 2 * _UNDONE
-            if one.shown and seen < _UNDONE / 2 and not distrusted[rows].any():
-                self.scene.beliefs.wrong[list(one.errors)] = False
-                self.scene.beliefs.gain[pmu], one.errors = 1, {}
-                yield pmu
+            yield pmu
 
     def _set_gain(self, pmu: int, gain: complex, time_ns: int) -> None:
         one = self._wrong.setdefault(pmu, _Wrong(time_ns))
@@ -204,15 +196,3 @@ class WrongPmus(SceneDetector):
         text = sentence(f"{pmu_words(self.fleet, pmu)} {', and '.join(faults)}")
         place = pmu_place(self.fleet, pmu)
         return Finding("pmu_wrong", text, **place, values=values, start_ns=one.start_ns)
-
-
-def _common_gain(read: ComplexArray, should: ComplexArray, noise: FloatArray) -> complex | None:
-    """The one factor by which all of a PMU's phasors are off, if there is one."""
-    known = np.isfinite(read - should)
-    read, should, noise = read[known], should[known], noise[known]
-    if len(read) < 2 or not abs(should[0]) > 0:
-        return None
-    gain = complex(read[0] / should[0])
-    left, before = np.abs(read - gain * should)[1:], np.abs(read - should)[1:]
-    fits = abs(gain - 1) > VOLTAGE_TOLERANCE and left.sum() < (before / 2 + noise[1:]).sum()
-    return gain if fits else None

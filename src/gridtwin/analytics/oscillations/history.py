@@ -27,6 +27,8 @@ class Terminals:
     """Where a forced oscillation might come from."""
     least_mw: float
     """A smaller swing of power is no event."""
+    two_sided: bool = False
+    """The sources are terminals, and a source may lie on either side of one."""
 
 
 class History:
@@ -79,7 +81,9 @@ class History:
         rows = self._rows(count, ago)
         if columns is None:
             return mended(self._series[rows], self._is_angle)
-        return mended(self._series[np.ix_(rows, columns)], self._is_angle[columns])
+        return mended(
+            np.ascontiguousarray(self._series[np.ix_(rows, columns)]), self._is_angle[columns]
+        )
 
     def sources(self, count: int, ago: int = 0) -> FloatArray:
         """Shape (count, 4, sources): P, Q, θ and ln |V|."""

@@ -14,6 +14,7 @@ SHAPE_PLACES = 12
 WAVEFORM_S = 20.0
 _LIVELIEST = 48
 _ABOVE_NOISE = 1.5
+_LEAST_EXPLAINED = 0.3
 _SLOW_S = 1.5
 _FLOOR = 0.002
 """Of the least swing that matters: the noise of a series that has none."""
@@ -34,7 +35,7 @@ class Source:
     place: str
     bus: int | None
     energy_flow: float
-    """In MW rad/s. The largest comes first, and is the likely source."""
+    """In MW rad/s, out of a generator or out of a terminal's substation."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,8 @@ def ringdown_modes(history: History, count: int, ago: int) -> list[Mode]:
     if not weights.size:
         return []
     poles = ringdown_poles(detrended(series, 1) @ weights, history.step_s)
-    if not poles:
+    # Outliers and noise, too, can be fitted by a little of something.
+    if sum(pole.share for pole in poles) < _LEAST_EXPLAINED:
         return []
     times_s = np.arange(count) * history.step_s
     waves = np.exp(np.outer(times_s, [pole.rate.conjugate() for pole in poles])).view(np.float64)

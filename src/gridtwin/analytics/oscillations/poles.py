@@ -18,7 +18,9 @@ MOST_DAMPING = 0.3
 _PERSISTS = 0.6
 """In this share of the orders."""
 _MOST_POLES = 7
-_LEAST_SHARE = 0.01
+_LEAST_SHARE = 0.04
+_BLEND = 0.1
+"""Of its damping: a broad peak may be a blend of several modes."""
 _LAGS_S = 6.0
 
 
@@ -71,7 +73,8 @@ def ringdown_poles(series: FloatArray, step_s: float) -> list[Pole]:
     for index, rate in enumerate(best.x.view(np.complex128).tolist()):
         pair = slice(2 * index, 2 * index + 2)
         share = np.sum((waves[:, pair] @ amplitudes[pair]) ** 2) / np.sum(series**2)
-        poles.append(Pole(rate, float(sigmas[2 * index] / abs(rate)), float(share)))
+        sigma = np.hypot(sigmas[2 * index], _BLEND * rate.real) / abs(rate)
+        poles.append(Pole(rate, float(sigma), float(share)))
     return _telling(poles, step_s, count * step_s)
 
 

@@ -1,32 +1,50 @@
 """Making recorded series fit for modal analysis. Arrays have the shape (ticks, series)."""
 
+import math
+
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from gridtwin.arrays import BoolArray, Float32Array, FloatArray
+from gridtwin.model.algebra.compiled import compiled
 
 MOST_MISSING = 0.25
 _SPIKE = 5.0
 
 
-def mended(stored: Float32Array, angles: BoolArray | bool = False) -> FloatArray:
+@compiled
+def mended(stored: Float32Array, angles: BoolArray) -> FloatArray:
     """Gaps bridged, angles unwrapped and spikes cut. A series that is mostly gap becomes zero."""
-    series, every = stored.astype(np.float64), np.arange(len(stored))
-    missing = np.isnan(series)
-    useless = missing.mean(axis=0) > MOST_MISSING
-    series[:, useless], missing[:, useless] = 0, False
-    wraps = angles & (np.fmax.reduce(series) - np.fmin.reduce(series) > np.pi)
-    for column in np.flatnonzero(missing.any(axis=0) | wraps):
-        known = series[~missing[:, column], column]
-        known = np.unwrap(known) if wraps[column] else known
-        series[:, column] = np.interp(every, every[~missing[:, column]], known)
-    padded = np.concatenate([series[2:3], series, series[-3:-2]])
-    low, high = np.minimum(padded[:-2], padded[2:]), np.maximum(padded[:-2], padded[2:])
-    plain = np.clip(series, low, high)
-    # Each move is held against its own second, because a ringdown begins large.
-    moves = np.abs(np.diff(plain, axis=0, prepend=plain[:1]))
-    usual = np.maximum(uniform_filter1d(moves, 9, axis=0), moves.mean(axis=0))
-    return np.where(np.abs(series - plain) > _SPIKE * usual, plain, series)
+    count, width = stored.shape
+    series, plain, moves = np.zeros((width, count)), np.empty(count), np.zeros(count + 1)
+    for column in range(width):
+        values, last, known = series[column], -1, 0
+        for row in range(count):
+            value = float(stored[row, column])
+            if not abs(value) < 1e30:
+                continue
+            if angles[column] and last >= 0:
+                value -= math.tau * round((value - values[last]) / math.tau)
+            start = values[last] if last >= 0 else value
+            for gap in range(last + 1, row + 1):
+                values[gap] = start + (value - start) * (gap - last) / (row - last)
+            last, known = row, known + 1
+        for row in range(count):
+            if known < max((1 - MOST_MISSING) * count, 3):
+                values[row] = 0
+            elif row > last:
+                values[row] = values[last]
+        for row in range(count if known >= 3 else 0):
+            before = values[row - 1 if row else 2]
+            after = values[row + 1 if row < count - 1 else count - 3]
+            plain[row] = min(max(values[row], min(before, after)), max(before, after))
+            moves[row + 1] = moves[row] + (abs(plain[row] - plain[row - 1]) if row else 0)
+        # Each is also held against the moves around it, because a ringdown begins large.
+        for row in range(count if known >= 3 else 0):
+            first, stop = max(row - 4, 0), min(row + 5, count)
+            usual = max((moves[stop] - moves[first]) / (stop - first), moves[count] / count)
+            if abs(values[row] - plain[row]) > _SPIKE * usual:
+                values[row] = plain[row]
+    return series.T
 
 
 def trend_basis(count: int, degree: int) -> FloatArray:

@@ -35,7 +35,7 @@ from gridtwin.phasors.frames import NANOSECONDS
 
 LOOK_EVERY_S, AMBIENT_EVERY_S = 2.0, 30.0
 SHORT_S, LONG_S = 8.0, 32.0
-SETTLING_S, LEAST_RINGDOWN_S, RINGDOWN_S = 0.4, 6.0, 12.0
+SETTLING_S, LEAST_RINGDOWN_S, RINGDOWN_S = 0.15, 6.0, 12.0
 LEAST_AMBIENT_S = 60.0
 UNDAMPED = 0.01
 CONTRAST = 4.0
@@ -123,6 +123,9 @@ class Tracker:
         if count < max(LEAST_RINGDOWN_S / history.step_s, 2 * _LEAST_TICKS - 2):
             return
         modes = ringdown_modes(history, count, ago)
+        if any(mode.matters and mode.damping_ratio < UNDAMPED / 2 for mode in modes[:1]):
+            # It is sustained, and will be found so.
+            return
         self._modes += modes
         if modes := [mode for mode in modes if mode.matters]:
             poor = [mode for mode in modes if self._is_poor(mode)]
@@ -169,9 +172,11 @@ class Tracker:
                 continue
             noise = noise_floored(history, series)
             columns = columns[np.argsort(-(series.std(axis=0) / noise)[columns])[:_FOLLOWED]]
-            for weights in components(series[:, columns], noise[columns], 2).T:
+            principal = components(series[:, columns], noise[columns], 2)
+            sizes = (series[:, columns] @ principal).std(axis=0)
+            for weights in principal.T[sizes > sizes[0] / 2]:
                 tone = strongest_tone(series[:, columns] @ weights, history.step_s)
-                if tone and tone.share > 0.6 and tone.damping_ratio < UNDAMPED:
+                if tone and tone.share > 0.7 and tone.damping_ratio < UNDAMPED:
                     one = _Sustained(tone.frequency_hz, columns, weights, 0, tone.amplitude)
                     if self._is_news(one, tone, count) and self._describe(one).matters:
                         self._end_calm(history.now_ns)
@@ -181,7 +186,7 @@ class Tracker:
     def _is_news(self, one: _Sustained, tone: Tone, count: int) -> bool:
         """Ambient modes look sustained for a while, too. Also finds when it began."""
         history, amplitude = self.history, self._envelope(one, len(self.history))
-        faint = np.flatnonzero(amplitude[: -count // 3] < 0.5 * amplitude[-count:].mean())
+        faint = np.flatnonzero(amplitude[: -count // 3] < _FADED * amplitude[-count:].mean())
         began = int(faint[-1]) if len(faint) else 0
         one.start_ns = history.time_ns(len(amplitude) - 1 - began)
         before = amplitude[: min(began, len(amplitude) - count) or 0]
@@ -190,9 +195,11 @@ class Tracker:
         steady &= (
             float(np.ptp(np.quantile(amplitude[-count:], (0.05, 0.95)))) < 0.25 * tone.amplitude
         )
+        if amplitude[-count // 2 :].mean() < 0.55 * np.quantile(amplitude[began:], 0.9):
+            return False
         # A ringdown of close modes beats, and can seem to hold.
         rung = abs(one.start_ns - self._disturbed_ns) < _ns(SHORT_S)
-        rung &= history.now_ns - self._disturbed_ns < _ns(2 * RINGDOWN_S)
+        rung &= history.now_ns - self._disturbed_ns < _ns(RINGDOWN_S)
         return bool((stands_out or steady) and tone.amplitude > 10 / np.sqrt(count) and not rung)
 
     def _envelope(self, one: _Sustained, count: int) -> FloatArray:
@@ -212,7 +219,7 @@ class Tracker:
                 self._describe(one)
             one.peak = max(one.peak, level)
             return
-        strong = np.flatnonzero(amplitude > 0.6 * np.quantile(amplitude, 0.9))
+        strong = np.flatnonzero(amplitude > _FADED * one.peak)
         end_ns = history.time_ns(len(amplitude) - 1 - int(strong[-1]) if len(strong) else 0)
         if one.mode and one.finding:
             self._modes.append(replace(one.mode, end_ns=end_ns))
@@ -232,13 +239,15 @@ class Tracker:
             history, pole, "sustained", count, 0, amplitudes(series, one.frequency_hz, step_s)
         )
         flow = energy_flow(history.sources(count), one.frequency_hz, step_s)
-        places = history.terminals.sources
-        ranked = np.argsort(-flow)[:SOURCES].tolist()
+        places, two_sided = history.terminals.sources, history.terminals.two_sided
+        ranked = np.argsort(-np.abs(flow) if two_sided else -flow)[:SOURCES].tolist()
         sources = tuple(Source(places[k].label, places[k].bus, float(flow[k])) for k in ranked)
         one.mode = replace(mode, damping_ratio=0.0, start_ns=one.start_ns, sources=sources)
         text = f"An oscillation at {mode.frequency_hz:.2f} Hz does not die away{_size_words(mode)}"
-        likely = [source for source in sources[:1] if source.energy_flow > 0]
-        text += "".join(f"; its likely source is {source.place}" for source in likely)
+        likely = [source for source in sources[:1] if two_sided or source.energy_flow > 0]
+        for source in likely:
+            side = "on the substation's side of" if source.energy_flow > 0 else "out beyond"
+            text += f"; its likely source is {side + ' ' if two_sided else ''}{source.place}"
         one.finding = Finding(
             "oscillation",
             f"{text}.",
@@ -265,4 +274,9 @@ def _damped_words(mode: Mode) -> str:
 
 def _values(mode: Mode) -> dict[str, float]:
     names = "frequency_hz", "damping_ratio", "damping_sigma", "amplitude_mw"
-    return {name: getattr(mode, name) for name in names}
+    values = {name: getattr(mode, name) for name in names}
+    if mode.origin == "ringdown":
+        values["ringdown_s"] = (mode.end_ns - mode.start_ns) / NANOSECONDS
+    if mode.sources and mode.sources[0].energy_flow > 0:
+        values["energy_flow"] = mode.sources[0].energy_flow
+    return values

@@ -41,7 +41,9 @@ def report_off_grid(subject: str, series: Series, settings: WatchSettings) -> Re
     apparent = np.nan_to_num(typical[currents] * typical[beside] * scale)
     flows = [Place(named[row].label) for row in currents]
     least_mw = LEAST_SWING * float(np.median(apparent[apparent > 0])) if apparent.any() else 1.0
-    terminals = Terminals(flows, [Place(named[row].label) for row in rows], flows, least_mw)
+    terminals = Terminals(
+        flows, [Place(named[row].label) for row in rows], flows, least_mw, two_sided=True
+    )
     tracker = Tracker(History(terminals, series.tick_s), settings.min_damping_ratio)
     limit = FrequencyLimit(settings.frequency_band_hz, max(round(0.7 / series.tick_s), 3))
     dips, ledger = _Dips([named[row].label for row in rows], typical[rows]), Ledger()

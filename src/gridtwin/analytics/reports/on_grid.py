@@ -17,17 +17,15 @@ from gridtwin.arrays import ComplexArray, IntArray
 from gridtwin.errors import GridtwinError, InputError
 from gridtwin.grid.network import Network
 from gridtwin.model.panel import Panel
-from gridtwin.phasors.estimates import Estimate
 from gridtwin.phasors.events import GridEvent
 from gridtwin.phasors.frames import Snapshot, slot_time_ns
 
 
-def watched(panel: Panel, watcher: Watcher, snapshot: Snapshot) -> tuple[Estimate, list[GridEvent]]:
-    """One snapshot, estimated with the branches open that the watcher has found so."""
+def following(watcher: Watcher, snapshot: Snapshot) -> Snapshot:
+    """With the branches open that the watcher has found so."""
     if len(found := watcher.open_branches):
-        snapshot = replace(snapshot, open_branches=np.union1d(snapshot.open_branches, found))
-    (estimate,) = panel.estimate([snapshot])
-    return estimate, watcher.add_estimate(estimate)
+        return replace(snapshot, open_branches=np.union1d(snapshot.open_branches, found))
+    return snapshot
 
 
 def report_on_grid(
@@ -40,8 +38,8 @@ def report_on_grid(
     events: list[GridEvent] = []
     first_ns, estimate = None, None
     for snapshot in snapshots:
-        estimate, news = watched(panel, watcher, snapshot)
-        events += news
+        (estimate,) = panel.estimate([following(watcher, snapshot)])
+        events += watcher.add_estimate(estimate)
         time_ns, state = slot_time_ns(snapshot.slot, fleet.rate_hz), estimate.main.voltage_pu
         first_ns = time_ns if first_ns is None else first_ns
         voltage.add(time_ns, np.fmin.reduce(np.abs(state)), np.fmax.reduce(np.abs(state)))

@@ -108,7 +108,9 @@ class Report:
             span = f"{self.seconds(mode.start_ns):9,.1f}  {self.seconds(mode.end_ns):10,.1f}"
             yield f"{span}  {mode.frequency_hz:6.3f}  {damping_words(mode):>13}  {mode.origin}"
             for rank, source in enumerate(mode.sources[:_SOURCES_IN_TEXT], 1):
-                yield f"{'':23}{rank}. {source.place}: {source.energy_flow:.3g} MW rad/s flow out"
+                way = "out" if source.energy_flow > 0 else "in"
+                flow = f"{abs(source.energy_flow):.3g} MW rad/s {way}"
+                yield f"{'':23}{rank}. {source.place}: energy flow of {flow}"
         if self.worst_outages:
             yield "\nThe worst single outages, from the last state:"
         yield from (f"  {outage['text']}" for outage in self.worst_outages)

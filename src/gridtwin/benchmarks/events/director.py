@@ -56,7 +56,7 @@ class Director:
         self._tripped: list[int] = []
         self.deeds: list[Deed] = []
 
-    def play(self, count: int) -> Iterator[Step]:
+    def play(self, count: int, calm_s: float = 0) -> Iterator[Step]:
         rate_hz, step = self._fleet.rate_hz, self._simulator.step()
         for index, name in enumerate(
             [None, *itertools.islice(itertools.cycle(self._names), count)]
@@ -67,9 +67,7 @@ class Director:
             span_s = (2 * self._hold_s if index else _WARM_UP_S) + self._rng.uniform(0, 0.2)
             for _ in range(round(span_s * rate_hz)):
                 yield (step := self._simulator.step())
-
-    def wait(self, span_s: float) -> Iterator[Step]:
-        return (self._simulator.step() for _ in range(round(span_s * self._fleet.rate_hz)))
+        yield from (self._simulator.step() for _ in range(round(calm_s * rate_hz)))
 
     def _do(self, name: str, last: Step) -> None:
         start_ns = slot_time_ns(last.truth.slot + 1, self._fleet.rate_hz)
