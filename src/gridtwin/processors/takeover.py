@@ -38,14 +38,15 @@ class Takeover:
         """Where to read on from."""
 
     def history(self, fleet: Fleet, partitions: int) -> list[Receipt]:
-        """A fleet's receipts since its last one's resume offset, and for the slots remembered."""
+        """A fleet's receipts since its last one's resume offset, and for the slots remembered then."""
         wanted = slots_remembered(fleet, partitions) + _CHUNK_RECORDS // 4
         history: list[Receipt] = []
         for chunk in self._chunks():
             found = [receipt for other, receipt in chunk if other == fleet.fingerprint]
             history[:0] = found
-            wanted -= sum(bool(receipt.used.any()) for receipt in found)
-            if found and wanted <= 0 and history[0].offset < history[-1].resume_offset:
+            earlier = (one for one in found if one.offset < history[-1].resume_offset)
+            wanted -= sum(bool(receipt.used.any()) for receipt in earlier)
+            if wanted <= 0:
                 break
             if chunk and not found and chunk[-1][1].offset < self.start:
                 break

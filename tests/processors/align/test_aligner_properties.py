@@ -86,6 +86,21 @@ def test_a_takeover_after_any_receipt_changes_no_total(ieee30, drawn, in_order, 
         assert set(Counter(s.slot for s in snapshots_of(events)).values()) <= {1}
 
 
+def test_a_takeover_keeps_a_slot_that_was_open_for_longer_than_slots_are_remembered(ieee30):
+    """A publisher has died in a backlog, so time stands still and only whole snapshots close."""
+    dead, live = (Publisher(ieee30, "run", number, 1, 50_000_000) for number in (1, 2))
+    records = dead.publish(Arrival(at_ms(0)))
+    for step in range(400):
+        pmus = range(9) if step == 1 else None
+        records += live.publish(Arrival(at_ms(step * 50 / 3), [frames(ieee30, SLOT + step, pmus)]))
+    log, rules = [record.value for record in records], AlignerSettings()
+    published = [event for event, _ in run(Aligner(ieee30, rules), log)][:-1]
+    assert SLOT + 1 not in [snapshot.slot for snapshot in snapshots_of(published)]
+    second = Aligner(ieee30, rules, history=[event.receipt for event in published])
+    events = published + [event for event, _ in run(second, log)]
+    assert counts_of(events) == {"used": 3999, "late": 0, "duplicate": 0, "rejected": 0}
+
+
 @settings(max_examples=40)
 @given(deliveries)
 def test_a_takeover_makes_no_snapshot_from_fewer_frames(ieee30, drawn):

@@ -7,7 +7,7 @@ Invariants:
   aligner built from any prefix of the receipts therefore goes on without changing a count.
 """
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -91,11 +91,8 @@ class Aligner:
         current = last is not None and self.next_offset <= last.offset + 1
         stamps = last.publishers if last and current else {}
         self._clock = LogClock(round(settings.publisher_timeout_s * NANOSECONDS), stamps)
-        for past in history:
-            if past.slot is not None and (used := past.used).any():
-                run_state = self._run_state(past.run)
-                run_state.closed.add(past.slot, used, 0)
-                run_state.frontier.advance(past.slot, past.first_arrival_ns, int(used.sum()))
+        self._history = deque(history)
+        self._recall(self.next_offset)
 
     @property
     def safe_offset(self) -> int:
@@ -110,6 +107,7 @@ class Aligner:
     def read(self, offset: int, broker_ns: int, data: bytes) -> list[Aligned]:
         """Take the partition's next record, whatever its bytes are."""
         self._stamp_ns = broker_ns
+        self._recall(offset)
         try:
             record = decode_record(data, self._fleet)
             self._stamp_ns = record.sender.stamp_ns or broker_ns
@@ -120,6 +118,7 @@ class Aligner:
         except RecordError as error:
             self._reject(offset, data, error)
         self.next_offset = offset + 1
+        self._recall(self.next_offset)
         self._settle()
         if self._tally and self._stamp_ns - self._tally.first_ns >= _TALLY_LIFE_NS:
             self._issue()
@@ -142,6 +141,18 @@ class Aligner:
         if self._tally:
             self._issue()
         return self._take_events()
+
+    def _recall(self, offset: int) -> None:
+        """Note the slots that had closed before this record, and no later ones.
+
+        Those would make a slot look long gone that was still open when the last owner stopped.
+        """
+        while self._history and self._history[0].offset < offset:
+            past = self._history.popleft()
+            if past.slot is not None and (used := past.used).any():
+                run_state = self._run_state(past.run)
+                run_state.closed.add(past.slot, used, 0)
+                run_state.frontier.advance(past.slot, past.first_arrival_ns, int(used.sum()))
 
     def _take(self, offset: int, record: FramesRecord | Tick, data: bytes) -> None:
         sender = record.sender
