@@ -15,8 +15,10 @@ RUN uv pip install --system --no-cache --no-deps . \
 
 RUN useradd --create-home --uid 10001 gridtwin
 USER 10001
-# Or else every new container would generate the dynamic plant's code, and compile the simulator's.
+# Or else every new container would generate the dynamic plant's code, and compile the simulator's
+# and the learner's.
 RUN python -m gridtwin.simulation.plants.andes_code \
- && gridtwin produce --serve 0 --duration 1
+ && gridtwin produce --serve 0 --duration 1 \
+ && gridtwin evaluate --scenario field --estimator learning --rate 10 --snapshots 60 --output /tmp/x
 WORKDIR /files
 CMD ["gridtwin", "produce"]

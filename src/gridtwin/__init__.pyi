@@ -1,6 +1,7 @@
 from .analytics.detector import Detector as Detector
 from .analytics.detector import Finding as Finding
 from .api.bench import bench as bench
+from .api.calibrate import calibrate as calibrate
 from .api.check import check_fleet as check_fleet
 from .api.dataset import load_dataset as load_dataset
 from .api.dataset import make_dataset as make_dataset

@@ -9,7 +9,7 @@ from gridtwin.api.inspect import inspect
 from gridtwin.errors import InputError
 from gridtwin.fleet.places import Place
 from gridtwin.formats.drafts import SeenPhasor, SeenPmu, draft_rows
-from gridtwin.model.checks.diagnosis import diagnose
+from gridtwin.model.checks.judgement import judge
 from gridtwin.model.classical.robust import RobustEstimator
 from gridtwin.phasors.frames import Snapshot
 from gridtwin.simulation.scenario import load_scenario
@@ -31,7 +31,7 @@ def labels(fleet):
 
 def findings(fleet, measured, factors):
     scale = [factors.get(label, 1) for label in labels(fleet)]
-    found = diagnose(fleet, [Snapshot(0, phasors * scale) for phasors in measured])
+    found = judge(fleet, [Snapshot(*one) for one in enumerate(measured * scale)]).findings
     return {fleet.channel_label(one.channel): one for one in found}
 
 
@@ -112,7 +112,7 @@ def test_inspect_counts_a_real_concentrators_frames(gridtwin, reference_data):
 def test_a_draft_prefers_the_positive_sequence_and_never_overwrites(reference_data, tmp_path):
     source, draft = reference_data / "c37118" / "1PMU_TCP.device.bin", tmp_path / "fleet.csv"
     inspect(source, grid="ieee30", output=draft)
-    assert draft.read_text().splitlines()[2:] == ["Blue PMU,241,50,,V1LPM,V,fill in bus"]
+    assert draft.read_text().splitlines()[2:] == ["Blue PMU,241,50,,V1LPM,V,0.05,0.5,fill in bus"]
     with pytest.raises(InputError, match="exists"):
         inspect(source, output=draft)
 
@@ -148,7 +148,7 @@ def test_a_short_circuit_that_fills_the_recording_draws_no_finding(fleet_of):
     admittance[0] = slack
     voltage = np.linalg.solve(admittance, 1.06 * slack)
     assert np.abs(voltage).min() < 0.4
-    assert diagnose(fleet, [Snapshot(0, fleet.measure(voltage))]) == []
+    assert judge(fleet, [Snapshot(0, fleet.measure(voltage))]).findings == []
 
 
 def test_a_draft_suggests_an_injection_only_for_a_current_that_is_named_like_one(ieee30):

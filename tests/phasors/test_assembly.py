@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gridtwin.formats.tables.recording import open_recording
-from gridtwin.phasors.assembly import Assembler, first_snapshots
+from gridtwin.phasors.assembly import Assembler, in_order
 from gridtwin.phasors.frames import Frames
 
 
@@ -36,7 +36,7 @@ def test_a_breaker_stands_as_last_reported_even_by_a_late_frame(ieee30):
 
 def test_frames_in_any_order_give_the_first_slots_in_order(ieee30):
     frames = [frames_of(ieee30, slot, [pmu]) for slot, pmu in [(8, 0), (7, 0), (8, 1), (9, 0)]]
-    snapshots = first_snapshots(ieee30, frames, 2)
+    snapshots = list(in_order(ieee30, frames))[:2]
     assert [(one.slot, len(one.missing_pmus)) for one in snapshots] == [(7, 9), (8, 8)]
 
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from gridtwin.analytics.learning import Learning
 from gridtwin.analytics.ordered import OrderedReader
 from gridtwin.analytics.pmu_counts import PmuCounts
 from gridtwin.analytics.retelling import Retelling
@@ -40,12 +41,13 @@ class RunWatch:
         ordered: OrderedReader,
         earlier: Sequence[Output],
         troubles: Troubles,
+        learning: Learning | None = None,
     ) -> None:
         """`earlier` has the last word on what was published of this run before."""
         self.run, self.fleet, self.ordered = run, fleet, ordered
         self.heard_ns = 0
         """When its latest estimate was published."""
-        self._settings, self._troubles = settings, troubles
+        self._settings, self._troubles, self._learning = settings, troubles, learning
         self._told = [one.event for one in earlier if isinstance(one, RunEvent)]
         self._holding = {one.id: one for one in self._told if one.end_ns is None}
         self._judges: tuple[Watcher, Retelling] | None = None
@@ -98,6 +100,7 @@ class RunWatch:
             if self._time_ns:
                 outputs += self._judge(result)
                 outputs += self._count(result)
+                self._learn(result)
         return outputs
 
     def _judge(self, result: Result) -> list[Output]:
@@ -111,6 +114,12 @@ class RunWatch:
             self._troubles.note("judging", words)
             events = []
         return self._tell(events) + self._publish(retelling.settle(self._time_ns))
+
+    def _learn(self, result: Result) -> None:
+        if self._learning and self._judges and result.estimate:
+            watcher, snapshot = self._judges[0], result.estimate.snapshot
+            found = watcher.disturbed, watcher.open_branches
+            self._learning.add(self.run, self.fleet, snapshot, *found)
 
     def _new_judges(self) -> tuple[Watcher, Retelling]:
         retelling = Retelling(self._told, self._time_ns)

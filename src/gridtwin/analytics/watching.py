@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
+from gridtwin.analytics.learning import Learning
 from gridtwin.analytics.ordered import OrderedReader, capacity_for
 from gridtwin.analytics.run_watch import Output, RunEvent, RunWatch
 from gridtwin.analytics.settings import WatchSettings
@@ -15,6 +16,7 @@ from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.phasors.results import Result
+from gridtwin.phasors.slow import SlowRecord
 from gridtwin.troubles import Troubles
 
 MAX_RUNS = 16
@@ -28,7 +30,12 @@ class Watching:
     """One thread drives it. Any may read `runs` and its counts."""
 
     def __init__(
-        self, settings: WatchSettings, partitions: int, wait_ns: int, troubles: Troubles
+        self,
+        settings: WatchSettings,
+        partitions: int,
+        wait_ns: int,
+        troubles: Troubles,
+        learning: Learning | None = None,
     ) -> None:
         """`wait_ns` is the aligner's."""
         self.runs: dict[tuple[str, bytes], RunWatch] = {}
@@ -37,6 +44,7 @@ class Watching:
         self.events = Counter({"info": 0, "warning": 0, "alarm": 0})
         """Those that began, by severity."""
         self._settings, self._partitions, self._troubles = settings, partitions, troubles
+        self.learning = learning
         self._grace_ns = wait_ns + _GRACE_NS
         self._said: dict[str, dict[object, Output]] = {}
         """By run, the last word on each event, and the last output of each other type."""
@@ -78,6 +86,12 @@ class Watching:
             self._troubles.note("late", words)
         return outputs
 
+    def hear(self, record: SlowRecord) -> None:
+        if self.learning:
+            self.learning.hear(record)
+        else:
+            self._troubles.note("slow", "Slow inputs are passed over, because learning is off.")
+
     def pass_time(self, now_ns: int) -> list[Output]:
         return self._say([one for watch in self.runs.values() for one in watch.pass_time(now_ns)])
 
@@ -111,12 +125,16 @@ class Watching:
     def _begin(self, run: str, fleet: Fleet) -> RunWatch:
         ordered = OrderedReader(self._partitions, self._grace_ns, capacity_for(fleet))
         earlier = [one for one in self._said.get(run, {}).values() if _fits(one, fleet)]
-        watch = RunWatch(run, fleet, self._settings, ordered, earlier, self._troubles)
+        watch = RunWatch(
+            run, fleet, self._settings, ordered, earlier, self._troubles, self.learning
+        )
         self.runs = self.runs | {(run, fleet.fingerprint): watch}
         return watch
 
     def _drop(self, key: tuple[str, bytes]) -> list[Output]:
         outputs = self._say(self.runs[key].finish())
+        if self.learning:
+            self.learning.end(key[0], self.runs[key].fleet)
         self.runs = {other: watch for other, watch in self.runs.items() if other != key}
         return outputs
 

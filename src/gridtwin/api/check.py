@@ -2,30 +2,22 @@
 
 import cmath
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
 from gridtwin.errors import GridtwinError
-from gridtwin.fleet.loading import load_wiring
+from gridtwin.fleet.accuracy import accuracy_of
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.network import Network
 from gridtwin.model.checks.coverage import coverage
-from gridtwin.model.checks.diagnosis import Finding, diagnose
-from gridtwin.phasors.assembly import first_snapshots
-from gridtwin.phasors.frames import Snapshot
-from gridtwin.producers.address import parse_address
-from gridtwin.producers.gateway import Gateway
-from gridtwin.producers.recordings import are_addresses, are_raw, find_files, read_tables
-from gridtwin.producers.replay import raw_frames
+from gridtwin.model.checks.diagnosis import WINDOW, Finding
+from gridtwin.model.checks.judgement import Judgement, judge
+from gridtwin.producers.snapshots import open_snapshots
 
-INSTANTS = 40
-"""How many are judged, spread over the first _WINDOW of the data."""
-_WINDOW = 600
-_LISTEN_S, _FIRST_DATA_WAIT_S = 3, 15
+_LISTEN_S = 3
 
 
 @dataclass(frozen=True)
@@ -58,6 +50,8 @@ class FleetCheck:
     findings: list[ChannelFinding]
     shared_injections: list[str] = field(default_factory=list)
     """Injections at buses where the case has several generators, or a generator and a load."""
+    suspect_branches: list[str] = field(default_factory=list)
+    """Sentences on those whose parameters look wrong in the case."""
 
 
 def check_fleet(
@@ -66,6 +60,9 @@ def check_fleet(
     data: str | Path | Sequence[str | Path] = (),
     *,
     rate_hz: int | None = None,
+    case_tolerance_percent: float | None = None,
+    instrument_tolerance_percent: float | None = None,
+    calibration: str | Path | None = None,
 ) -> FleetCheck:
     """Check a fleet, and with `data` (tables, raw C37.118 files or addresses) each channel too.
 
@@ -73,12 +70,13 @@ def check_fleet(
     """
     network = load_grid(grid)
     sources = [data] if isinstance(data, str | Path) else data
-    wiring, snapshots = _read(network, fleet, sources, rate_hz)
-    pmus = wiring.fleet
+    accuracy = accuracy_of(case_tolerance_percent, instrument_tolerance_percent, calibration)
+    with open_snapshots(network, fleet, sources, rate_hz, _LISTEN_S) as (wiring, stream):
+        pmus, snapshots = accuracy.of(wiring.fleet), list(islice(stream, WINDOW))
     if sources and not snapshots:
         raise GridtwinError("No frame of this fleet came. `gridtwin inspect` shows what is sent.")
-    sample = snapshots[:: math.ceil(len(snapshots) / INSTANTS)] if snapshots else []
     seen = coverage(pmus)
+    judged = judge(pmus, snapshots) if snapshots else Judgement([], [], 0)
     return FleetCheck(
         len(network.buses),
         len(pmus.pmus),
@@ -87,29 +85,11 @@ def check_fleet(
         [pmus.channel_label(row) for row in seen.critical],
         [pmus.channel_label(row) for row in seen.uncheckable],
         [pmus.pmus.name[row] for row in seen.critical_pmus],
-        len(sample),
-        [_describe(wiring, finding) for finding in (diagnose(pmus, sample) if sample else ())],
+        judged.instants,
+        [_describe(wiring, finding) for finding in judged.findings],
         [pmus.channel_label(row) for row in seen.shared],
+        judged.branches,
     )
-
-
-def _read(
-    network: Network, fleet: str | Path | None, sources: Sequence[str | Path], rate_hz: int | None
-) -> tuple[Wiring, list[Snapshot]]:
-    paths = [] if are_addresses(sources) else find_files(sources)
-    if paths and not are_raw(paths):
-        with read_tables(paths) as recording:
-            wiring = recording.wiring(network, fleet, rate_hz)
-            return wiring, list(dict(islice(recording.snapshots(wiring), _WINDOW)).values())
-    wiring = load_wiring(network, fleet or "default", rate_hz)
-    if not sources:
-        return wiring, []
-    if paths:
-        frames = raw_frames(wiring, paths, Counter())
-    else:
-        gateway = Gateway(wiring, [parse_address(str(address)) for address in sources])
-        frames = gateway.listen(_LISTEN_S, _FIRST_DATA_WAIT_S)
-    return wiring, first_snapshots(wiring.fleet, frames, _WINDOW)
 
 
 def _describe(wiring: Wiring, finding: Finding) -> ChannelFinding:

@@ -20,7 +20,7 @@ class OracleEstimator(RobustEstimator):
 
     def _first_solve(self, problem: Problem) -> tuple[Problem, BoolArray, Fit]:
         believed = problem.present.copy()
-        return problem, believed, self._graph.solve(believed.astype(np.float64))
+        return problem, believed, self.graph.solve(believed.astype(np.float64))
 
 
 class PlainRoundsEstimator(GuidedEstimator):

@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 
 from gridtwin.benchmarks.variants import Variant
 from gridtwin.errors import InputError
+from gridtwin.fleet.accuracy import Accuracy
 from gridtwin.fleet.fleet import Fleet, fleet_at
 from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid
@@ -36,6 +37,8 @@ class Site(Section):
     rate_hz: Count | None = None
     variance: Positive | None = None
     snapshots: Count = 600
+    accuracy: Accuracy | None = None
+    """What the estimators are told. The simulator keeps to the fleet."""
 
     def load(self, seed: int) -> Fleet:
         network = load_grid(self.grid)
@@ -83,6 +86,7 @@ class Condition(Section):
         return inside if self.periods else [""]
 
     def samples(self, fleet: Fleet, count: int, seed: int) -> Iterator[Sample]:
+        """Each run begins at slot 0."""
         if self.scenario is not None:
             for run in range(self.runs):
                 simulator = Simulator(fleet, self.scenario, seed + run)

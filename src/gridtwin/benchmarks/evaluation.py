@@ -4,6 +4,7 @@ import hashlib
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,10 @@ from gridtwin.benchmarks.comparison import Comparison, Condition
 from gridtwin.benchmarks.scoring import Scoring
 from gridtwin.benchmarks.variants import Variant
 from gridtwin.errors import InputError
+from gridtwin.fleet.accuracy import Accuracy
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.estimator import Estimator, EstimatorOptions
-from gridtwin.model.guided.weights import SHIPPED
+from gridtwin.model.guided.weights import SHIPPED, SHIPPED_FOR_FIELD
 from gridtwin.model.registry import default_estimators, load_estimators
 from gridtwin.simulation.samples import Sample
 from gridtwin.textio.documents import to_toml
@@ -59,11 +61,14 @@ def run_comparison(comparison: Comparison, device: str) -> Evaluation:
             if len(comparison.variant) > 1:
                 samples = list(samples)
             for variant in comparison.variant or [Variant()]:
-                known = variant.as_known(fleet, comparison.seed)
-                # Made anew, so that a stateful estimator does not remember another condition.
-                scoring = Scoring(known, _estimators(comparison.estimators, known, options))
+                known = (site.accuracy or Accuracy()).of(variant.as_known(fleet, comparison.seed))
+                new = partial(_estimators, comparison.estimators, known, options)
+                scoring = Scoring(known, new())
+                _refuse_memory(scoring.stateful, condition, variant)
                 with threadpool_limits(1):
-                    for sample in variant.of(fleet, samples, comparison.seed):
+                    for count, sample in enumerate(variant.of(fleet, samples, comparison.seed)):
+                        if count and count % site.snapshots == 0 and scoring.stateful:
+                            scoring.estimators = new()
                         scoring.add(sample, condition.periods_of(fleet, sample))
                 rows += _rows(fleet, condition, variant, scoring)
     made_with = _made_with(fleets, comparison.model)
@@ -74,6 +79,15 @@ def run_comparison(comparison: Comparison, device: str) -> Evaluation:
             )
     manifest = comparison.model_dump(mode="json", exclude_none=True) | {"made_with": made_with}
     return Evaluation(rows, to_toml(manifest))
+
+
+def _refuse_memory(stateful: Sequence[str], condition: Condition, variant: Variant) -> None:
+    if stateful and (condition.scenario is None or variant.scale[0] != variant.scale[1]):
+        raise InputError(
+            f"Estimator {stateful[0]} remembers earlier snapshots, but those of "
+            f"{condition.label!r} are independent of one another. Give that condition a scenario"
+            f"{', and its variants one scale' * (condition.scenario is not None)}."
+        )
 
 
 def _rows(
@@ -103,7 +117,11 @@ def _estimators(
 
 def _made_with(fleets: Sequence[Fleet], model: Path | None) -> dict[str, str]:
     found = {package: version(package) for package in ("gridtwin", "numpy", "pandapower")}
-    for name, path in (("guided weights", SHIPPED), ("model", model)):
+    for name, path in (
+        ("guided weights", SHIPPED),
+        ("guided field weights", SHIPPED_FOR_FIELD),
+        ("model", model),
+    ):
         if path is not None:
             found[name] = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
     for number, fleet in enumerate(fleets, 1):

@@ -17,6 +17,7 @@ from gridtwin.benchmarks.baselines import OracleEstimator
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.estimator import Estimator
+from gridtwin.model.learning.teaching import LearningEstimator
 from gridtwin.phasors.estimates import State, Status
 from gridtwin.phasors.frames import MISSING
 from gridtwin.simulation.power_flow import Loading, PowerFlow, UnsolvableError
@@ -52,6 +53,8 @@ class Score:
     """The RMS error over that of `wls` told which phasors are bad, where both answer."""
     blanked: float
     """The share of the buses which that `wls` answers, and this estimator does not."""
+    mse_inferred: float
+    """Over the buses that it calls inferred."""
 
 
 class _Tally:
@@ -61,7 +64,7 @@ class _Tally:
         self._buses = self._phasors = self._bad = self._distrusted = self._caught = 0
         self._stated = np.zeros(len(Status))
         self._covered = np.zeros(len(Status))
-        self._beside_told = np.zeros(4)
+        self._beside_told, self._inferred = np.zeros(4), np.zeros(2)
 
     def add_voltages(
         self, voltage_pu: ComplexArray, truth_pu: ComplexArray, told_pu: ComplexArray
@@ -79,6 +82,8 @@ class _Tally:
     def add(self, state: State, sample: Sample, told_pu: ComplexArray, seconds: float) -> None:
         error = self.add_voltages(state.voltage_pu, sample.truth.voltage_pu, told_pu)
         self._seconds.append(seconds)
+        inferred = error[state.status == Status.INFERRED]
+        self._inferred += inferred @ inferred / 2, len(inferred)
         self._phasors += int(np.isfinite(sample.snapshot.phasors).sum())
         self._bad += int(sample.bad.sum())
         self._distrusted += len(state.distrusted)
@@ -115,6 +120,7 @@ class _Tally:
             ms=1e3 * float(np.median(self._seconds)) if self._seconds else np.nan,
             told_wls_ratio=_share(*self._beside_told[:2]) ** 0.5,
             blanked=_share(*self._beside_told[2:]),
+            mse_inferred=_share(*self._inferred),
         )
 
 
@@ -122,18 +128,30 @@ class Scoring:
     """Runs the estimators on each sample once, and keeps a score for each of its labels."""
 
     def __init__(self, fleet: Fleet, estimators: Mapping[str, Estimator]) -> None:
-        self._fleet, self._estimators = fleet, estimators
+        self._fleet, self.estimators = fleet, estimators
         self._oracle, self._wls = OracleEstimator(fleet), WlsEstimator(fleet)
         self._tallies: dict[str, dict[str, _Tally]] = defaultdict(lambda: defaultdict(_Tally))
         self._answers: dict[str, list[tuple[ComplexArray, ComplexArray]]] = defaultdict(list)
         """By label: the true state of each sample, and the answer of `wls` when it is told."""
 
+    @property
+    def stateful(self) -> list[str]:
+        return [name for name, estimator in self.estimators.items() if estimator.stateful]
+
     def add(self, sample: Sample, labels: Sequence[str] = ("",)) -> None:
+        """Without labels, it is only for those that remember."""
         snapshot, truth_pu = sample.snapshot, sample.truth.voltage_pu
+        for estimator in self.estimators.values():
+            if sample.slow and isinstance(estimator, LearningEstimator):
+                estimator.teacher.hear(sample.slow)
+            if not labels and estimator.stateful:
+                estimator.remember(snapshot)
+        if not labels:
+            return
         misleading = sample.bad | sample.unexplained(self._fleet)
         sound = replace(snapshot, phasors=np.where(misleading, MISSING, snapshot.phasors))
         told_pu = self._wls.estimate(sound).voltage_pu
-        for name, estimator in self._estimators.items():
+        for name, estimator in self.estimators.items():
             started = time.perf_counter()
             state = estimator.estimate(snapshot)
             seconds = time.perf_counter() - started

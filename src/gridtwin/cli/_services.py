@@ -11,11 +11,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gridtwin.cli._shared import (
+    CALIBRATION_HELP,
+    CASE_TOLERANCE_HELP,
     DEVICE_HELP,
     ESTIMATOR_HELP,
     FLEET_HELP,
     GRID_HELP,
+    INSTRUMENT_TOLERANCE_HELP,
     MODEL_HELP,
+    SCADA_HELP,
     SCENARIO_HELP,
 )
 
@@ -55,6 +59,17 @@ SeedFlag = Annotated[int | None, sets("simulation.seed", help="Overrides the sce
 EstimatorsFlag = Annotated[list[str] | None, sets("estimation.estimators", help=ESTIMATOR_HELP)]
 DeviceFlag = Annotated[str | None, sets("estimation.device", help=DEVICE_HELP, default="auto")]
 ModelFlag = Annotated[Path | None, sets("estimation.model", help=MODEL_HELP)]
+CaseToleranceFlag = Annotated[
+    float | None, sets("accuracy.case_tolerance_percent", help=CASE_TOLERANCE_HELP)
+]
+InstrumentToleranceFlag = Annotated[
+    float | None, sets("accuracy.instrument_tolerance_percent", help=INSTRUMENT_TOLERANCE_HELP)
+]
+CalibrationFlag = Annotated[Path | None, sets("accuracy.calibration", help=CALIBRATION_HELP)]
+LearnFlag = Annotated[
+    bool | None, sets("learning.enabled", help="Learn while running.", default="learn")
+]
+ScadaFlag = Annotated[Path | None, sets("learning.scada", help=SCADA_HELP)]
 KafkaFlag = Annotated[
     str | None, sets("kafka.servers", help="Kafka's host:port.", default="127.0.0.1:9092")
 ]

@@ -10,15 +10,24 @@ from gridtwin.textio.strict_json import strict_json
 
 GRID_HELP = "ieee14, ieee30, ieee57, ieee118, ieee300, activsg2000, activsg10k or a case file."
 FLEET_HELP = "default, fewest, all (a PMU at every bus) or a fleet file."
-ESTIMATOR_HELP = "guided, gat, robust, wls, wls-approx or module:Class. Repeat it to run several."
+ESTIMATOR_HELP = (
+    "guided, gat, learning, robust, wls, wls-approx or module:Class. Repeat it for more."
+)
 DEVICE_HELP = "Where the GNNs run: auto, cpu or cuda."
 MODEL_HELP = "Weights from `gridtwin train` to use."
-SCENARIO_HELP = "clean, default, storm, swing or a scenario file."
+SCENARIO_HELP = "clean, default, storm, swing, field or a scenario file."
 
 GridOption = Annotated[str, typer.Option("--grid", help=GRID_HELP)]
 FleetOption = Annotated[str, typer.Option("--fleet", help=FLEET_HELP)]
 DeviceOption = Annotated[str, typer.Option("--device", help=DEVICE_HELP)]
 ModelOption = Annotated[Path | None, typer.Option("--model", help=MODEL_HELP)]
+CASE_TOLERANCE_HELP = "Percent within which 95% of the case's r, x and b are right."
+INSTRUMENT_TOLERANCE_HELP = "The same for each ratio that the fleet states no class for."
+CALIBRATION_HELP = "A file from `gridtwin calibrate` to apply."
+SCADA_HELP = "A table of SCADA values and breaker states, for the time of the recording."
+CaseToleranceOption = Annotated[float | None, typer.Option(help=CASE_TOLERANCE_HELP)]
+InstrumentToleranceOption = Annotated[float | None, typer.Option(help=INSTRUMENT_TOLERANCE_HELP)]
+CalibrationOption = Annotated[Path | None, typer.Option(help=CALIBRATION_HELP)]
 JsonOption = Annotated[bool, typer.Option("--json", help="End the output with one JSON object.")]
 
 

@@ -4,7 +4,15 @@ from typing import Annotated
 
 import typer
 
-from gridtwin.cli._shared import FLEET_HELP, GridOption, JsonOption, print_json
+from gridtwin.cli._shared import (
+    FLEET_HELP,
+    CalibrationOption,
+    CaseToleranceOption,
+    GridOption,
+    InstrumentToleranceOption,
+    JsonOption,
+    print_json,
+)
 from gridtwin.textio.text import first_few
 
 _NAMED = 30
@@ -20,12 +28,23 @@ def command(
         ),
     ] = None,
     rate: Annotated[int | None, typer.Option(help="Overrides the fleet's rate.")] = None,
+    case_tolerance: CaseToleranceOption = None,
+    instrument_tolerance: InstrumentToleranceOption = None,
+    calibration: CalibrationOption = None,
     json: JsonOption = False,
 ) -> None:
-    """Tell what a fleet can and cannot see and, given data, which channels look wrong."""
+    """Tell what a fleet can and cannot see and, given data, which channels and lines look wrong."""
     from gridtwin.api.check import check_fleet
 
-    result = check_fleet(grid, fleet, inputs or (), rate_hz=rate)
+    result = check_fleet(
+        grid,
+        fleet,
+        inputs or (),
+        rate_hz=rate,
+        case_tolerance_percent=case_tolerance,
+        instrument_tolerance_percent=instrument_tolerance,
+        calibration=calibration,
+    )
     print(f"{result.pmus} PMUs with {result.channels} phasors on {result.buses} buses")
     _list("Unobserved buses", result.unobserved)
     _list("Critical PMUs, whose loss leaves a bus unobserved", result.critical_pmus)
@@ -39,6 +58,9 @@ def command(
             print(f"  {finding.pmu}, {finding.channel} ({finding.signal}): {finding.text}")
         if len(result.findings) > _NAMED:
             print("  --json lists the rest.")
+    if result.suspect_branches:
+        print("The case looks wrong. `gridtwin calibrate` on a longer recording can mend it.")
+        print(*(f"  {text}" for text in result.suspect_branches[:_NAMED]), sep="\n")
     if json:
         print_json(asdict(result))
 

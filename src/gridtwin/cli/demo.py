@@ -29,6 +29,11 @@ def command(
     estimator: flags.EstimatorsFlag = None,
     device: flags.DeviceFlag = None,
     model: flags.ModelFlag = None,
+    case_tolerance: flags.CaseToleranceFlag = None,
+    instrument_tolerance: flags.InstrumentToleranceFlag = None,
+    calibration: flags.CalibrationFlag = None,
+    learn: flags.LearnFlag = None,
+    scada: flags.ScadaFlag = None,
     store: Annotated[
         Path | None,
         flags.sets("storage.directory", help="The folder to write.", default=".gridtwin"),

@@ -6,8 +6,12 @@ import typer
 
 from gridtwin.cli._shared import (
     ESTIMATOR_HELP,
+    SCADA_HELP,
+    CalibrationOption,
+    CaseToleranceOption,
     DeviceOption,
     GridOption,
+    InstrumentToleranceOption,
     JsonOption,
     ModelOption,
     print_json,
@@ -34,6 +38,13 @@ def command(
     ] = None,
     device: DeviceOption = "auto",
     model: ModelOption = None,
+    case_tolerance: CaseToleranceOption = None,
+    instrument_tolerance: InstrumentToleranceOption = None,
+    calibration: CalibrationOption = None,
+    learn: Annotated[
+        bool, typer.Option("--learn", help="Learn along the way, as the live twin does.")
+    ] = False,
+    scada: Annotated[Path | None, typer.Option(help=SCADA_HELP)] = None,
     json: JsonOption = False,
 ) -> None:
     """Turn a table of phasors into a table of states."""
@@ -50,6 +61,11 @@ def command(
         model=model,
         progress=True,
         flows=flows,
+        case_tolerance_percent=case_tolerance,
+        instrument_tolerance_percent=instrument_tolerance,
+        calibration=calibration,
+        learn=learn,
+        scada=scada,
     )
     print(
         f"{summary.estimator} estimated {summary.instants:,} instants into {output}. "

@@ -8,7 +8,10 @@ from gridtwin.cli._shared import (
     ESTIMATOR_HELP,
     FLEET_HELP,
     GRID_HELP,
+    CalibrationOption,
+    CaseToleranceOption,
     DeviceOption,
+    InstrumentToleranceOption,
     JsonOption,
     ModelOption,
     print_json,
@@ -26,6 +29,26 @@ COLUMNS = {
     "Recall": ("recall", ".1%"),
     "In 95%": ("covered_observed", ".1%"),
     "ms": ("ms", ".2f"),
+}
+CALIBRATION_COLUMNS = {
+    "MSE": {
+        name.replace("_", " "): (f"{name}_mse", ".2e")
+        for name in ("wls", "told_wls", "guided", "declared", "calibrated")
+    },
+    "Healthy phasors distrusted, and buses within 1.96 σ": {
+        f"{name} {what}": (f"{name}_{what}", ".1%")
+        for name in ("guided", "declared", "calibrated")
+        for what in ("distrusted", "covered")
+    },
+    "Parameters, and the planted errors": {
+        "Within 1.96 σ": ("parameters_covered", ".1%"),
+        "Draws with a false suspect": ("false_suspects", ".0%"),
+        **{
+            f"{name} {fate}": (f"{name.lower()}_{fate}", "d")
+            for name in ("CT", "x")
+            for fate in ("named", "undecidable", "missed")
+        },
+    },
 }
 
 
@@ -46,6 +69,9 @@ def command(
     rate: Annotated[int | None, typer.Option(min=1, help="Snapshots a simulated second.")] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="By default, the scenario's.")] = None,
     model: ModelOption = None,
+    case_tolerance: CaseToleranceOption = None,
+    instrument_tolerance: InstrumentToleranceOption = None,
+    calibration: CalibrationOption = None,
     device: DeviceOption = "auto",
     output: Annotated[Path, typer.Option(help="The folder for results and manifest.")] = Path(
         "results"
@@ -55,6 +81,8 @@ def command(
     """Score estimators on identical snapshots, beside an oracle and a constant."""
     given: dict[str, Any] = {"grid": grid, "fleet": fleet, "scenario": scenario, "seed": seed}
     given |= {"estimators": estimator, "snapshots": snapshots, "rate_hz": rate, "model": model}
+    given |= {"case_tolerance_percent": case_tolerance, "calibration": calibration}
+    given |= {"instrument_tolerance_percent": instrument_tolerance}
     given = {name: value for name, value in given.items() if value is not None}
     if recipe is not None and given:
         raise InputError(f"{recipe} sets the whole run. Leave out {next(iter(given))}, or edit it.")
@@ -74,8 +102,12 @@ def command(
         else:
             evaluation, name = evaluate_recipe(recipe, device), recipe.name.split(".")[0]
         rows = evaluation.rows
-        for title, scores in itertools.groupby(rows, _heading):
-            print_table(title, COLUMNS, scores)
+        if "draws" in rows[0]:
+            for title, columns in CALIBRATION_COLUMNS.items():
+                print_table(title, {"Grid": ("grid", ""), "PMUs": ("pmus", "d"), **columns}, rows)
+        else:
+            for title, scores in itertools.groupby(rows, _heading):
+                print_table(title, COLUMNS, scores)
         evaluation.save(output, name)
         print(f"Repeat this run with: gridtwin evaluate {output / name}.manifest.toml")
     if json:

@@ -13,6 +13,9 @@ def command(
     estimator: flags.EstimatorsFlag = None,
     device: flags.DeviceFlag = None,
     model: flags.ModelFlag = None,
+    case_tolerance: flags.CaseToleranceFlag = None,
+    instrument_tolerance: flags.InstrumentToleranceFlag = None,
+    calibration: flags.CalibrationFlag = None,
     kafka: flags.KafkaFlag = None,
     json: JsonOption = False,
 ) -> None:

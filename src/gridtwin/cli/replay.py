@@ -20,6 +20,7 @@ def command(
         float | None, flags.sets("duration_s", help="Seconds of it to play.", default="all")
     ] = None,
     run: flags.RunFlag = None,
+    scada: flags.ScadaFlag = None,
     kafka: flags.KafkaFlag = None,
     json: JsonOption = False,
 ) -> None:

@@ -12,10 +12,14 @@ def command(
     grid: flags.GridFlag = None,
     fleet: flags.FleetFlag = None,
     rate: flags.RateFlag = None,
+    case_tolerance: flags.CaseToleranceFlag = None,
+    instrument_tolerance: flags.InstrumentToleranceFlag = None,
+    calibration: flags.CalibrationFlag = None,
+    learn: flags.LearnFlag = None,
     kafka: flags.KafkaFlag = None,
     json: JsonOption = False,
 ) -> None:
-    """Say what is happening on the grid: turn the estimates in Kafka into events. Run one."""
+    """Learn from the estimates in Kafka, and say what is happening on the grid. Run one."""
     # Kafka keeps what waits to be judged, so on a busy machine estimating goes first.
     if hasattr(os, "nice"):
         os.nice(5)

@@ -10,8 +10,10 @@ from gridtwin.dashboard.event_log import KEPT, EventLog
 from gridtwin.dashboard.monitor import Monitor
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
+from gridtwin.phasors.model_shelf import ModelShelf
 from gridtwin.phasors.pmu_health import PmuHealth
 from gridtwin.phasors.results import Result
+from gridtwin.phasors.slow import SlowRecord
 from gridtwin.transport.control import Report
 
 _INBOX_ITEMS = 8192
@@ -34,6 +36,8 @@ class Inflow:
         """Why nothing may be coming, where the feeder knows."""
         self.troubles: Callable[[], str | None] = lambda: None
         """Why services say that they are not healthy."""
+        self.models = ModelShelf()
+        self.send_slow: Callable[[SlowRecord], None] = lambda _: None
         items = min(_INBOX_ITEMS, _INBOX_BUSES // len(fleet.network.buses))
         self._inbox: deque[Result | tuple[str, Truth]] = deque(maxlen=items)
         self._reports: deque[Report] = deque(maxlen=256)

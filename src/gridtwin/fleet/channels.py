@@ -8,6 +8,9 @@ import numpy as np
 
 from gridtwin.arrays import FloatArray, IntArray
 
+USUAL_NOISE, USUAL_NOISE_FLOOR_PU = 5e-4, 1e-4
+"""Of a real PMU, at most: as a share of the reading and in radians, and what never goes away."""
+
 
 class ChannelKind(IntEnum):
     """A kind that is on no branch has its value in `Channels.branch`, in place of a row."""
@@ -39,6 +42,10 @@ class Channels:
     """The row of a current's branch; for any other channel, its `ChannelKind`."""
     sigma_magnitude_pu: FloatArray
     sigma_angle_rad: FloatArray
+    noise_share: FloatArray | None = None
+    """More noise in the magnitude, as a share of the reading."""
+    sigma_gain: FloatArray | None = None
+    """Shape (channels, 2): the σ of the steady error in each ratio and phase; NaN if not stated."""
 
     def __len__(self) -> int:
         return len(self.bus)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.rows import FIELDS, PHASE_SEPARATOR, FleetRow, build_wiring
+from gridtwin.fleet.spread import sigma_of
 from gridtwin.fleet.wiring import Wire, Wiring
 from gridtwin.grid.network import Network
 from gridtwin.textio.documents import parse_toml, to_toml
@@ -70,6 +71,11 @@ def rows_of(wiring: Wiring, pmus: Sequence[int] | None = None) -> list[Cells]:
                 "sigma_magnitude_pu": _short(fleet.channels.sigma_magnitude_pu[channel]),
                 "sigma_angle_deg": _short(math.degrees(fleet.channels.sigma_angle_rad[channel])),
             }
+            if (share := fleet.channels.noise_share) is not None and share[channel]:
+                row["noise_percent"] = _short(100 * share[channel])
+            if (gain := fleet.channels.sigma_gain) is not None and gain[channel, 0] > 0:
+                row["tolerance_percent"] = _short(gain[channel, 0] / sigma_of(1))
+                row["tolerance_deg"] = _short(2 * math.degrees(gain[channel, 1]))
             if (pmu_id := wiring.pmu_ids[pmu]) is not None:
                 row["id"] = pmu_id
             for name in ("ratio", "polarity", "shift_deg", "base_kv", "breaker", "open_when"):

@@ -13,9 +13,11 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, IntArray
 from gridtwin.errors import InputError
+from gridtwin.fleet.calibration import Calibration, corrected
 from gridtwin.fleet.channels import ChannelKind, Channels, Pmus
 from gridtwin.fleet.measurement import MeasurementModel
 from gridtwin.fleet.places import Place
+from gridtwin.fleet.spread import Spread, Variance, noise_of, spread_of
 from gridtwin.grid.network import Network
 
 DEFAULT_RATE_HZ = 60
@@ -30,6 +32,9 @@ class Fleet:
     pmus: Pmus
     channels: Channels
     rate_hz: int = DEFAULT_RATE_HZ
+    case_sigma: float | None = None
+    """Of each branch's r, x and b, as a share of it; None if not stated."""
+    calibration: Calibration | None = None
 
     def __post_init__(self) -> None:
         if not 1 <= self.rate_hz <= MAX_RATE_HZ:
@@ -48,8 +53,32 @@ class Fleet:
         return np.equal(self.channels.kind, ChannelKind.INJECTION)
 
     @cached_property
+    def best_network(self) -> Network:
+        """The case, as far as the calibration corrects it."""
+        calibration = self.calibration
+        return corrected(self.network, calibration.branch) if calibration else self.network
+
+    @cached_property
     def model(self) -> MeasurementModel:
-        return MeasurementModel(self.network, self.channels.bus, self.channels.branch)
+        return MeasurementModel(self.best_network, self.channels.bus, self.channels.branch)
+
+    @cached_property
+    def correction(self) -> ComplexArray | None:
+        """What multiplies each reading, to undo its instrument's error."""
+        return 1 / self.calibration.gain if self.calibration else None
+
+    @cached_property
+    def noise(self) -> Variance:
+        return noise_of(self.channels, self.calibration)
+
+    @cached_property
+    def spread(self) -> Spread | None:
+        """None where each channel's two σ say it all."""
+        channels = self.channels
+        stated = (channels.noise_share, channels.sigma_gain, self.case_sigma, self.calibration)
+        if all(one is None for one in stated):
+            return None
+        return spread_of(self.network, channels, self.case_sigma or 0, self.calibration)
 
     @cached_property
     def channel_start(self) -> IntArray:
@@ -107,6 +136,13 @@ class Fleet:
     def place(self, row: int) -> Place:
         return Place.of(self.network, self.channels.bus[row], self.channels.branch[row])
 
+    def channels_at(self, place: Place) -> IntArray:
+        bus, branch = place.find(self.network)
+        rows = np.flatnonzero((self.channels.bus == bus) & (self.channels.branch == branch))
+        if not len(rows):
+            raise InputError(f"No PMU of this fleet measures the {place.label}.")
+        return rows
+
     def channel_label(self, row: int) -> str:
         """A channel as people name it: 'voltage at 6', 'current 6→8' or 'injection at 6'."""
         return self.place(row).label
@@ -114,7 +150,9 @@ class Fleet:
     def with_variance(self, variance: float) -> Self:
         """The same fleet with this variance on every magnitude (pu²) and angle (rad²)."""
         sigma = np.full(len(self.channels), math.sqrt(variance))
-        channels = replace(self.channels, sigma_magnitude_pu=sigma, sigma_angle_rad=sigma)
+        channels = replace(
+            self.channels, sigma_magnitude_pu=sigma, sigma_angle_rad=sigma, noise_share=None
+        )
         return replace(self, channels=channels)
 
     @cached_property

@@ -1,15 +1,17 @@
 """The rows of a fleet file, checked against a grid and built into a fleet with its wiring."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gridtwin.errors import InputError, blaming
-from gridtwin.fleet.channels import ChannelKind, Channels, Pmus
+from gridtwin.fleet.channels import USUAL_NOISE, USUAL_NOISE_FLOOR_PU, ChannelKind, Channels, Pmus
 from gridtwin.fleet.fleet import DEFAULT_RATE_HZ, DEFAULT_VARIANCE, Fleet
 from gridtwin.fleet.places import INJECTION, Place, name_key
+from gridtwin.fleet.spread import class_sigmas, sigma_of
 from gridtwin.fleet.wiring import Unit, Wire, Wiring, parse_unit
 from gridtwin.grid.network import Network
 from gridtwin.textio.sheet import NO_VALUE, POINTS, Notation, parse_number
@@ -17,10 +19,15 @@ from gridtwin.textio.sheet import NO_VALUE, POINTS, Notation, parse_number
 FIELDS = (
     *("pmu", "id", "rate_hz", "bus", "to_bus", "circuit", "signal", "unit", "ratio", "polarity"),
     *("shift_deg", "base_kv", "sigma_magnitude_pu", "sigma_angle_deg", "breaker", "open_when"),
-    "note",
+    *("noise_percent", "class", "tolerance_percent", "tolerance_deg", "note"),
 )
 PHASE_SEPARATOR = "|"
 _SIGMA = math.sqrt(DEFAULT_VARIANCE)
+_MOST_PERCENT = 20
+_CLASS = re.compile(
+    r"(?:cl(?:ass)?\.? ?)?(?P<number>10|\d(?:[.,]\d+)?) ?(?:S|(?P<protection>P)\d*|B-?[\d.]+)?",
+    re.I,
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,14 @@ class FleetRow:
             raise InputError(f"{name} is {self.text(name)}. It must be above zero.")
         return value
 
+    def percent(self, name: str, default: float) -> float:
+        """With or without its sign."""
+        cells = {name: self.text(name).removesuffix("%").removeprefix("±").strip()}
+        value = replace(self, cells=cells).positive(name, default)
+        if value > _MOST_PERCENT:
+            raise InputError(f"{name} is {self.text(name)}. It can be {_MOST_PERCENT} at most.")
+        return value
+
     def whole(self, name: str, least: int, most: int) -> int | None:
         if not self.text(name):
             return None
@@ -77,7 +92,7 @@ def build_wiring(network: Network, rows: Sequence[FleetRow], rate_hz: int | None
         rate_hz = max(rates, default=DEFAULT_RATE_HZ)
     channels = [(index, *channel) for index, pmu in enumerate(pmus) for channel in pmu.channels]
     pmu_rows, ordered, buses, branches = zip(*channels, strict=True)
-    sigmas = np.array([_sigmas(row) for row in ordered])
+    magnitude, angle, share, *gain = np.array([_sigmas(row) for row in ordered]).T.copy()
     fleet = Fleet(
         network,
         Pmus(
@@ -85,7 +100,15 @@ def build_wiring(network: Network, rows: Sequence[FleetRow], rate_hz: int | None
             np.array([pmu.channels[0][1] for pmu in pmus]),
             np.array([_stride(pmu, rate_hz) for pmu in pmus]),
         ),
-        Channels(np.array(pmu_rows), np.array(buses), np.array(branches), *sigmas.T.copy()),
+        Channels(
+            np.array(pmu_rows),
+            np.array(buses),
+            np.array(branches),
+            magnitude,
+            angle,
+            noise_share=share if share.any() else None,
+            sigma_gain=np.stack(gain, axis=1) if np.isfinite(gain).any() else None,
+        ),
         rate_hz,
     )
     wires = tuple(_wire(fleet, channel, row) for channel, row in enumerate(ordered))
@@ -151,10 +174,37 @@ def _stride(pmu: _Pmu, rate_hz: int) -> int:
     return max(rate_hz // max(own_hz, 1), 1)
 
 
-def _sigmas(row: FleetRow) -> tuple[float, float]:
+def _sigmas(row: FleetRow) -> tuple[float, ...]:
+    """The noise in magnitude, in angle and as a share; the steady error in ratio and in phase."""
     with blaming(row.place):
-        angle_deg = row.positive("sigma_angle_deg", math.degrees(_SIGMA))
-        return row.positive("sigma_magnitude_pu", _SIGMA), math.radians(angle_deg)
+        ratio, phase = _gain_sigmas(row)
+        # The default noise stands for every error at once, until the row tells them apart.
+        usual = math.isfinite(ratio) and not row.text("sigma_magnitude_pu")
+        share = row.percent("noise_percent", 100 * USUAL_NOISE * usual) / 100
+        angle_deg = row.positive("sigma_angle_deg", math.degrees(share or _SIGMA))
+        magnitude = row.positive("sigma_magnitude_pu", USUAL_NOISE_FLOOR_PU if share else _SIGMA)
+        return magnitude, math.radians(angle_deg), share, ratio, phase
+
+
+def _gain_sigmas(row: FleetRow) -> tuple[float, float]:
+    ratio = phase = math.nan
+    if row.text("class"):
+        if not (found := _CLASS.fullmatch(row.text("class"))):
+            raise InputError(
+                f"class is {row.text('class')}. Write it as on the nameplate, such as 0.2, 0.5S "
+                "or 5P20, or give tolerance_percent."
+            )
+        number = float(found["number"].replace(",", "."))
+        # A 5P or 10P core errs by 1% or 3% at its rated current. A 3P or 6P VT by its number.
+        rated = {5: 1.0, 10: 3.0}.get(int(number), number) if found["protection"] else number
+        ratio, phase = class_sigmas(rated)
+    if row.text("tolerance_percent"):
+        ratio = phase = sigma_of(row.percent("tolerance_percent", 0))
+    if row.text("tolerance_deg"):
+        if math.isnan(ratio):
+            raise InputError("tolerance_deg needs class or tolerance_percent beside it.")
+        phase = math.radians(row.positive("tolerance_deg", 0)) / 2
+    return ratio, phase
 
 
 def _wire(fleet: Fleet, channel: int, row: FleetRow) -> Wire:

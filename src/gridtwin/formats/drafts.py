@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridtwin.errors import InputError
+from gridtwin.fleet.channels import USUAL_NOISE
 from gridtwin.fleet.files import Cells
 from gridtwin.fleet.places import INJECTION, Place, name_key
 from gridtwin.fleet.rows import PHASE_SEPARATOR
@@ -18,6 +19,7 @@ from gridtwin.grid.network import Network
 _PHASE_LETTERS = ("abc", "123", "rst", "ryb")
 _OTHER_SEQUENCE = re.compile(r"^[uvi] ?(?:[02]|-)(?![\d-])|\b(?:neg|zero)", re.IGNORECASE)
 _EQUIPMENT = re.compile(r"(?<![a-z])i?(?:gen(?:erator)?|load|feeder|fdr|inj\w*)(?![a-z])", re.I)
+_USUAL_ACCURACY = {"noise_percent": 100 * USUAL_NOISE, "class": 0.5}
 _FILLER = {"pmu", "bus", "sub", "substation", "station", "kv", "line", "to"}
 
 
@@ -84,7 +86,7 @@ def _channels(network: Network | None, pmu: SeenPmu) -> Iterator[Cells]:
             row |= {"to_bus": ""} if phasor.is_current else {}
         if phasor.is_current and phasor.name in pmu.digitals and row.get("to_bus") != INJECTION:
             row["breaker"] = phasor.name
-        yield row | {"note": "; ".join(filter(None, [*notes, pmu.remark]))}
+        yield row | _USUAL_ACCURACY | {"note": "; ".join(filter(None, [*notes, pmu.remark]))}
 
 
 def _positive_sequences(phasors: Sequence[SeenPhasor]) -> list[SeenPhasor]:

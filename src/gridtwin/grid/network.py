@@ -147,6 +147,14 @@ class Network:
         values = np.concatenate([self.branches.two_port[closed].ravel(), self.buses.shunt_pu])
         return sparse.coo_array((values, (rows, columns)), shape=(len(diagonal),) * 2).tocsr()
 
+    def injections(
+        self, voltage_pu: ComplexArray, open_branches: IntArray | None = None
+    ) -> ComplexArray:
+        """The current that each bus injects."""
+        injected = self.buses.shunt_pu * voltage_pu
+        np.add.at(injected, self.branches.ends, self.branch_currents(voltage_pu, open_branches))
+        return injected
+
     def adjacency(
         self, closed: BoolArray, weights: FloatArray | None = None
     ) -> sparse.csr_array[np.float64]:

@@ -39,6 +39,10 @@ class Estimator(ABC):
         """Estimate a backlog. Override this where a batch is cheaper than its parts."""
         return [self.estimate(snapshot) for snapshot in snapshots]
 
+    def remember(self, snapshot: Snapshot) -> None:
+        """For a stateful estimator: take in a snapshot whose state nobody wants."""
+        self.estimate(snapshot)
+
 
 def no_state(fleet: Fleet, distrusted: IntArray) -> State:
     """The answer to a snapshot that determines nothing."""

@@ -11,7 +11,7 @@ from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.registry import default_estimators, load_estimators
-from gridtwin.phasors.estimates import Estimate, mean_squared_error
+from gridtwin.phasors.estimates import Check, Estimate, State, mean_squared_error
 from gridtwin.phasors.frames import MISSING, Snapshot
 
 
@@ -23,7 +23,7 @@ class Panel:
     ) -> None:
         self.fleet = fleet
         self.names = list(dict.fromkeys([*(names or default_estimators(fleet, options)), "wls"]))
-        self._wls = WlsEstimator(fleet)
+        self._wls, self._calibrated = WlsEstimator(fleet), WlsEstimator(fleet)
         self._others = load_estimators([n for n in self.names if n != "wls"], fleet, options)
         self.stateful = any(estimator.stateful for estimator in self._others.values())
         self._compile()
@@ -33,7 +33,7 @@ class Panel:
         if not snapshots:
             return []
         started = time.perf_counter()
-        solved = [self._wls.solve(snapshot) for snapshot in snapshots]
+        solved = [self._solve(snapshot) for snapshot in snapshots]
         states = {"wls": [state for state, _ in solved]}
         stage_ms = {"wls": 1e3 * (time.perf_counter() - started) / len(snapshots)}
         for name, estimator in self._others.items():
@@ -48,6 +48,14 @@ class Panel:
             estimates.append(Estimate(snapshot, answers, check, dict(stage_ms)))
         return estimates
 
+    def _solve(self, snapshot: Snapshot) -> tuple[State, Check]:
+        """`wls` keeps to the case as given, and the check is of the model that the others use."""
+        state, check = self._wls.solve(snapshot)
+        if snapshot.model and snapshot.model.calibration:
+            self._calibrated.calibrate(snapshot.model.calibration)
+            check = self._calibrated.solve(snapshot)[1]
+        return state, check
+
     def _compile(self) -> None:
         """Take the built-in estimators through bad snapshots, so that no live one waits."""
         phasors = self.fleet.measure(self.fleet.network.buses.voltage_pu)
@@ -56,5 +64,5 @@ class Panel:
         for snapshot in (Snapshot(0, phasors), Snapshot(0, lacking)):
             self._wls.solve(snapshot)
             for name, estimator in self._others.items():
-                if ":" not in name:
+                if ":" not in name and not estimator.stateful:
                     estimator.estimate(snapshot)

@@ -18,15 +18,16 @@ BUILT_IN_ESTIMATORS = {
     "wls": "gridtwin.model.classical.wls:WlsEstimator",
     "wls-approx": "gridtwin.model.classical.wls:ApproximateWlsEstimator",
 }
+"""Each answers a snapshot by itself."""
+_NAMED = BUILT_IN_ESTIMATORS | {"learning": "gridtwin.model.learning.teaching:LearningEstimator"}
 
 
 def estimator_class(name: str) -> type[Estimator]:
-    if name not in BUILT_IN_ESTIMATORS and ":" not in name:
+    if name not in _NAMED and ":" not in name:
         raise InputError(
-            f"Estimator {name!r} is not one of {', '.join(BUILT_IN_ESTIMATORS)}. "
-            "Name your own as module:Class."
+            f"Estimator {name!r} is not one of {', '.join(_NAMED)}. Name your own as module:Class."
         )
-    return load_class(BUILT_IN_ESTIMATORS.get(name, name), Estimator)  # type: ignore[type-abstract]
+    return load_class(_NAMED.get(name, name), Estimator)  # type: ignore[type-abstract]
 
 
 def load_estimator(name: str, fleet: Fleet, options: EstimatorOptions | None = None) -> Estimator:
@@ -40,13 +41,13 @@ def load_estimators(
     """Make several. A model file goes to the built-in one that it is for, and to users' own."""
     options = options or EstimatorOptions()
     classes = {name: estimator_class(name) for name in names}
-    has_custom = any(name not in BUILT_IN_ESTIMATORS for name in names)
+    has_custom = any(name not in _NAMED for name in names)
     owner = _owner(options, has_custom)
     if options.model and owner not in names and not has_custom:
         raise InputError(f"{options.model} is a {owner} model. Add --estimator {owner} to use it.")
     return {
         name: made(fleet, options if name == owner else replace(options, model=None))
-        if name in BUILT_IN_ESTIMATORS
+        if name in _NAMED
         else CustomEstimator(name, made(fleet, options))
         for name, made in classes.items()
     }

@@ -95,18 +95,6 @@ class Assembler:
         return snapshot
 
 
-def first_snapshots(fleet: Fleet, frames: Iterable[Frames], slots: int) -> list[Snapshot]:
-    """Of the first so many slots, those in which the slowest PMUs are due, if there are any."""
-    by_slot: dict[int, list[Frames]] = defaultdict(list)
-    for one in frames:
-        if one.slot not in by_slot and len(by_slot) == slots:
-            break
-        by_slot[one.slot].append(one)
-    assembler, cycle = Assembler(fleet), int(fleet.pmus.stride.max())
-    snapshots = [assembler.snapshot(slot, by_slot[slot]) for slot in sorted(by_slot)]
-    return [one for one in snapshots if one.slot % cycle == 0] or snapshots
-
-
 def in_order(fleet: Fleet, frames: Iterable[Frames]) -> Iterator[Snapshot]:
     """The snapshots of frames that are out of order by a second or less."""
     assembler, waiting = Assembler(fleet), defaultdict[int, list[Frames]](list)

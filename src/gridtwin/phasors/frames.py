@@ -4,11 +4,12 @@ An instant is an integer *slot*: Unix seconds × rate + round(fraction × rate).
 A phasor is a complex number in per unit, and NaN where it is missing.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
+from gridtwin.phasors.live_model import LiveModel
 
 MISSING = complex(np.nan, np.nan)
 NANOSECONDS = 1_000_000_000
@@ -55,3 +56,14 @@ class Snapshot:
     sigma_magnitude_pu: FloatArray | None = None
     """Overrides the fleet's accuracy for this instant, as does `sigma_angle_rad`."""
     sigma_angle_rad: FloatArray | None = None
+    model: LiveModel | None = None
+    """What had been learnt by then. It is not part of any record."""
+
+    def under(self, model: LiveModel | None) -> "Snapshot":
+        """With this model, and with the branches open that it knows to be."""
+        if model is None:
+            return self
+        opened = self.open_branches
+        if len(model.open_branches):
+            opened = np.union1d(opened, model.open_branches)
+        return replace(self, model=model, open_branches=opened)

@@ -40,6 +40,8 @@ class Kind(IntEnum):
     RESULT = 3
     TRUTH = 4
     FLEET = 5
+    MODEL = 6
+    MEMORY = 7
 
 
 class Reason(StrEnum):

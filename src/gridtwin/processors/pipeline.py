@@ -8,6 +8,7 @@ from itertools import groupby
 from gridtwin.model.panel import Panel
 from gridtwin.phasors.estimates import Estimate
 from gridtwin.phasors.frames import NANOSECONDS, Snapshot
+from gridtwin.phasors.model_shelf import ModelShelf
 from gridtwin.phasors.results import Rejected, Result
 from gridtwin.processors.align.aligner import MAX_RUNS, Aligned, Closed
 from gridtwin.troubles import Troubles
@@ -32,6 +33,8 @@ class Pipeline:
         """One panel serves all runs, unless it is stateful: then each run gets its own."""
         self._new_panel = new_panel
         self._first = new_panel()
+        self.models = ModelShelf()
+        """Whoever has live models puts a shelf of them here."""
         self._panels: dict[str, Panel] = {}
         self.names = self._first.names
         self.in_order = self._first.stateful
@@ -81,6 +84,7 @@ class Pipeline:
         for run, events in groupby(batch, lambda event: event.receipt.run):
             if snapshots := [event.snapshot for event in events if event.snapshot]:
                 panel, started_ns = self._panel_of(run), self._clock_ns()
+                snapshots = [s.under(self.models.at(panel.fleet, run, s.slot)) for s in snapshots]
                 estimates += self._try(panel, run, snapshots)
                 each_ns = max((self._clock_ns() - started_ns) // len(snapshots), 1)
                 self._batch = min(max(_BATCH_NS // each_ns, 1), self._max_batch)

@@ -26,6 +26,7 @@ from gridtwin.processors.pipeline import Pipeline
 from gridtwin.processors.summary import Summary
 from gridtwin.processors.takeover import ORIGIN_HEADER, Takeover
 from gridtwin.transport.broker import TopicIds
+from gridtwin.transport.models import REVISION_HEADER, ModelFollower
 from gridtwin.transport.outbox import Outbox
 from gridtwin.transport.reader import PartitionReader, Record, report_loss
 from gridtwin.transport.runs import Runs, UndescribedError, title
@@ -77,6 +78,7 @@ class Shard:
         self._clients, self._summary, self._troubles = clients, summary, troubles
         self._frames_id = clients.topics.ids.get("frames", b"")
         self._runs_end = 0
+        self._models = ModelFollower(clients.runs.fleet, troubles)
         self._partitions: dict[int, _Partition] = {}
         self._drivers: dict[bytes, tuple[Fleet, Driver]] = {}
         """By fingerprint. Both are replaced, never changed, for the sake of those who read them."""
@@ -102,6 +104,7 @@ class Shard:
         self.release()
         committed = clients.reader.committed(SERVICE, "frames")
         clients.runs.refresh()
+        self._models.catch_up(clients.reader)
         taken = {}
         for number in sorted(partitions):
             found = Takeover(
@@ -160,6 +163,7 @@ class Shard:
         self._clients.topics.check(0)
         if ends := probe.ends("runs", [0]):
             self._runs_end = ends[0]
+            self._models.catch_up(probe)
 
     def _follow_corrections(self) -> None:
         """A source that starts again may describe its fleet with a corrected case."""
@@ -169,7 +173,7 @@ class Shard:
         runs.refresh()
         for fingerprint, (fleet, driver) in self._drivers.items():
             if (latest := runs.fleet(fingerprint)) and latest is not fleet:
-                driver.estimate_with(self._pipeline_for(latest))
+                driver.estimate_with(self._pipeline_of(latest))
                 self._drivers = self._drivers | {fingerprint: (latest, driver)}
 
     def _fetch(self, number: int, offset: int) -> None:
@@ -216,10 +220,15 @@ class Shard:
         if fleet.fingerprint not in self._drivers:
             if fleet is not self._clients.runs.own:
                 _log.info("Following fleet %s: %s", fleet.fingerprint.hex(), title(fleet))
-            pipeline, publish = self._pipeline_for(fleet), partial(self._publish, fleet)
+            pipeline, publish = self._pipeline_of(fleet), partial(self._publish, fleet)
             driver = Driver(fleet, self._settings, self._count, pipeline, publish, self._summary)
             self._drivers = self._drivers_to_keep() | {fleet.fingerprint: (fleet, driver)}
         return self._drivers[fleet.fingerprint][1]
+
+    def _pipeline_of(self, fleet: Fleet) -> Pipeline:
+        pipeline = self._pipeline_for(fleet)
+        pipeline.models = self._models.shelf
+        return pipeline
 
     def _drivers_to_keep(self) -> dict[bytes, tuple[Fleet, Driver]]:
         """One that holds nothing can be made again from its receipts, as in a takeover."""
@@ -247,6 +256,8 @@ class Shard:
             outbox.send("rejected", 0, origin, encode_rejected(item))
         else:
             receipt, headers = item.receipt, [(ORIGIN_HEADER, self._frames_id)]
+            if item.estimate and (model := item.estimate.snapshot.model):
+                headers.append((REVISION_HEADER, b"%d" % model.revision))
             key = None if receipt.slot is None else slot_key(receipt.slot)
             outbox.send("estimates", receipt.partition, key, encode_result(item, fleet), headers)
 

@@ -6,8 +6,9 @@ import logging
 import math
 import os
 import time
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from gridtwin.formats.c37118.parser import Packed, Parser, Scanned
 from gridtwin.formats.c37118.receiver import Converter, Stream, check_units
 from gridtwin.formats.tables.recording import Recording
 from gridtwin.phasors.frames import NANOSECONDS, Frames
+from gridtwin.phasors.slow import SlowReadings
 from gridtwin.producers.gateway import RAW_SUFFIX
 from gridtwin.producers.source import HEARTBEAT_S, Arrival, Source
 from gridtwin.textio.progress import Progress
@@ -106,6 +108,19 @@ def table_frames(
     kept = (one for one in recording.instants(fine, progress) if one.slot % step == 0)
     frames = (replace(one, slot=one.slot // step).frames(fleet) for one in kept)
     return (one for one in frames if len(one.pmus))
+
+
+def with_slow(source: Source, slow: Sequence[SlowReadings], rate_hz: int) -> Source:
+    """Each of these, which are in time order, joins the first frames that are as late."""
+    waiting = deque(slow)
+    with closing(source):
+        for arrival in source:
+            due, reached_s = [], max((one.slot / rate_hz for one in arrival.frames), default=-1)
+            while waiting and (waiting[0].time_s or 0) <= reached_s:
+                due.append(waiting.popleft())
+            yield replace(arrival, slow=due) if due else arrival
+    if slow and len(waiting) == len(slow):
+        log.warning("No SCADA value was used: all are dated after the last phasor.")
 
 
 def paced(

@@ -11,6 +11,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 from itertools import count
 
 from gridtwin.phasors.estimates import Truth
@@ -108,6 +109,9 @@ class SimulatedFleet:
             Arrival(time_ns + ms * 10**6, by_delay_ms[ms], truth if ms == first_ms else None)
             for ms in {first_ms, *by_delay_ms}
         ]
+        if step.slow:
+            readings = step.slow.model_copy(update={"time_s": time_ns / NANOSECONDS})
+            arrivals[0] = replace(arrivals[0], slow=[readings])
         if self._wait_ns and (len(arrivals) > 1 or len(step.snapshot.missing_pmus)):
             arrivals.append(Arrival(time_ns + first_ms * 10**6 + self._wait_ns))
         return arrivals

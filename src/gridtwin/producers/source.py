@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.frames import Frames
+from gridtwin.phasors.slow import SlowReadings
 
 HEARTBEAT_S = 0.01
 """The longest that a source may go without yielding."""
@@ -23,6 +24,7 @@ class Arrival:
     frames: Sequence[Frames] = ()
     """Of any slots, as they came: late, repeated and wrongly dated ones are the aligner's job."""
     truth: Truth | None = None
+    slow: Sequence[SlowReadings] = ()
 
 
 Source = Generator[Arrival, None, None]

@@ -13,8 +13,10 @@ from gridtwin.dashboard.inflow import Inflow
 from gridtwin.errors import GridtwinError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.events import decode_event
+from gridtwin.phasors.model_records import decode_model
 from gridtwin.phasors.pmu_health import decode_pmu_health
 from gridtwin.phasors.result_records import decode_result, decode_truth
+from gridtwin.phasors.slow import SlowRecord, encode_slow
 from gridtwin.phasors.wire import RecordError, fingerprint_of
 from gridtwin.services.metrics import Metric, Vitals
 from gridtwin.services.page import new_inflow, serving_page
@@ -31,7 +33,7 @@ from gridtwin.transport.runs import Runs, title
 from gridtwin.transport.settings import KafkaSettings, Topic
 from gridtwin.transport.tail import Backlogs, Tail
 
-_GATHER_MS = 50
+_GATHER_MS, _MOST_SLOW = 50, 256
 _SURVEY_S = 2.0
 _QUIET_S = 2.5
 """The page stays with its fleet until that has had no estimate for so long."""
@@ -65,6 +67,7 @@ def dashboard(settings: Settings, stop: threading.Event) -> dict[str, int]:
 class _Follower:
     def __init__(self, kafka: KafkaSettings, inflow: Inflow, stop: threading.Event) -> None:
         self.requests: deque[Request] = deque(maxlen=64)
+        self._slow: deque[SlowRecord] = deque()
         self.counts = {"read": 0, "skipped": 0, "unreadable": 0}
         self._kafka, self._stop = kafka, stop
         self._codec = ControlCodec()
@@ -80,6 +83,12 @@ class _Follower:
     def show(self, inflow: Inflow) -> None:
         self.inflow = inflow
         inflow.backlog, inflow.troubles = lambda: self._backlog, self._others_troubles
+        inflow.send_slow = self._send_slow
+
+    def _send_slow(self, record: SlowRecord) -> None:
+        if len(self._slow) >= _MOST_SLOW:
+            raise GridtwinError(self._away)
+        self._slow.append(record)
 
     def run(self, own: Fleet, vitals: Vitals) -> Fleet | None:
         """Feed the page until `stop` is set, or until only another fleet's estimates come."""
@@ -94,6 +103,8 @@ class _Follower:
             self.counts["skipped"] += tail.skip_backlog(("estimates", "truth"), behind)
             while self.requests:
                 outbox.send("control", 0, None, self._codec.encode(self.requests.popleft()))
+            while self._slow:
+                outbox.send("slow", 0, None, encode_slow(self._slow.popleft()))
             if any(others) and time.monotonic() - self._shown_s > _QUIET_S:
                 self._shown_s = time.monotonic()
                 return next(filter(None, others))
@@ -106,7 +117,8 @@ class _Follower:
         kafka, stop, keep = self._kafka, self._stop, self._stack.enter_context
         partitions = ensure_topics(kafka, stop)
         topics: dict[Topic, int] = {"estimates": partitions, "truth": 1, "control": 1, "health": 1}
-        tail = keep(closing(Tail(kafka, topics | {"events": 1, "pmus": 1}, stop, _GATHER_MS)))
+        topics |= {"events": 1, "pmus": 1, "model": 1}
+        tail = keep(closing(Tail(kafka, topics, stop, _GATHER_MS)))
         clients = tail, keep(closing(Outbox(kafka, stop))), keep(closing(Runs(kafka, own, stop)))
         self.inflow.problem = None
         vitals.at_work(self._metrics, lambda: self.inflow.problem)
@@ -133,6 +145,8 @@ class _Follower:
                 return (
                     other if topic == "estimates" and decode_result(data, other).estimate else None
                 )
+            elif topic == "model":
+                inflow.models.add_record(inflow.fleet, decode_model(data, inflow.fleet))
             elif topic == "truth":
                 inflow.put(decode_truth(data, inflow.fleet))
             else:

@@ -10,6 +10,7 @@ from gridtwin.analytics.run_watch import Output
 from gridtwin.errors import GridtwinError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
+from gridtwin.phasors.model_shelf import ModelShelf
 from gridtwin.phasors.results import Rejected, Result
 from gridtwin.processors.driver import Driver
 from gridtwin.processors.scores import Scores
@@ -51,11 +52,13 @@ class Demo:
         self.truth_listeners: list[Callable[[Truth], None]] = []
         self.watch_listeners: list[Callable[[Output], None]] = []
         self.scores = Scores()
-        self.watch = DemoWatch(settings, fleet, run, self.tell, self.troubles)
+        self.models = ModelShelf()
+        self.watch = DemoWatch(settings, fleet, run, self.tell, self.models.add, self.troubles)
         url = settings.watch.webhook_url
         self.webhook = None if url is None else Webhook(url, self.troubles)
         self._source = source
         pipeline = build_pipeline(settings.estimation, fleet, self.troubles)
+        pipeline.models = self.models
         self._driver = Driver(fleet, settings.aligner, 1, pipeline, self._share)
         self._driver.adopt(0)
         self.summary = self._driver.summary
@@ -107,6 +110,7 @@ class Demo:
             "frames": {"sent": self.frames_sent, **self.summary.frames.as_dict()},
             "mse": self.scores.mse,
             "events": dict(self.watch.watching.events),
+            "learnt": (model := self.models.at(self.fleet, self.run_name)) and model.progress.state,
             "unstored": self.unstored,
             "store": str(self.store.path),
         }
@@ -114,6 +118,7 @@ class Demo:
     def _publish(self, stop: threading.Event) -> None:
         with closing(self._records), closing(self._source):
             for arrival in until(lambda: stop.is_set() or self._records.closed, self._source):
+                self.watch.slow.extend(arrival.slow)
                 if arrival.truth:
                     self._records.put(arrival.truth)
                 for record in self._publisher.publish(arrival):

@@ -1,15 +1,21 @@
 """The slow path in the demo: the same object as in `watch`, on a thread and a queue."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import closing
 
+from gridtwin.analytics.learning import Learning
 from gridtwin.analytics.rehearsal import rehearse
 from gridtwin.analytics.run_watch import Output
 from gridtwin.analytics.watching import Watching
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import NANOSECONDS
+from gridtwin.phasors.live_model import LiveModel
 from gridtwin.phasors.results import Result
+from gridtwin.phasors.slow import SlowRecord
+from gridtwin.services.fitter import Fitter
+from gridtwin.services.keepers import FileKeeper
 from gridtwin.services.settings import Settings
 from gridtwin.transport.queues import BoundedQueue
 from gridtwin.troubles import Troubles
@@ -27,10 +33,16 @@ class DemoWatch:
         fleet: Fleet,
         run: str,
         tell: Callable[[Output], None],
+        publish: Callable[[Fleet, LiveModel], None],
         troubles: Troubles,
     ) -> None:
         rehearse(fleet, settings.watch)
         self.watching = Watching(settings.watch, 1, settings.aligner.wait_ns, troubles)
+        if settings.learning.enabled:
+            keeper = FileKeeper(settings.storage.directory, publish, troubles)
+            self.watching.learning = Learning(keeper, Fitter().start, troubles)
+        self.slow: deque[SlowRecord] = deque()
+        """Any thread may append to it."""
         self.results: BoundedQueue[Result] = BoundedQueue()
         self._fleet, self._run, self._tell, self._troubles = fleet, run, tell, troubles
 
@@ -40,6 +52,8 @@ class DemoWatch:
         with closing(self.results):
             for batch in self.results.batches(or_none=True):
                 before_ns, looked_ns = looked_ns, time.monotonic_ns()
+                while self.slow:
+                    watching.hear(self.slow.popleft())
                 for result in batch:
                     now_ns = max(now_ns, result.published_ns)
                     self._tell_all(watching.add(self._fleet, result, now_ns))

@@ -11,6 +11,7 @@ from gridtwin.dashboard.controls import Controls
 from gridtwin.dashboard.guard import is_loopback
 from gridtwin.dashboard.history import History
 from gridtwin.dashboard.inflow import Inflow
+from gridtwin.dashboard.learning import LearningRoutes
 from gridtwin.dashboard.server import PageServer
 from gridtwin.dashboard.settings import DEFAULT_PORT
 from gridtwin.fleet.fleet import Fleet
@@ -49,6 +50,7 @@ def serving_page(
     app = PageServer(page, settings.watch, inflow, history, Controls(inflow, send)).app(
         vitals.routes()
     )
+    app.add_routes(LearningRoutes(page, inflow).routes())
     listener = listen(page.host, page.port, DEFAULT_PORT, "dashboard")
     with serving(app, listener):
         _log.info("The page is at %s", address_of(listener))
@@ -65,7 +67,8 @@ def demo_page(settings: Settings, demo: Demo, simulated: SimulatedFleet | None) 
     """The page of a demo that is about to run. With its simulator, the page has controls."""
     inflow, vitals = new_inflow(settings, demo.fleet), Vitals("demo", demo.troubles)
     inflow.backlog = lambda: {"process": demo.backlog, "watch": len(demo.watch.results)}
-    inflow.troubles = vitals.trouble
+    inflow.troubles, inflow.models = vitals.trouble, demo.models
+    inflow.send_slow = demo.watch.slow.append
     demo.result_listeners.append(inflow.put)
     demo.truth_listeners.append(lambda truth: inflow.put((demo.run_name, truth)))
     demo.watch_listeners.append(inflow.put_watched)

@@ -10,6 +10,7 @@ from contextlib import ExitStack, closing
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.records import slot_key
 from gridtwin.phasors.result_records import encode_truth
+from gridtwin.phasors.slow import encode_slow
 from gridtwin.producers.publisher import Publisher
 from gridtwin.producers.source import until
 from gridtwin.producers.stint import Claim
@@ -61,6 +62,10 @@ def produce(settings: Settings, feed: Feed, run: str, stop: threading.Event | No
                 claim.admit(arrival)
                 for record in publisher.publish(arrival):
                     outbox.send("frames", record.partition, record.key, record.value)
+                for readings in arrival.slow:
+                    outbox.send(
+                        "slow", 0, None, encode_slow(readings.model_copy(update={"run": run}))
+                    )
                 if truth := arrival.truth:
                     outbox.send("truth", 0, slot_key(truth.slot), encode_truth(run, truth, fleet))
         finally:

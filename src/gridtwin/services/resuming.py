@@ -36,7 +36,7 @@ def published_before(reader: PartitionReader) -> Iterator[Output]:
 def resume_at(
     reader: PartitionReader, runs: Runs, partitions: int, troubles: Troubles
 ) -> tuple[dict[Place, int], dict[Place, int]]:
-    """The offsets up to which the estimates have been judged, and those to read on from."""
+    """The offsets up to which its inputs have been taken, and those to read on from."""
     marks = reader.committed(SERVICE, "estimates")
     committed: dict[Place, int] = {}
     starts: dict[Place, int] = {}
@@ -51,4 +51,9 @@ def resume_at(
         rate_hz = (next(fleets, None) or runs.own).rate_hz
         committed["estimates", number] = mark
         starts["estimates", number] = max(mark - REPLAYED_S * rate_hz // partitions, held.start)
+    held = reader.bounds("slow", 0)
+    mark = reader.committed(SERVICE, "slow").get(0, held.start)
+    committed["slow", 0] = starts["slow", 0] = (
+        mark if held.start <= mark <= held.stop else held.start
+    )
     return committed, starts

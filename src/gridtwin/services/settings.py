@@ -3,6 +3,7 @@
 import difflib
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -12,6 +13,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, Setting
 from gridtwin.analytics.settings import WatchSettings
 from gridtwin.dashboard.settings import DashboardSettings
 from gridtwin.errors import InputError
+from gridtwin.fleet.accuracy import Accuracy
 from gridtwin.fleet.files import count_channels
 from gridtwin.fleet.fleet import MAX_RATE_HZ, Fleet
 from gridtwin.fleet.loading import BUILT_IN_FLEETS, load_fleet, load_wiring
@@ -31,7 +33,17 @@ PREFIX = "GRIDTWIN_"
 FILE_VARIABLE = "GRIDTWIN_SETTINGS"
 _TEST_PREFIX = "GRIDTWIN_TEST_"
 _LONGEST_VALUE = 4096
-_FILE_KEYS = {"grid", "fleet", "scenario", "model", "ca_file", "certificate_file", "key_file"}
+_FILE_KEYS = {
+    "grid",
+    "fleet",
+    "scenario",
+    "model",
+    "calibration",
+    "scada",
+    "ca_file",
+    "certificate_file",
+    "key_file",
+}
 
 
 def _split_commas(value: object) -> object:
@@ -62,6 +74,11 @@ class GatewaySettings(Section):
     max_time_error_us: float = Field(default=MAX_TIME_ERROR_US, ge=0, allow_inf_nan=True)
 
 
+class LearningSettings(Section):
+    enabled: bool = True
+    scada: FilePath | None = None
+
+
 class Settings(BaseSettings):
     """docs/settings.md describes each of these."""
 
@@ -84,6 +101,8 @@ class Settings(BaseSettings):
     estimation: EstimationSettings = EstimationSettings()
     aligner: AlignerSettings = AlignerSettings()
     watch: WatchSettings = WatchSettings()
+    accuracy: Accuracy = Accuracy()
+    learning: LearningSettings = LearningSettings()
     kafka: KafkaSettings = KafkaSettings()
     influx: InfluxSettings = InfluxSettings()
     storage: StorageSettings = StorageSettings()
@@ -95,7 +114,7 @@ class Settings(BaseSettings):
         self._count_channels()
         fleet = load_fleet(load_grid(self.grid), self.fleet, self.rate_hz)
         check_channels(len(fleet.channels))
-        return fleet
+        return self.accuracy.of(fleet)
 
     def load_wiring(self) -> Wiring:
         if self.fleet in BUILT_IN_FLEETS:
@@ -103,7 +122,7 @@ class Settings(BaseSettings):
         self._count_channels()
         wiring = load_wiring(load_grid(self.grid), self.fleet, self.rate_hz)
         check_channels(len(wiring.fleet.channels))
-        return wiring
+        return replace(wiring, fleet=self.accuracy.of(wiring.fleet))
 
     def check_sizes(self) -> None:
         """Refuse a file that is past a limit, in less time than a service takes to load."""

@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING
 from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.fleet.loading import BUILT_IN_FLEETS
+from gridtwin.formats.tables.scada import read_scada
 from gridtwin.producers.address import parse_address
 from gridtwin.producers.gateway import Gateway
 from gridtwin.producers.recordings import are_addresses, are_raw, find_files, read_tables
-from gridtwin.producers.replay import paced, raw_frames, table_frames
+from gridtwin.producers.replay import paced, raw_frames, table_frames, with_slow
 from gridtwin.producers.source import Source
 from gridtwin.services.settings import Settings
 from gridtwin.textio.progress import progress_bar
@@ -104,6 +105,8 @@ def open_replay(
             )
         frames = itertools.chain([first], frames)
         source = paced(frames, wiring.fleet.rate_hz, speed or math.inf, settings.duration_s)
+        if settings.learning.scada:
+            source = with_slow(source, read_scada(settings.learning.scada), wiring.fleet.rate_hz)
         yield Feed(wiring.fleet, source, "replay", lambda: dict(+counts))
 
 
@@ -112,6 +115,8 @@ def open_feed(settings: Settings, sources: Sequence[str], speed: float = 1) -> I
     """Devices or recordings, whichever `sources` names; the simulator if it is empty."""
     if settings.gateway.record and not are_addresses(sources):
         raise InputError("Only PMUs given by their address are recorded. See `produce --record`.")
+    if settings.learning.scada and (not sources or are_addresses(sources)):
+        raise InputError("A SCADA table goes beside a recording. Post live values to /api/slow.")
     if not sources:
         yield open_simulator(settings)
     elif are_addresses(sources):

@@ -1,4 +1,4 @@
-"""The slow path as a service: estimates from Kafka in, events out. Publish, flush, then commit."""
+"""The slow path as a service: estimates in, events and models out. Publish, flush, then commit."""
 
 import gc
 import logging
@@ -9,6 +9,7 @@ from contextlib import ExitStack, closing, nullcontext
 
 from threadpoolctl import threadpool_limits
 
+from gridtwin.analytics.learning import Learning
 from gridtwin.analytics.rehearsal import rehearse
 from gridtwin.analytics.run_watch import Output, RunEvent
 from gridtwin.analytics.watching import Watching
@@ -16,8 +17,11 @@ from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.events import encode_event
 from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.phasors.result_records import decode_result
+from gridtwin.phasors.slow import decode_slow
 from gridtwin.phasors.wire import RecordError
 from gridtwin.producers.changes import SOURCE_KINDS
+from gridtwin.services.fitter import Fitter
+from gridtwin.services.keepers import TopicKeeper
 from gridtwin.services.metrics import Metric, Vitals
 from gridtwin.services.quiet import QuietRuns
 from gridtwin.services.reporting import reporting
@@ -51,10 +55,12 @@ def watch(settings: Settings, stop: threading.Event) -> dict[str, object]:
 def watching_metrics(watching: Watching, webhook: Webhook | None) -> list[Metric]:
     judged = {"judged": watching.estimates - watching.late, "late": watching.late}
     posts = dict(webhook.counts) if webhook else {}
+    learnt = dict(watching.learning.counts) if watching.learning else {}
     return [
         Metric("gridtwin_watched_total", "Estimates by their fate.", judged, "fate"),
         Metric("gridtwin_events_total", "Events that began.", dict(watching.events), "severity"),
         Metric("gridtwin_webhook_total", "Posts by their fate.", posts, "fate"),
+        Metric("gridtwin_learning_total", "Models, fits and slow inputs.", learnt, "what"),
     ]
 
 
@@ -73,7 +79,7 @@ class _Watch:
         self._webhook = None if url is None else Webhook(url, self._troubles)
         self._unreadable = self._now_ns = 0
         """The latter is the broker's time, as far as the topics have been read."""
-        self._behind_s = 0.0
+        self._behind_s, self._fitter = 0.0, Fitter()
 
     def work(self, partitions: int) -> None:
         kafka, stop = self._settings.kafka, self._stop
@@ -85,6 +91,9 @@ class _Watch:
             topics = keep(closing(TopicIds(kafka, ("estimates", "events", "runs"), stop)))
             probe = keep(closing(PartitionReader(kafka, stop)))
             backlogs = keep(closing(Backlogs(kafka, partitions, stop)))
+            if self._settings.learning.enabled:
+                keeper = TopicKeeper(self._outbox, probe)
+                watching.learning = Learning(keeper, self._fitter.start, self._troubles)
             watching.recall(filter(_is_own, published_before(probe)))
             committed, starts = resume_at(probe, runs, partitions, self._troubles)
             reader = keep(closing(MergedReader(kafka, SERVICE, starts, stop)))
@@ -106,6 +115,7 @@ class _Watch:
             "late": watching.late,
             "unreadable": self._unreadable,
             "events": dict(watching.events),
+            "learning": watching.learning and dict(watching.learning.counts),
             "webhook": self._webhook and dict(self._webhook.counts),
         }
 
@@ -161,6 +171,9 @@ class _Watch:
     def _take(self, topic: Topic, record: Record) -> list[Output]:
         """Every topic that this service reads is told apart here."""
         try:
+            if topic == "slow":
+                self._watching.hear(decode_slow(record.value))
+                return []
             fleet = self._fleet_of(topic, record)
             result = decode_result(record.value, fleet)
         except RecordError as error:

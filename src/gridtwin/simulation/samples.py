@@ -14,6 +14,7 @@ from gridtwin.fleet.fleet import Fleet
 from gridtwin.grid.network import Network
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.frames import MISSING, Snapshot
+from gridtwin.phasors.slow import SlowReadings
 from gridtwin.simulation.disturbances import OperatingPoint, disturbed
 from gridtwin.simulation.instruments.noise import OUTLIER_SIGMAS, draw_noise, draw_outliers, measure
 from gridtwin.simulation.power_flow import Loading, PowerFlow, UnsolvableError
@@ -75,6 +76,8 @@ class Sample:
     """Lines with a short circuit along them, whose true currents the case does not explain."""
     faulted_buses: IntArray = field(default_factory=no_rows, kw_only=True)
     """Buses with a short circuit, whose true injections it does not explain."""
+    slow: SlowReadings | None = field(default=None, kw_only=True)
+    """What SCADA has reported in this slot."""
 
     def unexplained(self, fleet: Fleet) -> BoolArray:
         """The channels that are right, and yet fit no state of the grid as the snapshot has it."""

@@ -14,7 +14,9 @@ from pydantic import (
 
 from gridtwin.errors import InputError
 from gridtwin.simulation.events import Event, Seconds
+from gridtwin.simulation.instruments.bias import Errors
 from gridtwin.simulation.instruments.noise import OUTLIER_SIGMAS
+from gridtwin.simulation.instruments.scada import ScadaScan
 from gridtwin.textio.documents import Positive, Section, Share, read_toml, to_toml, validate
 from gridtwin.textio.text import is_file
 
@@ -64,6 +66,8 @@ class Frequency(Section):
 class Noise(Section):
     scale: Annotated[float, Field(ge=0, le=1e4)] = 1.0
     """As a multiple of the accuracy that the fleet declares."""
+    percent: Annotated[float, Field(gt=0, le=20)] | None = None
+    """In place of that accuracy: a share of each reading, and as many centiradians."""
     tails: Annotated[float, Field(gt=2)] | None = None
     """Degrees of freedom of Student's t. Gaussian without it."""
 
@@ -106,9 +110,11 @@ class Scenario(Section):
     plant: PlantChoice = PlantChoice()
     load: Load = Load()
     frequency: Frequency = Frequency()
+    errors: Errors = Errors()
     noise: Noise = Noise()
     faults: Faults = Faults()
     links: Links = Links()
+    scada: ScadaScan | None = None
     custom: tuple[CustomFault, ...] = ()
     events: tuple[Event, ...] = ()
 
@@ -116,11 +122,12 @@ class Scenario(Section):
         return to_toml(self.model_dump(mode="json", exclude_none=True))
 
     @model_serializer(mode="wrap")
-    def _without_the_usual_plant(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """A gridtwin that knows only that plant refuses the table."""
+    def _without_unused_tables(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """A gridtwin that does not know them refuses them."""
         values: dict[str, Any] = dump(self)
-        if self.plant == PlantChoice():
-            values.pop("plant", None)
+        for table in ("plant", "errors", "scada"):
+            if getattr(self, table) == type(self).model_fields[table].default:
+                values.pop(table, None)
         return values
 
 

@@ -1,21 +1,23 @@
 """A simulated fleet, a slot at a time. It has no clock: the same seed gives the same run."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, IntArray, no_rows
 from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.frames import Frames
 from gridtwin.plugins import load_class
 from gridtwin.simulation import events
+from gridtwin.simulation.instruments.bias import Bias
 from gridtwin.simulation.instruments.fault import Fault
 from gridtwin.simulation.instruments.links import Delivery, deliver
-from gridtwin.simulation.instruments.noise import draw_noise, draw_outliers, with_errors
+from gridtwin.simulation.instruments.noise import as_share, draw_noise, draw_outliers, with_errors
 from gridtwin.simulation.instruments.reception import Reception
+from gridtwin.simulation.instruments.scada import ScadaSystem
 from gridtwin.simulation.plants.choice import make_plant
 from gridtwin.simulation.plants.plant import GridState
 from gridtwin.simulation.power_flow import PowerFlow
@@ -51,8 +53,14 @@ class Simulator:
         self.fleet = fleet
         self._scenario = scenario.model_copy(update={"seed": seed})
         self._start_slot, self._step = start_slot, 0
-        grid_rng, self._rng, *custom = np.random.default_rng(seed).spawn(2 + len(scenario.custom))
-        flow = PowerFlow(fleet.network)
+        rngs = np.random.default_rng(seed).spawn(4 + len(scenario.custom))
+        grid_rng, self._rng, *custom, bias_rng, scada_rng = rngs
+        self.bias = Bias(fleet, scenario.errors, bias_rng)
+        """How the true grid and the instruments differ from the case and the fleet."""
+        self._real = replace(fleet, network=self.bias.network, calibration=None)
+        scan = scenario.scada
+        self._scada = ScadaSystem(self.bias.network, scan, scada_rng) if scan else None
+        flow = PowerFlow(self.bias.network)
         self._plant = make_plant(flow, scenario, fleet.rate_hz, grid_rng)
         self._timeline = Timeline(fleet, flow, self._plant, self._scenario)
         self._custom = [
@@ -86,8 +94,9 @@ class Simulator:
         self._timeline.advance(self._step)
         self._step += 1
         state = self._plant.advance(time_s)
-        errors, bad = self._errors()
-        healthy = with_errors(fleet, self._exact(state), state.voltage_pu, errors)
+        exact = self._exact(state) * self.bias.gain(time_s)
+        errors, bad = self._errors(exact)
+        healthy = with_errors(fleet, exact, state.voltage_pu, errors)
         phasors, slot_shift = self._distorted(time_s, healthy)
         if phasors is not healthy:
             bad |= visibly_wrong(fleet, phasors, healthy)
@@ -95,7 +104,8 @@ class Simulator:
 
         due = slot % fleet.pmus.stride == 0
         sending = due & ~self._silent()
-        breaker_open = self._breakers()
+        reported = self._reported_open()
+        breaker_open = (fleet.channels.branch[:, None] == reported).any(axis=1)
         frequencies = self._rng.normal(0, FREQUENCY_SIGMA_HZ, len(due))
         frequencies += state.frequency_hz[fleet.pmus.bus]
         frames = Frames(slot, np.arange(len(due)), phasors, frequencies, breaker_open)
@@ -105,10 +115,15 @@ class Simulator:
         truth = Truth(slot, state.voltage_pu, self._timeline.open_branches)
         bad &= np.isfinite(snapshot.phasors)
         faults = {"faulted_branches": state.faulted_branches, "faulted_buses": state.faulted_buses}
-        return Step(snapshot, truth, bad, deliveries, state.trouble, state.frozen, **faults)
+        slow = (
+            self._scada.read(time_s, slot / fleet.rate_hz, truth, reported) if self._scada else None
+        )
+        return Step(
+            snapshot, truth, bad, deliveries, state.trouble, state.frozen, slow=slow, **faults
+        )
 
     def _exact(self, state: GridState) -> ComplexArray:
-        fleet, model = self.fleet, self.fleet.model
+        fleet, model = self._real, self._real.model
         exact = fleet.measure(state.voltage_pu, self._timeline.open_branches)
         for branch, currents in zip(state.faulted_branches, state.fault_currents_pu, strict=True):
             exact += model.total(np.where(model.branch == branch, currents[model.end], 0))
@@ -117,13 +132,15 @@ class Simulator:
             exact[fleet.is_injection & (fleet.channels.bus == bus)] += current
         return exact
 
-    def _errors(self) -> tuple[ComplexArray, BoolArray]:
+    def _errors(self, exact: ComplexArray) -> tuple[ComplexArray, BoolArray]:
         noise, faults, count = self._scenario.noise, self._scenario.faults, len(self.fleet.channels)
         scale = noise.scale
         for effect in self._timeline.effects:
             if isinstance(effect.event, events.ScaleNoise):
                 scale = effect.event.scale
         errors = scale * draw_noise(self._rng, (count,), noise.tails)
+        if noise.percent:
+            errors = as_share(self.fleet, exact, errors, noise.percent / 100)
         bad = self._rng.random(count) < faults.outliers
         if outliers := np.count_nonzero(bad):
             errors[bad] = draw_outliers(self._rng, int(outliers), faults.outlier_sigmas)
@@ -177,15 +194,15 @@ class Simulator:
                 silent[effect.rows] = True
         return silent
 
-    def _breakers(self) -> BoolArray:
-        breaker_open = np.zeros(len(self.fleet.channels), bool)
+    def _reported_open(self) -> IntArray:
+        reported = no_rows()
         for effect in self._timeline.effects:
             event = effect.event
             if isinstance(event, events.Split) or (
                 isinstance(event, events.TripLine) and event.reported
             ):
-                breaker_open |= np.isin(self.fleet.channels.branch, effect.rows)
-        return breaker_open
+                reported = np.union1d(reported, effect.rows)
+        return reported
 
 
 def _load_fault(custom: CustomFault, rng: np.random.Generator, fleet: Fleet) -> Fault:

@@ -30,8 +30,8 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    return parse_toml(read_text(path, _MAX_DOCUMENT_BYTES), path)
+def read_toml(path: Path, most_bytes: int = _MAX_DOCUMENT_BYTES) -> dict[str, Any]:
+    return parse_toml(read_text(path, most_bytes), path)
 
 
 def parse_toml(text: str, path: Path) -> dict[str, Any]:

@@ -189,8 +189,8 @@ def _ensure_topic(
             "segment.ms": max(retention_ms // 4, 60_000),
             "segment.bytes": min(settings.retention_mb // 4, 1024) << 20,
         }
-        if topic == "runs":
-            # A run's description must outlast its records, and a store may keep those for ever.
+        if topic in ("runs", "learnt"):
+            # Both must outlast a run's records, and a store may keep those for ever.
             configs |= {"cleanup.policy": "compact", "retention.ms": -1, "retention.bytes": -1}
         wanted = {"num_partitions": partitions, "configs": {k: str(v) for k, v in configs.items()}}
         try:

@@ -10,7 +10,18 @@ from gridtwin.fleet.fleet import Fleet
 from gridtwin.textio.documents import Section
 
 Topic = Literal[
-    "frames", "estimates", "rejected", "truth", "control", "runs", "health", "events", "pmus"
+    "frames",
+    "estimates",
+    "rejected",
+    "truth",
+    "control",
+    "runs",
+    "health",
+    "events",
+    "pmus",
+    "slow",
+    "model",
+    "learnt",
 ]
 _PROMPT_HZ, _FAST_GATHER_MS = 120, 25
 """A request costs both ends far more than a record, so a fast stream makes only 40 a second."""

@@ -11,6 +11,7 @@ function address(path, query) {
 }
 
 export const scenarioAddress = (run) => address("scenario", { run });
+export const calibrationAddress = (run) => address("calibration", { run });
 
 /** The answer, or null if there is none. */
 export async function get(path, query = {}, timeoutMs = 4000) {
@@ -27,13 +28,18 @@ export async function get(path, query = {}, timeoutMs = 4000) {
 }
 
 /** Why the event did not happen, or null if it did. */
-export async function control(run, event, token) {
+export const control = (run, event, token) => post("control", { run }, event, token);
+
+/** Why the slow input was not taken, or null if it was. */
+export const sendSlow = (record, token) => post("slow", {}, record, token);
+
+async function post(path, query, body, token) {
   const headers = { "Content-Type": "application/json" };
   if (token) headers.Authorization = `Bearer ${encodeURIComponent(token)}`;
   try {
-    const request = { method: "POST", headers, body: JSON.stringify(event) };
-    const response = await fetch(address("control", { run }), request);
-    return response.ok ? (await response.json()).refusal : await response.text();
+    const request = { method: "POST", headers, body: JSON.stringify(body) };
+    const response = await fetch(address(path, query), request);
+    return response.ok ? ((await response.json()).refusal ?? null) : await response.text();
   } catch {
     return "The dashboard's server does not answer.";
   }

@@ -8,6 +8,7 @@ import { download } from "./download.js";
 import { showEvents } from "./events.js";
 import { describeGrid, firstBus } from "./grid.js";
 import { showFigures, showGridName, showLatency, showState } from "./header.js";
+import { LearntPanel } from "./learnt.js";
 import { MapPanel } from "./map.js";
 import { OutagePanel } from "./outages.js";
 import { showPipeline, TOTAL } from "./pipeline.js";
@@ -39,6 +40,7 @@ class Page {
     this.map = new MapPanel(grid, 0, select);
     this.busPanel = new BusPanel(grid, visit, jump, (branch) => this.outages.suppose(branch));
     this.outages = new OutagePanel(grid, () => this.when(), (whatIf) => this.map.suppose(whatIf), visit);
+    this.learnt = new LearntPanel(grid, () => this.when());
     this.trust = new TrustPanel(jump);
     this.pmus = new PmuPanel(grid, visit);
     this.controls = new ControlPanel(grid);
@@ -60,6 +62,7 @@ class Page {
     this.busPanel.showName(bus);
     this.controls.select(bus);
     this.outages.select(bus);
+    this.learnt.select(bus);
     this.chosen();
   }
 

@@ -224,6 +224,13 @@ def open_recording(paths: Sequence[Path], progress: Progress | None = None) -> I
                         progress((count + batch.fraction_read) / len(paths))
         if leap:
             log.warning("Passing over %d phasors of a leap second.", leap)
+        if reader.halves:
+            log.warning(
+                "Passing over %d values that are half a phasor, such as a magnitude with no angle; "
+                "the first is in %s. Magnitudes alone go into a table for --scada.",
+                reader.halves,
+                reader.first_half,
+            )
         if not len(recording):
             raise InputError(f"{', '.join(map(str, paths))} has a header but no rows.")
         recording.signals = list(reader.signals)

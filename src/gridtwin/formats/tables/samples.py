@@ -73,6 +73,8 @@ class SampleReader:
 
     def __init__(self) -> None:
         self.signals: dict[Signal, int] = {}
+        self.halves, self.first_half = 0, ""
+        """Phasors with only one of their two values, and where the first stands."""
 
     def read(self, batch: Batch, layout: Layout) -> Samples:
         """One sample for each row and phasor; its phasor is NaN where a cell is empty."""
@@ -84,7 +86,9 @@ class SampleReader:
         for index, group in enumerate(layout.groups):
             signals = [self._number(batch, group, *labels) for labels in labelled]
             samples["signal"][:, index] = np.array(signals)[codes]
-            _fill_values(samples[:, index], batch, group)
+            if len(halves := _fill_values(samples[:, index], batch, group)):
+                self.halves += len(halves)
+                self.first_half = self.first_half or batch.place(halves[0])
         return samples.ravel()
 
     def _number(self, batch: Batch, group: Group, row: int, labels: dict[str, str]) -> int:
@@ -133,7 +137,9 @@ def _distinct_labels(
     return codes, labelled
 
 
-def _fill_values(samples: Samples, batch: Batch, group: Group) -> None:
+def _fill_values(samples: Samples, batch: Batch, group: Group) -> IntArray:
+    """Returns the rows that have only one of a phasor's two values."""
+
     def values(part: Part) -> FloatArray:
         column = group.columns[part]
         numbers = batch.numbers(column.index)
@@ -141,10 +147,9 @@ def _fill_values(samples: Samples, batch: Batch, group: Group) -> None:
         in_degrees = part in (Part.ANGLE, Part.SIGMA_ANGLE) and not column.unit.startswith("rad")
         return np.radians(numbers) if in_degrees else numbers
 
-    if group.is_polar:
-        samples["phasor"] = values(Part.MAGNITUDE) * np.exp(1j * values(Part.ANGLE))
-    else:
-        samples["phasor"] = values(Part.REAL) + 1j * values(Part.IMAGINARY)
+    parts = (Part.MAGNITUDE, Part.ANGLE) if group.is_polar else (Part.REAL, Part.IMAGINARY)
+    first, second = map(values, parts)
+    samples["phasor"] = first * np.exp(1j * second) if group.is_polar else first + 1j * second
     sigmas = ((Part.SIGMA_MAGNITUDE, "sigma_magnitude_pu"), (Part.SIGMA_ANGLE, "sigma_angle_rad"))
     for part, name in sigmas:
         samples[name] = values(part) if part in group.columns else math.nan
@@ -155,3 +160,4 @@ def _fill_values(samples: Samples, batch: Batch, group: Group) -> None:
             )
     if Part.BREAKER_OPEN in group.columns:
         samples["breaker_open"] = batch.flags(group.columns[Part.BREAKER_OPEN].index) > 0
+    return np.flatnonzero(np.isnan(first) != np.isnan(second))

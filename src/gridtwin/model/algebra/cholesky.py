@@ -160,7 +160,9 @@ def select_inverse(
             sums = _add_transposed((zero, zero), pivot, pivot)
             for a in range(first + 1, end):
                 sums = _add_transposed(sums, load(multipliers, a - base), load(inverse, a))
-            store(inverse, first, _folded(zero, sums))
+            # Rounding leaves the block a little asymmetric, and that part would grow up the tree.
+            top, upper, lower, low = entries(_folded(zero, sums))
+            store(inverse, first, block(top, (upper + lower) / 2, (upper + lower) / 2, low))
 
 
 @inlined

@@ -123,6 +123,38 @@ class LeastSquares:
         """The root of each bus's total variance, as of the last `fit`."""
         return _root_traces(self._inverse, self._diagonal)
 
+    @property
+    def variances(self) -> FloatArray:
+        """Shape (buses, 2): of each real and each imaginary part, as of the last `fit`."""
+        variances: FloatArray = np.abs(self._inverse[self._diagonal][:, [0, 3]])
+        return variances
+
+    def residuals(self, count: int) -> tuple[FloatArray, FloatArray]:
+        """Shape (count, 2), along and across, as of the last `fit`: each factor's residual in σ,
+        and the share of its variance that is expected there."""
+        moments = np.empty((5, count))
+        predict(self._equations, self._slots, self._solution, self._inverse, moments)
+        leverage = moments[2, :, None] + moments[3, :, None] * [1, -1]
+        return moments[:2].T, np.maximum(1 - self._trust[:count, None] * leverage, 0)
+
+    def covariances(self, part: int) -> FloatArray:
+        """Of one of the flattened `variances` with all of them."""
+        column = np.zeros_like(self._solution)
+        column[self._pattern.position[part // 2], part % 2] = 1
+        return self._inverse_times(column)
+
+    def draw_errors(self, rng: np.random.Generator) -> ComplexArray:
+        """An error that the last solution might have."""
+        order, start, position, whitened, target = self._equations
+        noise, pull = rng.standard_normal(target.shape), np.zeros_like(self._solution)
+        equations = (order, start, position, whitened, noise)
+        descend(equations, np.sqrt(self._trust), np.zeros_like(pull), pull)
+        return self._inverse_times(pull).view(np.complex128)[:, 0]
+
+    def _inverse_times(self, by_position: FloatArray) -> FloatArray:
+        substitute(self._pattern.start, self._pattern.row, self._factor, by_position)
+        return by_position[self._pattern.position]
+
     def trust_gradient(self, gradient: ComplexArray) -> FloatArray:
         """A loss's derivative by each trust, from its derivative by each voltage."""
         adjoint = np.empty_like(self._solution)

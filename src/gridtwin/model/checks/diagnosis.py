@@ -1,4 +1,4 @@
-"""Channels that are steadily wrong, and the mapping mistakes that would explain them.
+"""Channels that are grossly wrong, and the mapping mistakes that would explain them.
 
 Mistakes hide one another, so they are undone as they are found: first voltages that are nowhere
 near 1 pu, then a mistake that all currents share, then whatever `robust` steadily distrusts.
@@ -19,6 +19,7 @@ from gridtwin.model.classical.robust import RobustEstimator
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.graph.agreement import Agreement
 from gridtwin.model.graph.readings import read
+from gridtwin.model.learning.tolerances import as_usual
 from gridtwin.phasors.frames import MISSING, Snapshot
 
 _ROOT3 = math.sqrt(3)
@@ -39,8 +40,10 @@ TURNS_DEG = {
     120: "turned by +120°: is it phase C, or are its phases listed as C|A|B?",
     -120: "turned by −120°: is it phase B, or are its phases listed as B|C|A?",
 }
+INSTANTS, WINDOW = 40, 600
+"""So many are judged, spread over so many at the start of the data."""
 STEADY_SIGMAS = 1.5
-"""A median residual above this many standard deviations of a single phasor is reported."""
+"""Of a single phasor. A median residual above it counts, for an injection."""
 _MISTAKES = {
     scale * cmath.rect(1, math.radians(turn)): "; ".join(filter(None, (size, angle)))
     for scale, size in SCALES.items()
@@ -49,8 +52,8 @@ _MISTAKES = {
 }
 _TOLERANCE = 0.15
 """Of |log(ratio / mistake)|: 15% in magnitude, or 9°."""
-_PART = 0.05
-"""No current transformer errs by this share. An injection that does lacks some equipment."""
+_PART = 0.2
+"""No current transformer and no case errs by this share. An injection that does lacks equipment."""
 _ROUNDS = 6
 _USUAL_PU = (0.7, 1.3)
 _FITTING = 10
@@ -68,6 +71,14 @@ class Finding:
 
 
 @dataclass(frozen=True, eq=False)
+class Mistakes:
+    findings: list[Finding]
+    factors: ComplexArray
+    """What each channel reads too much by, where a mistake explains it; else 1."""
+    instants: int
+
+
+@dataclass(frozen=True, eq=False)
 class _Residuals:
     """Medians over the instants, for each channel."""
 
@@ -79,7 +90,11 @@ class _Residuals:
     reads_open: BoolArray
 
 
-def diagnose(fleet: Fleet, snapshots: Sequence[Snapshot]) -> list[Finding]:
+def mistakes(fleet: Fleet, snapshots: Sequence[Snapshot]) -> Mistakes:
+    """Lesser errors are for a calibration to judge, since a line may as well be their cause."""
+    cycle = int(fleet.pmus.stride.max())
+    snapshots = [one for one in snapshots if one.slot % cycle == 0] or snapshots
+    snapshots = snapshots[:: math.ceil(len(snapshots) / INSTANTS)]
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # Medians of channels without data are NaN, as they should be.
         warnings.simplefilter("ignore", RuntimeWarning)
@@ -88,7 +103,7 @@ def diagnose(fleet: Fleet, snapshots: Sequence[Snapshot]) -> list[Finding]:
         factors = np.ones(len(odd), np.complex128)
         factors[odd] = [_nearest_mistake(complex(value)) for value in magnitude[odd]]
         factors *= _shared_by_currents(fleet, _undone(snapshots[:3], factors))
-        robust = RobustEstimator(fleet)
+        robust = RobustEstimator(as_usual(fleet))
         residuals = _residuals(robust, _undone(snapshots, factors))
         for _ in range(_ROUNDS):
             more = _mistakes_in(fleet, residuals)
@@ -100,7 +115,7 @@ def diagnose(fleet: Fleet, snapshots: Sequence[Snapshot]) -> list[Finding]:
         _finding(fleet, row, magnitude[row], odd[row], factors[row], residuals)
         for row in range(len(factors))
     )
-    return [finding for finding in findings if finding]
+    return Mistakes([finding for finding in findings if finding], factors, len(snapshots))
 
 
 def _undone(snapshots: Sequence[Snapshot], factors: ComplexArray) -> list[Snapshot]:
@@ -215,20 +230,13 @@ def _finding(
     if odd:
         text = f"reads {magnitude:.3g} pu: are its unit, its ratio and its bus right?"
         return Finding(row, "mapping", complex(magnitude), text)
-    if residuals.sigmas[row] > STEADY_SIGMAS:
-        if fleet.is_injection[row] and abs(ratio - 1) > _PART:
-            share = f"{abs(ratio):.2g} times" if residuals.strong[row] else "other than"
-            text = (
-                f"reads {share} what the bus's branches carry: is it the current of all the "
-                "generators, loads and feeders there?"
-            )
-            return Finding(row, "partial", ratio, text)
-        text = f"steady residual of {residuals.sigmas[row]:.1f} σ"
-        if residuals.strong[row]:
-            text += (
-                f": {abs(ratio):.4g} times the estimate, {math.degrees(cmath.phase(ratio)):+.2f}°"
-            )
-        return Finding(row, "residual", ratio, text)
+    if fleet.is_injection[row] and residuals.sigmas[row] > STEADY_SIGMAS and abs(ratio - 1) > _PART:
+        share = f"{abs(ratio):.2g} times" if residuals.strong[row] else "other than"
+        text = (
+            f"reads {share} what the bus's branches carry: is it the current of all the "
+            "generators, loads and feeders there?"
+        )
+        return Finding(row, "partial", ratio, text)
     if residuals.distrusted[row] and not cmath.isfinite(ratio):
         return Finding(row, "residual", ratio, "fits no state: too much around it is wrong")
     return None

@@ -1,8 +1,10 @@
 """The classical answer to bad data: the largest normalised residual test."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from gridtwin.arrays import BoolArray
+from gridtwin.arrays import BoolArray, FloatArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
@@ -10,7 +12,7 @@ from gridtwin.model.graph.factor_graph import FactorGraph, Problem
 from gridtwin.model.graph.grading import at_stake, graded_state
 from gridtwin.model.graph.misfits import explain_misfits
 from gridtwin.model.graph.outages import open_measured
-from gridtwin.model.graph.readings import read
+from gridtwin.model.graph.recalling import heed, recalled
 from gridtwin.phasors.estimates import State
 from gridtwin.phasors.frames import Snapshot
 
@@ -20,20 +22,34 @@ TIE = 6.0
 """Two explanations whose chi-squares differ by less have odds under 20 to 1."""
 
 
+class Solved(NamedTuple):
+    problem: Problem
+    believed: BoolArray
+    fit: Fit
+    risk: FloatArray
+
+
 class RobustEstimator(Estimator):
     """Solves with priors, drops the factor that fits worst until none stands out, and takes back
     those that then fit. Each dropped factor costs another factorisation."""
 
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, options)
-        self._graph = FactorGraph(fleet)
-        self._threshold = np.full(len(self._graph.own_bus), self._graph.threshold)
+        self.graph = FactorGraph(fleet)
+        self._threshold = np.full(len(self.graph.own_bus), self.graph.threshold)
 
     def estimate(self, snapshot: Snapshot) -> State:
-        graph, readings = self._graph, read(self.fleet, snapshot)
-        problem = graph.pose(readings, snapshot.open_branches)
+        if (solved := self.solve(snapshot)) is None:
+            return no_state(self.fleet, np.flatnonzero(heed(self.graph, snapshot).used))
+        state = graded_state(self.graph, *solved)
+        return recalled(self.graph, solved.problem, solved.believed, snapshot, state)
+
+    def solve(self, snapshot: Snapshot) -> Solved | None:
+        """It leaves the solution in the graph. None if the phasors are garbage."""
+        graph = self.graph
+        problem = graph.pose(heed(graph, snapshot), snapshot.open_branches)
         if problem is None:
-            return no_state(self.fleet, np.flatnonzero(readings.used))
+            return None
         problem, believed, fit = self._first_solve(problem)
         returns, risk = np.zeros(len(believed), np.int64), np.zeros(len(believed))
         first = True
@@ -44,7 +60,7 @@ class RobustEstimator(Estimator):
             worst = None
             if not misfit.any():
                 if not returning.any():
-                    return graded_state(graph, problem, believed, fit, risk)
+                    return Solved(problem, believed, fit, risk)
                 believed |= returning
                 returns += returning
             # Nothing is dropped for the sake of priors that rest on the first guess.
@@ -64,7 +80,7 @@ class RobustEstimator(Estimator):
                 risk = np.where(tied, at_stake(before) / 2, risk)
 
     def _first_solve(self, problem: Problem) -> tuple[Problem, BoolArray, Fit]:
-        graph, believed = self._graph, self._graph.uncontradicted(problem)
+        graph, believed = self.graph, self.graph.uncontradicted(problem)
         trust = believed.astype(np.float64)
         problem, fit = explain_misfits(graph, problem, trust, graph.solve(trust))
         return problem, believed & problem.present, fit

@@ -1,11 +1,13 @@
 """The paper's linear weighted least squares, exact and approximate."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 from scipy.special import chdtri
 
 from gridtwin.arrays import BoolArray, ByteArray, ComplexArray, FloatArray, IntArray
+from gridtwin.fleet.calibration import Calibration
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Factors, LeastSquares
@@ -34,6 +36,10 @@ class WlsEstimator(Estimator):
         self._open_branches: bytes | None = None
         self._observability = Observability(fleet)
         self._profile = Profile(fleet)
+
+    def calibrate(self, calibration: Calibration) -> None:
+        if calibration is not self.fleet.calibration:
+            self.fleet, self._open_branches = replace(self.fleet, calibration=calibration), None
 
     def estimate(self, snapshot: Snapshot) -> State:
         return self.solve(snapshot)[0]

@@ -5,18 +5,20 @@ estimator decides how far to trust them. The pulls on the voltages follow, and a
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
+from gridtwin.fleet.calibration import Calibration
 from gridtwin.fleet.channels import ChannelKind
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.fleet.measurement import MeasurementModel
 from gridtwin.grid.dc_flow import islands
 from gridtwin.model.algebra.least_squares import Factors, Fit, LeastSquares
-from gridtwin.model.graph.agreement import MOST
+from gridtwin.model.graph.agreement import MOST, Agreement
 from gridtwin.model.graph.observability import Observability
 from gridtwin.model.graph.priors import FULL_SCATTER, SETPOINT_SIGMA_PU, PriorKind, Priors
 from gridtwin.model.graph.profile import Guess, Profile
@@ -56,7 +58,7 @@ class FactorGraph:
     """Holds one problem at a time, from `pose` to the next `pose`."""
 
     def __init__(self, fleet: Fleet) -> None:
-        self.fleet = fleet
+        self.fleet = self._declared = fleet
         self.profile = Profile(fleet)
         self.priors = priors = Priors(fleet, self.profile)
         self.observability = Observability(fleet)
@@ -65,7 +67,9 @@ class FactorGraph:
         # A prior is a channel that nobody measures: an injection, or a voltage.
         kind = np.full(len(bus) - len(fleet.channels), ChannelKind.VOLTAGE)
         kind[: len(priors.injected)] = ChannelKind.INJECTION
-        self._model = MeasurementModel(fleet.network, bus, np.append(fleet.channels.branch, kind))
+        self.bus, self.branch = bus, np.append(fleet.channels.branch, kind)
+        """Of every factor, as in `Channels`."""
+        self._model = MeasurementModel(fleet.best_network, self.bus, self.branch)
         rows, buses = self._model.pattern
         self.system = LeastSquares(rows, buses, size, RESOLUTION_PU)
 
@@ -84,7 +88,19 @@ class FactorGraph:
         self.loaded = flowing & fleet.on_branch
         """For each channel: the case has its line carry power."""
         self._injections = np.flatnonzero(fleet.is_injection)
+        self._switched: dict[bytes, tuple[ComplexArray, BoolArray, IntArray]] = {}
         self._switch(no_rows())
+
+    def calibrate(self, calibration: Calibration | None) -> None:
+        """Work by this calibration from now on; without one, by the fleet as it was given."""
+        calibration = calibration or self._declared.calibration
+        if calibration is not self.fleet.calibration:
+            self.fleet = fleet = replace(self._declared, calibration=calibration)
+            self._model = MeasurementModel(fleet.best_network, self.bus, self.branch)
+            self.profile.agreement = Agreement(fleet)
+            self.priors.allow_for(fleet)
+            self._switched = {}
+            self._switch(no_rows())
 
     def pose(self, readings: Readings, open_branches: IntArray) -> Problem | None:
         """Set up a snapshot's problem; None if it holds no credible voltage to build on."""
@@ -175,8 +191,11 @@ class FactorGraph:
         return sag, factors
 
     def _switch(self, open_branches: IntArray) -> None:
-        network = self.fleet.network
-        self.system.set_coefficients(self._model.entries(open_branches))
-        self.closed = network.closed(open_branches)
-        self.island = islands(network, self.closed)
-        self._open_branches = open_branches.tobytes()
+        """The last two states are kept, because a trial is usually taken back."""
+        network, self._open_branches = self.fleet.network, open_branches.tobytes()
+        if (state := self._switched.pop(self._open_branches, None)) is None:
+            closed = network.closed(open_branches)
+            state = self._model.entries(open_branches), closed, islands(network, closed)
+        self._switched = dict([*self._switched.items(), (self._open_branches, state)][-2:])
+        entries, self.closed, self.island = state
+        self.system.set_coefficients(entries)

@@ -41,6 +41,8 @@ def graded_state(
     if risk is not None:
         witnesses, variance = problem.guess.testimony.witnesses, problem.measured.variance_along
         _widen(sigma, witnesses, risk, variance, graph.fleet.coefficients)
+    if spread := graph.fleet.spread:
+        sigma = np.sqrt(sigma**2 + spread.bus_pu2)
     observed = graph.observability.observed(believed, problem.open_branches)
     status = _grade(observed, problem.guess.testimony.variance, graph.island, voltage, sigma)
     suspects, distrusted = reading_open(graph.fleet, readings, believed, readings.used)

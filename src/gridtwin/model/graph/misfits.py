@@ -34,7 +34,11 @@ def explain_misfits(
 
     Each trial costs a factorisation, and taking one back another.
     """
-    network, testimony, channels = graph.fleet.network, problem.guess.testimony, len(graph.loaded)
+    network, testimony, channels = (
+        graph.fleet.best_network,
+        problem.guess.testimony,
+        len(graph.loaded),
+    )
     if testimony.discord > MAX_DISCORD or fit.chi_square[channels:].max() <= graph.threshold:
         return problem, fit
     misfit = graph.imbalance(problem, fit) > graph.threshold
@@ -42,8 +46,7 @@ def explain_misfits(
     voltage = np.where(testimony.variance > 0, testimony.voltage_pu, graph.system.voltage_pu)
     guess = problem.guess._replace(direction=np.exp(1j * np.angle(voltage)))
     currents = network.branch_currents(voltage, problem.open_branches)
-    injected = network.buses.shunt_pu * voltage
-    np.add.at(injected, network.branches.ends, currents)
+    injected = network.injections(voltage, problem.open_branches)
     factors = graph.priors.after(problem.measured, guess, problem.sag)
     excess = injected - graph.at_buses(factors.target, 0.0)
     variance = graph.at_buses(factors.variance_along + factors.variance_across, np.inf)

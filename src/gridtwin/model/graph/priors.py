@@ -80,13 +80,18 @@ class Priors:
         currents = np.stack(powers, axis=1) / flow.magnitude_pu[:, None]
         self._currents = currents[injected].astype(np.complex128)
         sigmas = [np.abs(load), active_sigma, reactive_sigma, rating / TRANSIENT_REACTANCE]
-        self._variances = np.stack([*sigmas, stiffness], axis=1)[injected] ** 2
+        self._variances = np.stack([*sigmas, stiffness, np.zeros(size)], axis=1)[injected] ** 2
+        self.allow_for(fleet)
         kind = np.where(load == 0, PriorKind.EMPTY, PriorKind.LOAD)
         kind[generators.bus[generators.in_service]] = PriorKind.GENERATION
         self.kind = np.full(len(self.buses), PriorKind.SETPOINT)
         self.kind[: len(injected)] = kind[injected]
         noise = np.median(fleet.channels.sigma_magnitude_pu[fleet.is_voltage].tolist() or [0])
         self._calm_sag = CALM_SAG + 2 * float(noise)
+
+    def allow_for(self, fleet: Fleet) -> None:
+        """The errors of the case, as far as this fleet knows them, unbalance every bus."""
+        self._variances[:, 5] = fleet.spread.injection_pu2[self.injected] if fleet.spread else 0
 
     def sag(self, guess: Guess) -> FloatArray:
         """For each bus, how far its surroundings lie from the voltage level, beyond the usual."""
@@ -116,7 +121,7 @@ def _extended(
 ) -> tuple[ComplexArray, ComplexArray, FloatArray, FloatArray]:
     """An injection's currents are of the load, the active and the reactive generation. Its
     variances are of the same three, of what a sag of 1 pu draws from the generators, and of what
-    they must supply to hold a voltage 1 pu away from the neighbours'."""
+    they must supply to hold a voltage 1 pu away from the neighbours'. The last is the case's."""
     buses, currents, variances, magnitude = case
     level, width, voltage_level, voltage_scatter = levels
     direction, ratio, sag = local
@@ -143,7 +148,7 @@ def _extended(
         drawn = level * (scale * currents[row, 0] + voltage_level * currents[row, 1])
         target[k] = (drawn + voltage_level * currents[row, 2]) * direction[bus]
         shared = max(level, 0.5) ** 2 * (LOAD_SPREAD**2 + disturbance) * variances[row, 0]
-        shared += EMPTY_BUS_SIGMA_PU**2 + disturbance * variances[row, 3]
+        shared += EMPTY_BUS_SIGMA_PU**2 + disturbance * variances[row, 3] + variances[row, 5]
         along[k] = width**2 * variances[row, 1] + shared
         across[k] = width**2 * variances[row, 2] + shared + discord * variances[row, 4]
     for bus in range(len(magnitude)):

@@ -58,7 +58,7 @@ class Profile:
     def __init__(self, fleet: Fleet) -> None:
         network = self._network = fleet.network
         self.flow = dc_flow(network)
-        self._agreement = Agreement(fleet)
+        self.agreement = Agreement(fleet)
         self._open_branches, self._switched_flow = b"", self.flow
         self._voltages = np.flatnonzero(fleet.is_voltage)
         self._buses = fleet.channels.bus[self._voltages]
@@ -81,7 +81,7 @@ class Profile:
             # An outage can turn the buses behind it by tens of degrees.
             self._switched_flow = dc_flow(self._network, readings.open_branches)
             self._open_branches = readings.open_branches.tobytes()
-        flow, testimony = self._switched_flow, self._agreement.hear(readings)
+        flow, testimony = self._switched_flow, self.agreement.hear(readings)
         level, scatter = _level(readings.phasor, readings.used, *self._meters)
         held = _voltage_level(*testimony[:2], flow.magnitude_pu, self.held)
         case_direction, direction, ratio, unusual = _from_nearest(

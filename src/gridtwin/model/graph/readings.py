@@ -46,9 +46,20 @@ def read(fleet: Fleet, snapshot: Snapshot) -> Readings:
     channels = fleet.channels
     used = fleet.connected(snapshot.open_branches)
     phasors = np.ascontiguousarray(snapshot.phasors, np.complex128)
+    if fleet.correction is not None:
+        phasors = phasors * fleet.correction
     phasor, axis, magnitude = _to_polar(phasors, fleet.channel_start, fleet.is_voltage, used)
     sigma_magnitude = _or_declared(snapshot.sigma_magnitude_pu, channels.sigma_magnitude_pu)
     sigma_angle = _or_declared(snapshot.sigma_angle_rad, channels.sigma_angle_rad)
+    if spread := fleet.spread:
+        along, across = fleet.noise.at(magnitude)
+        # What a snapshot states of its own noise stands in place of the fleet's.
+        along = np.where(sigma_magnitude == channels.sigma_magnitude_pu, along, sigma_magnitude**2)
+        stated = (sigma_angle * magnitude) ** 2
+        across = np.where(sigma_angle == channels.sigma_angle_rad, across, stated)
+        steady = spread.steady.at(magnitude)
+        sigma_magnitude = np.sqrt(along + steady[0])
+        sigma_angle = np.sqrt(across + steady[1]) / np.maximum(magnitude, sigma_magnitude)
     return Readings(
         used, phasor, axis, magnitude, sigma_magnitude, sigma_angle, snapshot.open_branches
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import suppress
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +15,11 @@ from gridtwin.model.device import choose_device
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
 from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.graph.grading import at_stake, graded_state
-from gridtwin.model.graph.readings import read
+from gridtwin.model.graph.recalling import heed, recalled
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.kernel import CompiledJudge
 from gridtwin.model.guided.rounds import Belief, Question, decide
-from gridtwin.model.guided.weights import SHIPPED, GuidedModel, load_model
+from gridtwin.model.guided.weights import SHIPPED, SHIPPED_FOR_FIELD, GuidedModel, load_model
 from gridtwin.phasors.estimates import State
 from gridtwin.phasors.frames import Snapshot
 
@@ -37,10 +38,11 @@ class GuidedEstimator(Estimator):
 
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, options)
-        model, graph = load_model(self.options.model or SHIPPED), FactorGraph(fleet)
+        graph = FactorGraph(fleet)
         device = choose_device(self.options.device, len(graph.own_bus) >= GPU_WORTHY_FACTORS)
-        self._judge = _make_judge(graph, model, device)
-        graphs = [graph, *(FactorGraph(fleet) for _ in range(self._judge.batch - 1))]
+        paths = [self.options.model] if self.options.model else [SHIPPED, SHIPPED_FOR_FIELD]
+        self._judges = [_make_judge(graph, load_model(path), device) for path in paths]
+        graphs = [graph, *(FactorGraph(fleet) for _ in range(self._judges[0].batch - 1))]
         self._lanes: list[tuple[FactorGraph, Features | None]] = [(g, Features(g)) for g in graphs]
         """Each holds one snapshot of a batch."""
 
@@ -48,13 +50,23 @@ class GuidedEstimator(Estimator):
         return self.estimate_batch([snapshot])[0]
 
     def estimate_batch(self, snapshots: Sequence[Snapshot]) -> list[State]:
+        groups = groupby(snapshots, self._judge_of)
+        return [state for judge, group in groups for state in self._judged(judge, list(group))]
+
+    def _judge_of(self, snapshot: Snapshot) -> "CompiledJudge | TorchJudge":
+        in_the_field = self.fleet.spread or (snapshot.model and snapshot.model.calibration)
+        return self._judges[-1 if in_the_field else 0]
+
+    def _judged(
+        self, judge: "CompiledJudge | TorchJudge", snapshots: list[Snapshot]
+    ) -> list[State]:
         """A lane whose snapshot is done takes the next, so the network's batches stay full."""
         states: dict[int, State] = {}
         waiting = iter(enumerate(snapshots))
         lanes = [self._work(*lane, waiting, states) for lane in self._lanes]
         answers: Sequence[Any] = [None] * len(lanes)
         while asking := _advance(lanes, answers):
-            lanes, answers = list(asking), self._judge(list(asking.values()))
+            lanes, answers = list(asking), judge(list(asking.values()))
         return [states[index] for index in range(len(snapshots))]
 
     def _work(
@@ -65,7 +77,7 @@ class GuidedEstimator(Estimator):
         states: dict[int, State],
     ) -> Lane:
         for index, snapshot in waiting:
-            readings = read(self.fleet, snapshot)
+            readings = heed(graph, snapshot)
             problem = graph.pose(readings, snapshot.open_branches)
             if problem is None:
                 states[index] = no_state(self.fleet, np.flatnonzero(readings.used))
@@ -75,7 +87,8 @@ class GuidedEstimator(Estimator):
             if belief.log_odds is not None:
                 risk = at_stake(fit) * expit(-np.abs(belief.log_odds))
             scale = _sigma_scale(belief, len(readings.used))
-            states[index] = graded_state(graph, problem, belief.believed, fit, risk, scale)
+            state = graded_state(graph, problem, belief.believed, fit, risk, scale)
+            states[index] = recalled(graph, problem, belief.believed, snapshot, state)
 
 
 def _make_judge(

@@ -15,6 +15,8 @@ FORMAT_VERSION = 2
 FEATURES_OF_VERSION = {1: 20, 2: FEATURES}
 """Each version reads the features of the one before, and more."""
 SHIPPED = Path(__file__).with_name("guided.safetensors")
+SHIPPED_FOR_FIELD = SHIPPED.with_name("guided-field.safetensors")
+"""For fleets with tolerances or a calibration, whose phasors are far more precise than priors."""
 WIDTH = 16
 
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from gridtwin.arrays import ComplexArray, IntArray
+from gridtwin.arrays import ComplexArray, FloatArray, IntArray
 from gridtwin.fleet.fleet import Fleet
 
 OUTLIER_SIGMAS = (10.0, 400.0)
+RESOLUTION_PU = 1e-5
+"""The noise that is left of a share of nothing."""
 
 
 def draw_noise(
@@ -40,6 +42,21 @@ def measure(
     return with_errors(fleet, fleet.measure(voltage_pu, open_branches), voltage_pu, errors)
 
 
+def magnitude_sigma_pu(fleet: Fleet, magnitude_pu: FloatArray) -> FloatArray:
+    channels = fleet.channels
+    if channels.noise_share is None:
+        return channels.sigma_magnitude_pu
+    return np.hypot(channels.sigma_magnitude_pu, channels.noise_share * magnitude_pu)
+
+
+def as_share(fleet: Fleet, exact: ComplexArray, errors: ComplexArray, share: float) -> ComplexArray:
+    """Errors whose σ is this share of each phasor, in units of the σ that the fleet declares."""
+    magnitude = np.abs(exact)
+    along = np.hypot(share * magnitude, RESOLUTION_PU) / magnitude_sigma_pu(fleet, magnitude)
+    across = share / fleet.channels.sigma_angle_rad
+    return np.asarray(errors.real * along + 1j * errors.imag * across, np.complex128)
+
+
 def with_errors(
     fleet: Fleet, exact: ComplexArray, voltage_pu: ComplexArray, errors: ComplexArray
 ) -> ComplexArray:
@@ -51,5 +68,5 @@ def with_errors(
         exact = np.where(magnitude == 0, voltage_pu[..., channels.bus], exact)
     angle = np.arctan2(exact.imag, exact.real) + channels.sigma_angle_rad * errors.imag
     phasors: ComplexArray = np.exp(1j * angle)
-    phasors *= magnitude + channels.sigma_magnitude_pu * errors.real
+    phasors *= magnitude + magnitude_sigma_pu(fleet, magnitude) * errors.real
     return phasors

@@ -1,12 +1,13 @@
 """Training snapshots over many grids and fleets, each posed on a factor graph."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch_geometric.data import HeteroData
 
 from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
-from gridtwin.fleet.fleet import fleet_at
+from gridtwin.fleet.calibration import corrected, gain_of
+from gridtwin.fleet.fleet import Fleet, fleet_at
 from gridtwin.fleet.placement import place_pmus
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.network import Network
@@ -17,7 +18,7 @@ from gridtwin.model.guided.network import to_pyg
 from gridtwin.model.guided.rounds import first_solve
 from gridtwin.simulation.disturbances import OperatingPoint
 from gridtwin.simulation.samples import draw_operating_points, draw_sample, with_breakers
-from gridtwin.training.guided.recipe import GuidedRecipe
+from gridtwin.training.guided.recipe import FieldWorld, GuidedRecipe
 
 WRONG_SQUARED_ERROR = 30.0
 """A factor is labelled wrong if the true state misses it by this: 5.5 σ."""
@@ -75,9 +76,8 @@ def make_stages(recipe: GuidedRecipe, grid: str, rng: np.random.Generator) -> li
     fewest, stages = place_pmus(network), []
     for _ in range(recipe.fleets_per_grid):
         variance = float(np.exp(rng.uniform(*np.log(recipe.variance))))
-        graph = FactorGraph(
-            fleet_at(network, _placement(network, fewest, rng)).with_variance(variance)
-        )
+        fleet = fleet_at(network, _placement(network, fewest, rng)).with_variance(variance)
+        graph = FactorGraph(_in_the_field(fleet, recipe.field, rng) if recipe.field else fleet)
         stages.append(Stage(graph, Features(graph), to_pyg(graph), points))
     return stages
 
@@ -92,6 +92,9 @@ def draw_episodes(
         graph, point = stage.graph, stage.points[rng.integers(len(stage.points))]
         corruption = recipe.corruption[rng.integers(len(recipe.corruption))]
         sample = draw_sample(graph.fleet, point, corruption, rng)
+        if (sigma := graph.fleet.channels.sigma_gain) is not None:
+            phasors = sample.snapshot.phasors * gain_of(rng.normal(0, sigma))
+            sample = replace(sample, snapshot=replace(sample.snapshot, phasors=phasors))
         if rng.random() < recipe.breakers:
             sample = with_breakers(graph.fleet, sample)
         problem = graph.pose(read(graph.fleet, sample.snapshot), sample.snapshot.open_branches)
@@ -101,6 +104,26 @@ def draw_episodes(
         if len(episodes) == recipe.batch:
             break
     return episodes
+
+
+def _in_the_field(fleet: Fleet, world: FieldWorld, rng: np.random.Generator) -> Fleet:
+    """The operating points are those of the case, so the fleet's own network is made wrong."""
+    noise, case = (np.exp(rng.uniform(*np.log(one))) for one in (world.noise, world.case_sigma))
+    network, ones = fleet.network, np.ones(len(fleet.channels))
+    gain = np.full((len(ones), 2), case / 20)
+    if rng.random() < 0.7:
+        # No calibration can mend a current that nothing checks.
+        alone = fleet.on_branch & (np.bincount(fleet.far_bus)[fleet.far_bus] == 1)
+        gain[alone] = np.maximum(gain[alone], world.case_sigma[1] * np.array([0.8, 0.25]))
+    channels = replace(
+        fleet.channels,
+        sigma_magnitude_pu=ones * noise * np.exp(rng.uniform(np.log(0.03), 0)),
+        sigma_angle_rad=ones * noise,
+        noise_share=ones * noise,
+        sigma_gain=gain,
+    )
+    errors = rng.normal(0, case, (len(network.branches), 4)) * [1, 1, 1, 0]
+    return replace(fleet, network=corrected(network, errors), channels=channels, case_sigma=case)
 
 
 def _placement(network: Network, fewest: IntArray, rng: np.random.Generator) -> IntArray:

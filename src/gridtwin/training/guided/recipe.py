@@ -8,6 +8,15 @@ from gridtwin.simulation.samples import Corruption, Operation
 from gridtwin.textio.documents import Count, Positive, Section, Share
 
 
+class FieldWorld(Section):
+    """Fleets that state their errors apart. Each draws one value from each range, by logarithm."""
+
+    noise: tuple[Positive, Positive] = (5e-5, 1e-3)
+    """As a share of the reading."""
+    case_sigma: tuple[Positive, Annotated[Positive, Field(le=0.1)]] = (1e-4, 0.06)
+    """From a calibrated case to one as it came. The instruments err by a twentieth of it."""
+
+
 class GuidedRecipe(Section):
     version: Literal[1] = 1
     estimator: Literal["guided"]
@@ -18,6 +27,10 @@ class GuidedRecipe(Section):
     fleets_per_grid: Count = 24
     """Placements from sparse to a PMU at every bus, each with its own noise level."""
     variance: tuple[Positive, Positive] = (1e-6, 1e-4)
+    field: FieldWorld | None = None
+    """In place of `variance`."""
+    from_shipped: bool = False
+    """Start from the shipped weights, not from random ones."""
     operation: Annotated[tuple[Operation, ...], Field(min_length=1)]
     corruption: Annotated[tuple[Corruption, ...], Field(min_length=1)]
     """Each snapshot draws one table of each kind."""

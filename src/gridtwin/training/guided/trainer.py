@@ -17,11 +17,12 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torch_geometric.data import Batch
 
 from gridtwin.arrays import FloatArray
+from gridtwin.errors import InputError
 from gridtwin.model.device import choose_device
 from gridtwin.model.guided.features import LOG_SCALE, MISS
 from gridtwin.model.guided.network import TrustNetwork
 from gridtwin.model.guided.rounds import ROUNDS
-from gridtwin.model.guided.weights import WIDTH, GuidedModel, save_model
+from gridtwin.model.guided.weights import SHIPPED, WIDTH, GuidedModel, load_model, save_model
 from gridtwin.textio.documents import read_toml, validate
 from gridtwin.training.checkpoint import Checkpoint
 from gridtwin.training.guided.episodes import Episode, Stage, draw_episodes, make_stages
@@ -64,6 +65,13 @@ class Trainer:
         with torch.no_grad():
             # Most factors are right. Starting from that keeps the first solves sensible.
             self._network.head.bias.copy_(torch.tensor([-3.0, -2.0, 1.0]))
+        if recipe.from_shipped:
+            shipped = load_model(SHIPPED)
+            if shipped.layers != recipe.layers:
+                raise InputError(f"from_shipped needs layers = {shipped.layers}.")
+            self._network.load_state_dict(
+                {k: torch.tensor(v) for k, v in shipped.parameters.items()}
+            )
         self._network.to(device)
         self._optimiser = Soap(self._network.parameters())
         self._steps = torch.zeros(1, dtype=torch.int64)

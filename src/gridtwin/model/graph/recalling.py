@@ -1,0 +1,124 @@
+"""What the live model adds to a snapshot's own evidence: lasting distrust, and values for gaps.
+
+The recent state is used only after the phasors have been judged, and only at buses that they leave
+unobserved. So it can neither overrule a measurement, nor get one blamed for a real change.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, FloatArray, IntArray, no_rows
+from gridtwin.model.algebra.least_squares import Factors
+from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.priors import EMPTY_BUS_SIGMA_PU, PriorKind
+from gridtwin.model.graph.readings import Readings, read
+from gridtwin.phasors.estimates import State, Status
+from gridtwin.phasors.frames import MISSING, Snapshot
+from gridtwin.phasors.live_model import Recent
+
+DISTRUST_S = 5
+"""A model's distrust lapses then, unless a newer one repeats it."""
+DRIFT, DRIFT_PER_S = 0.004, 0.006
+"""How far an injection moves, as a share of it."""
+STALE_DRIFT = 0.2
+"""By then the case says as much."""
+HELD_SIGMA_PU = 3e-4
+MOST_MISFITS = 0.1
+"""Of the priors. With more, the grid is no longer as it was."""
+
+
+def heed(graph: FactorGraph, snapshot: Snapshot) -> Readings:
+    """Read a snapshot by its model's calibration, and without the channels that it distrusts."""
+    graph.calibrate(snapshot.model.calibration if snapshot.model else None)
+    if len(distrusted := _distrusted(graph, snapshot)):
+        phasors = snapshot.phasors.copy()
+        phasors[distrusted] = MISSING
+        snapshot = replace(snapshot, phasors=phasors)
+    return read(graph.fleet, snapshot)
+
+
+def recalled(
+    graph: FactorGraph, problem: Problem, believed: BoolArray, snapshot: Snapshot, state: State
+) -> State:
+    if snapshot.model is None:
+        return state
+    if len(distrusted := _distrusted(graph, snapshot)):
+        state = replace(state, distrusted=np.union1d(state.distrusted, distrusted))
+    recent, gaps = snapshot.model.recent, state.status == Status.INFERRED
+    if recent is None or not gaps.any() or state.sigma_pu is None:
+        return state
+    age_s = abs(snapshot.slot - recent.slot) / graph.fleet.rate_hz
+    drift = math.hypot(DRIFT, DRIFT_PER_S * age_s)
+    switched = not np.array_equal(recent.open_branches, problem.open_branches)
+    if (
+        drift > STALE_DRIFT
+        or switched
+        or not _solve(graph, problem, believed, recent, state, drift)
+    ):
+        return state
+    gaps &= np.isfinite(recent.voltage_pu)
+    sigma_pu = np.hypot(graph.system.sigma_pu, recent.sigma_pu)
+    return replace(
+        state,
+        voltage_pu=np.where(gaps, graph.system.voltage_pu, state.voltage_pu),
+        sigma_pu=np.where(gaps, sigma_pu, state.sigma_pu),
+    )
+
+
+def drawn_around(
+    graph: FactorGraph, case: Factors, recent: Recent, drift: FloatArray | float, turn: complex = 1
+) -> Factors:
+    """The same factors, with each prior moved to the recent state and as wide as its drift."""
+    priors, first = graph.priors, len(graph.fleet.channels)
+    rows, held = slice(first, first + len(priors.buses)), priors.kind == PriorKind.SETPOINT
+    voltage = turn * recent.voltage_pu[priors.buses]
+    wanted = np.where(held, voltage, turn * recent.injection_pu[priors.buses])
+    along, across = case.variance_along[rows], case.variance_across[rows]
+    moved = drift**2 * (np.abs(wanted) ** 2 + 4 * along) + EMPTY_BUS_SIGMA_PU**2
+    # A generator holds its voltage, with whatever reactive power that takes.
+    reactive = moved + (priors.kind == PriorKind.GENERATION) * (10 * drift) ** 2 * across
+    drawn = (
+        wanted,
+        np.exp(1j * np.angle(voltage)),
+        np.where(held, HELD_SIGMA_PU**2 + (4 * drift) ** 2 * along, moved),
+        np.where(held, across, reactive),
+    )
+    factors, known = Factors(*(values.copy() for values in case)), np.isfinite(wanted)  # type: ignore[arg-type]
+    for values, new in zip(factors, drawn, strict=True):
+        values[rows][known] = new[known]
+    return factors
+
+
+def _solve(
+    graph: FactorGraph,
+    problem: Problem,
+    believed: BoolArray,
+    recent: Recent,
+    state: State,
+    drift: float,
+) -> bool:
+    """Returns whether the recent state still fits the believed phasors."""
+    channels, observed = len(problem.readings.used), state.status == Status.OBSERVED
+    turn = np.nansum((state.voltage_pu * recent.voltage_pu.conj())[observed])
+    if not turn:
+        return False
+    graph.system.set_factors(drawn_around(graph, problem.factors, recent, drift, turn / abs(turn)))
+    trust = believed.astype(np.float64)
+    trust[channels:] = problem.present[channels:]
+    misfit = graph.solve(trust).chi_square[channels:] > graph.threshold
+    if misfit.mean() > MOST_MISFITS:
+        return False
+    if misfit.any():
+        trust[channels:] *= ~misfit
+        graph.solve(trust)
+    return True
+
+
+def _distrusted(graph: FactorGraph, snapshot: Snapshot) -> IntArray:
+    model = snapshot.model
+    if model is None or snapshot.slot - model.revision > DISTRUST_S * graph.fleet.rate_hz:
+        return no_rows()
+    present: IntArray = model.distrusted[np.isfinite(snapshot.phasors[model.distrusted])]
+    return present

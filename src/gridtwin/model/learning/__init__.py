@@ -1,0 +1,1 @@
+"""What time teaches: the errors of the case and the instruments, and the grid's recent state."""
