@@ -54,7 +54,9 @@ class EventLog:
         return sorted(events, key=_prominence, reverse=True)
 
 
+def gravity(event: GridEvent) -> tuple[int, int]:
+    return RANK[event.severity], -OF_MEASURING.get(event.kind, 0)
+
+
 def _prominence(event: GridEvent) -> tuple[int, int, int]:
-    if event.end_ns is not None:
-        return 0, 0, event.start_ns
-    return 1 + RANK[event.severity], -OF_MEASURING.get(event.kind, 0), event.start_ns
+    return *(gravity(event) if event.end_ns is None else (-1, 0)), event.start_ns

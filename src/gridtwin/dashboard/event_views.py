@@ -7,7 +7,7 @@ import numpy as np
 
 from gridtwin.analytics.pmu_counts import pmu_states, pmus_of
 from gridtwin.arrays import IntArray
-from gridtwin.dashboard.event_log import RANK
+from gridtwin.dashboard.event_log import gravity
 from gridtwin.dashboard.views import View
 from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
@@ -36,7 +36,7 @@ def list_view(network: Network, events: Sequence[GridEvent], now_ns: int) -> lis
 
 def marks_view(events: Iterable[GridEvent]) -> list[View]:
     """For the time slider: of the events that begin close together, the worst."""
-    ordered = sorted(events, key=lambda event: RANK[event.severity])
+    ordered = sorted(events, key=gravity)
     starts_ns = [event.start_ns for event in ordered] or [0]
     step_ns = (max(starts_ns) - min(starts_ns)) // _MARKS + 1
     worst = {event.start_ns // step_ns: event for event in ordered}

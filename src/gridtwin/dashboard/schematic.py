@@ -9,17 +9,18 @@ import numpy as np
 
 from gridtwin.arrays import ComplexArray, FloatArray, IntArray
 
-_CELLS_A_BRANCH = 1.35
+_CELLS_A_BRANCH, _CROWDED_CELLS_A_BRANCH, _CROWDED_BUSES = 1.35, 1.5, 50
 _MOVES = 3000
 _MOST_SWEEPS = 60
 _HOT, _COLD = 1.2, 0.05
 _CROSSING, _GRAZE, _ASKEW, _DIAGONAL, _DRIFT, _LENGTH = 3.0, 12.0, 1.2, 0.3, 0.1, 0.25
-_LAST_GRAZE, _SHAKE, _MOST_CLEARINGS = 25.0, 8.0, 200
+_LAST_GRAZE, _SHAKE, _MOST_CLEARINGS = 15.0, 4.0, 200
 
 
 def on_lattice(points: ComplexArray, start: IntArray, end: IntArray) -> ComplexArray:
     """Whole-numbered places near `points`, for buses joined by the branches `start` to `end`."""
-    home = points * _CELLS_A_BRANCH / np.median(np.abs(points[end] - points[start]))
+    length = _CELLS_A_BRANCH if len(points) < _CROWDED_BUSES else _CROWDED_CELLS_A_BRANCH
+    home = points * length / np.median(np.abs(points[end] - points[start]))
     steps = (np.arange(-2, 3)[:, None] + 1j * np.arange(-2, 3)).ravel()
     cells = _snapped(home)
     rng = np.random.default_rng(0)

@@ -67,12 +67,22 @@ export function paintMarks(pen, scene) {
   pen.strokeStyle = INK.text;
   pen.lineWidth = unit / 9;
   pen.stroke();
+  if (scene.spacing < 2 * unit) paintOpenings(pen, scene);
   if (flowing) paintFlowLabels(pen, scene, radius);
   if (scene.spacing > 2 * unit) paintLabels(pen, scene, buses, radius);
 }
 
 const markRadius = (radius, unit) => Math.max(1.25 * radius, 0.4 * unit);
 const ringRadius = (radius, unit) => markRadius(radius, unit) + 0.3 * unit;
+
+/** From afar an open branch may be shorter than its symbol, so it gets a ring that shows. */
+function paintOpenings(pen, scene) {
+  pen.beginPath();
+  for (const row of scene.open) symbol.busShape(pen, ...along(ends(scene, row), 0.5).slice(0, 2), 1.2 * scene.unit, false);
+  pen.strokeStyle = INK.open;
+  pen.lineWidth = scene.unit / 6;
+  pen.stroke();
+}
 
 /** Those of the chosen bus, which in a city are hard to tell from the ones that pass by. */
 function paintOwnBranches(pen, scene) {
