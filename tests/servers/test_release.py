@@ -22,6 +22,7 @@ from release.surface import (
 from streams import wait_until
 from twins import Twin
 
+from gridtwin.analytics.limits import limits_of
 from gridtwin.api.export import export
 from gridtwin.dashboard.angles import Reference
 from gridtwin.dashboard.history import History
@@ -82,7 +83,9 @@ def test_a_database_exports_and_shows_whole_also_after_a_writer_has_added_to_it(
     (run,) = (one for one in reader.runs() if one.name == RUN)
     for number, then in enumerate(frozen("history")):
         moment = history.moment(RUN, run.first_ns + number * 10**9 // 60 + 1000)
-        assert differences(plain(moment_view(bed.fleet, moment)), then, 1e-6) == []
+        opened, limits = moment.estimate.snapshot.open_branches, limits_of(bed.fleet.network)
+        shown = moment_view(bed.fleet, moment, opened, limits.rating_mva)
+        assert differences(plain(shown), then, 1e-6) == []
 
 
 def test_the_services_make_the_same_of_the_same_records_and_keep_their_names(bed, tmp_path):

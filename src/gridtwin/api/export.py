@@ -61,7 +61,8 @@ def export(
     with open_store(settings) as store:
         run = chosen_run(store.runs(), settings.run).name
         if table == FLOWS:
-            network, estimator = load_grid(settings.grid), next(iter(estimators), None)
+            calibrated, estimator = settings.accuracy.calibration, next(iter(estimators), None)
+            network = settings.load_fleet().best_network if calibrated else load_grid(settings.grid)
             rows = export_flows(store, network, settings.watch, run, span_ns, estimator, output)
         elif tables[table] is EVENT:
             rows = export_events(store, run, span_ns, output)

@@ -48,17 +48,21 @@ class Outages:
         self._listings: dict[object, _Listing] = {}
         self._waiting = 0
 
-    async def what_if(self, moment: Moment, opened: IntArray, branch: int) -> View:
-        return await self._answer(lambda: self._submit(self._trip, moment, opened, branch))
+    async def what_if(
+        self, network: Network, moment: Moment, opened: IntArray, branch: int
+    ) -> View:
+        return await self._answer(lambda: self._submit(self._trip, moment, network, opened, branch))
 
-    async def worst(self, run: str, moment: Moment, opened: IntArray, live: bool) -> View:
+    async def worst(
+        self, run: str, network: Network, moment: Moment, opened: IntArray, live: bool
+    ) -> View:
         """While live, the list is kept for a while unless a branch has opened or closed."""
         key, subject = (run, live), (opened.tobytes(), None if live else moment.time_ns)
         listing = self._listings.get(key)
         if listing is None or listing.subject != subject or listing.is_spent(live):
             if self._waiting >= _WAITING:
                 return _BUSY
-            listing = _Listing(subject, self._submit(self._list, moment, opened))
+            listing = _Listing(subject, self._submit(self._list, moment, network, opened))
             self._listings = dict(list(self._listings.items())[-_WAITING:]) | {key: listing}
         return await self._answer(lambda: listing.future)
 
@@ -88,8 +92,8 @@ class Outages:
 
         return self._solving.submit(timed)
 
-    def _trip(self, moment: Moment, opened: IntArray, branch: int) -> View:
-        network, main = self._network, moment.estimate.main
+    def _trip(self, moment: Moment, network: Network, opened: IntArray, branch: int) -> View:
+        main = moment.estimate.main
         found = what_if(network, main.voltage_pu, opened, branch, self._settings)
         voltage = np.where(found.voltage_pu == 0, math.nan, found.voltage_pu)
         places = [self._place(violation) for violation in found.violations]
@@ -106,9 +110,9 @@ class Outages:
             "beyond": [one["bus"] for one in places if one["branch"] is None],
         }
 
-    def _list(self, moment: Moment, opened: IntArray) -> View:
+    def _list(self, moment: Moment, network: Network, opened: IntArray) -> View:
         voltage = moment.estimate.main.voltage_pu
-        found = worst_outages(self._network, voltage, opened, self._settings, _LISTED)
+        found = worst_outages(network, voltage, opened, self._settings, _LISTED)
         return {"outages": [_summary(one) for one in found]}
 
     def _place(self, violation: Violation) -> View:

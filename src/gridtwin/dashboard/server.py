@@ -34,6 +34,7 @@ from gridtwin.dashboard.queries import answer
 from gridtwin.dashboard.settings import DashboardSettings
 from gridtwin.dashboard.views import View
 from gridtwin.errors import GridtwinError, InputError
+from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.events import GridEvent
 from gridtwin.storage.reading import END_NS
 from gridtwin.storage.tables import PMU_HEALTH
@@ -141,7 +142,7 @@ class PageServer:
 
     async def _get_view(self, request: web.Request) -> web.Response:
         """The newest moment with the charts' points after `since`, or the last one up to `at`."""
-        inflow, fleet, bus, run = self._inflow, self._fleet, self._bus(request), self._run(request)
+        inflow, bus, run = self._inflow, self._bus(request), self._run(request)
         monitor, live = inflow.monitors.get(run), "at" not in request.query
         view: View = {"run": run, "age_s": inflow.age_s(run), "controls": self._controls_view(run)}
         view |= {"page": self._version, "problem": inflow.problem, "trouble": inflow.troubles()}
@@ -150,6 +151,7 @@ class PageServer:
         moment, events, opened = await self._find(request, view)
         if moment is None:
             return answer(view)
+        fleet = self._calibrated(run, moment)
         if self._shown[0] != (moment, opened.tobytes()):
             shown = views.moment_view(fleet, moment, opened, self._limits.rating_mva)
             self._shown = (moment, opened.tobytes()), shown
@@ -238,14 +240,18 @@ class PageServer:
         if (branch := queries.number(request, "branch")) is None:
             raise web.HTTPBadRequest(text="Name the branch by its row, as branch=0.")
         moment, _, opened = await self._find(request, {})
-        found = moment and await self._outages.what_if(moment, opened, int(branch))
-        return answer(found or _NO_ESTIMATE)
+        if moment is None:
+            return answer(_NO_ESTIMATE)
+        network = self._calibrated(self._run(request), moment).best_network
+        return answer(await self._outages.what_if(network, moment, opened, int(branch)))
 
     async def _get_outages(self, request: web.Request) -> web.Response:
         moment, _, opened = await self._find(request, {})
         run, live = self._run(request), "at" not in request.query
-        found = moment and await self._outages.worst(run, moment, opened, live)
-        return answer(found or _NO_ESTIMATE)
+        if moment is None:
+            return answer(_NO_ESTIMATE)
+        network = self._calibrated(run, moment).best_network
+        return answer(await self._outages.worst(run, network, moment, opened, live))
 
     async def _get_series(self, request: web.Request) -> web.Response:
         """The charts from `start` to `end`: from memory as far as it goes, and else the store."""
@@ -338,6 +344,9 @@ class PageServer:
         except GridtwinError as error:
             view["problem"] = f"The history cannot be read. {error}"
             return None
+
+    def _calibrated(self, run: str, moment: Moment) -> Fleet:
+        return self._inflow.models.calibrated(self._fleet, run, moment.estimate.snapshot.slot)
 
     def _run(self, request: web.Request) -> str:
         return request.query.get("run") or self._inflow.current or ""

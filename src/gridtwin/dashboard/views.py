@@ -73,7 +73,7 @@ def grid_view(fleet: Fleet, reference: int, limits: Limits) -> View:
 
 def moment_view(fleet: Fleet, moment: Moment, opened: IntArray, rating_mva: FloatArray) -> View:
     """`opened` are the branches that breakers or events say are open."""
-    network, estimate = fleet.network, moment.estimate
+    network, estimate = fleet.best_network, moment.estimate
     main, snapshot, check = estimate.main, estimate.snapshot, estimate.check
     name, truth = next(iter(estimate.states)), moment.voltage_pu.get(TRUTH)
     known = np.isfinite(main.voltage_pu).argmax()
@@ -108,8 +108,9 @@ def moment_view(fleet: Fleet, moment: Moment, opened: IntArray, rating_mva: Floa
 
 def bus_view(fleet: Fleet, moment: Moment, bus: int, opened: IntArray, reference: int) -> View:
     """A bus's voltage, the power into each branch and any injection, estimated and measured."""
-    network, branches = fleet.network, fleet.network.branches
+    network, branches = fleet.best_network, fleet.best_network.branches
     main, phasors = moment.estimate.main, moment.estimate.snapshot.phasors
+    phasors = phasors if fleet.correction is None else phasors * fleet.correction
     here = np.flatnonzero(fleet.channels.bus == bus)
     channels = dict(zip(fleet.channels.branch[here].tolist(), here.tolist(), strict=True))
 
