@@ -86,7 +86,7 @@ def test_the_test_beds_page_is_live_has_controls_and_history_and_outlasts_its_fe
             assert json.loads(health)["service"] == name
             assert metrics_of(addresses[name])[counter] > 20
 
-        ask(f"{page.url}api/control", {"kind": "trip_line", "bus": 10, "to_bus": 22})
+        ask(f"{page.url}api/control", {"kind": "trip_line", "bus": 2, "to_bus": 6})
         expect(in_progress(page, "line_open")).to_have_count(1)
         sent = services["produce"].stop()["frames"]["sent"]
         expect(page.locator("#state")).to_have_text("stale")
@@ -105,7 +105,7 @@ def test_the_test_beds_page_is_live_has_controls_and_history_and_outlasts_its_fe
             page.select_option("#run", "one")
             expect(page.locator("#state")).to_have_text("history")
             expect(page.locator("#observed")).to_have_text("30 of 30")
-            expect(said(page, "Operator: line 2–6 tripped")).to_have_count(1)
+            expect(said(page, "Operator: line 2–6 tripped")).to_have_count(2)
             wait_until(lambda: downloaded(page, "charts").count("\n") > 40)
 
 
