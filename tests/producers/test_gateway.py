@@ -145,29 +145,6 @@ def test_a_device_that_floods_is_held_back_and_the_other_loses_nothing(ieee30, k
     assert set(np.diff(slots)) == {1}
 
 
-def test_a_backlog_is_read_in_step_from_devices_whose_frames_differ_in_size(
-    ieee30, monkeypatch, caplog
-):
-    monkeypatch.setattr("gridtwin.producers.devices._BEHIND_S", 0)
-    wiring = default_wiring(ieee30)
-    with closing(Concentrator(wiring, "127.0.0.1", 0, separate=True)) as server:
-        addresses = [Address("tcp", "127.0.0.1", server.port, row + 2) for row in range(10)]
-        with closing(Gateway(wiring, addresses).arrivals()) as arrivals:
-            while server.listeners < 10:
-                next(arrivals)
-                server.serve()
-            server.serve(frames_at(ieee30, SLOT - 1))
-            take(arrivals, 1)
-            for slot in range(SLOT, SLOT + 400):
-                server.serve(frames_at(ieee30, slot))
-            latest = np.full(10, SLOT)
-            while latest.min() < SLOT + 399:
-                for frames in next(arrivals).frames:
-                    latest[frames.pmus] = frames.slot
-                    assert np.ptp(latest) <= 12
-    assert "wait unread" in caplog.text
-
-
 def test_a_fleet_too_large_for_cfg2_is_served_by_cfg3(fleet_of):
     fleet = fleet_of("ieee300", "all")
     with device(fleet) as server:

@@ -15,7 +15,6 @@ from contextlib import closing
 from dataclasses import dataclass, field
 
 from gridtwin.errors import GridtwinError, InputError
-from gridtwin.formats.c37118.framing import OVERHEAD
 from gridtwin.formats.c37118.gathering import Lane
 from gridtwin.formats.c37118.messages import Data, Message, Unreadable
 from gridtwin.formats.c37118.parser import Packed, Parser, Scanned, unpacked
@@ -29,9 +28,6 @@ _RETRY_FIRST_S, _RETRY_LONGEST_S = 0.2, 5.0
 _FIRST_DATA_WAIT_S = 70
 """A device that is only listened to may send its configuration just once a minute."""
 _READ_BYTES, _WARY_READ_BYTES = 1 << 14, 1 << 11
-_READ_S = 0.1
-"""Of a stream at most, so that in a backlog no device gets ahead and looks to have a bad clock."""
-_BEHIND_S = 2.0
 _TRUSTED_AFTER_S = 10.0
 """For so long after damage, a device is read in pieces that cannot hold the loop up."""
 _BURST_S = 2.0
@@ -69,9 +65,6 @@ class _Device:
     due_s: float = 0.0
     """When to call it, or to read it again."""
     paused: bool = False
-    read_bytes: int = _READ_BYTES
-    full_since_s: float = math.inf
-    """Since when every read has been as long as it may, so that more was waiting."""
     wary_until_s: float = 0.0
     pause_s: float = _RETRY_FIRST_S
     failure: str = ""
@@ -159,15 +152,8 @@ class Devices:
     def _read(self, device: _Device, now_s: float, wall_s: float) -> None:
         connection = device.connection
         assert connection is not None
-        most = _WARY_READ_BYTES if now_s < device.wary_until_s else _READ_BYTES
-        most = min(most, device.read_bytes)
-        for name, raw in connection.read(most):
-            if len(raw) < most or device.address.scheme != "tcp":
-                device.full_since_s = math.inf
-            elif now_s - device.full_since_s > _BEHIND_S:
-                self._troubles.note("backlog", f"Frames of {name} wait unread, and come late.")
-            else:
-                device.full_since_s = min(device.full_since_s, now_s)
+        wary = now_s < device.wary_until_s
+        for name, raw in connection.read(_WARY_READ_BYTES if wary else _READ_BYTES):
             sender = device.senders.get(name)
             if sender is None and len(device.senders) < MAX_SENDERS:
                 sender = device.senders[name] = _Sender()
@@ -199,8 +185,6 @@ class Devices:
                 stamp, codec, body = message
                 sender.streams.add(stamp.stream_id)
                 own_hz = min(codec.configuration.data_rate, _FASTEST_HZ)
-                at_once = max(math.ceil(_READ_S * own_hz), 2) * len(sender.streams)
-                device.read_bytes = at_once * (codec.size + OVERHEAD)
                 cost_s += 1 / (_CATCH_UP * max(own_hz, self._rate_hz) * len(sender.streams))
                 if client and not client.accept_data(codec.announces_change(body), wall_s):
                     self._counts["unreadable"] += 1
@@ -216,8 +200,6 @@ class Devices:
         if skipped or frames < len(scanned):
             cost_s += len(raw) / _OTHER_BYTES_A_SECOND
         sender.paid_s = max(sender.paid_s, now_s - _BURST_S) + cost_s
-        if not frames:
-            device.read_bytes = _READ_BYTES
         lane = self._take(name, messages)
         in_step = sender.parser.is_between_frames and len(messages) == len(scanned)
         sender.lane = lane if in_step else None
