@@ -38,7 +38,7 @@ class Takeover:
         """Where to read on from."""
 
     def history(self, fleet: Fleet, partitions: int) -> list[Receipt]:
-        """A fleet's receipts since its last one's resume offset, and for the slots remembered then."""
+        """A fleet's receipts since its last one's resume offset, and for some slots before."""
         wanted = slots_remembered(fleet, partitions) + _CHUNK_RECORDS // 4
         history: list[Receipt] = []
         for chunk in self._chunks():
