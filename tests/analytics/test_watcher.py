@@ -156,3 +156,24 @@ def test_a_users_detector_raises_events_and_a_broken_one_stops_no_other(
 def test_settings_that_cannot_hold_are_refused_at_once(settings, words, ieee30):
     with pytest.raises(gridtwin.InputError, match=words):
         Watcher(ieee30, WatchSettings(**settings))
+
+
+def test_a_case_and_instruments_that_are_a_little_wrong_blame_nothing_and_hide_nothing(ieee30):
+    run = Watched(ieee30, 5, "field", "guided").wait(30)
+    # Until it has learned, guided distrusts a healthy current, and says that bus 3 is not observed.
+    assert {event.kind for event in run.news} <= {"unobserved"}
+    (event,) = run.do("trip_line", bus=5, to_bus=7, for_s=6).wait(14).events()
+    assert (event.kind, event.bus, event.to_bus, seconds(event.end_ns)) == ("line_open", 5, 7, 36)
+
+
+def test_a_line_that_trips_again_and_again_never_comes_to_seem_usual(ieee30):
+    run = Watched(ieee30, 5).wait(3)
+    for _ in range(14):
+        run.do("trip_line", bus=5, to_bus=7, for_s=2).wait(4)
+    assert [(event.bus, event.to_bus) for event in run.events()] == [(5, 7)] * 14
+
+
+def test_a_wrong_ratio_is_named_where_the_estimator_believes_the_currents(fleet_of):
+    run = Watched(fleet_of("ieee118"), estimator="guided").wait(3)
+    (event,) = run.do("ratio_error", bus=9, ratio=1.1).wait(4).events()
+    assert (event.text, event.end_ns) == ("The PMU at bus 9 reads 10% too high.", None)

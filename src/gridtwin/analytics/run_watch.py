@@ -119,7 +119,8 @@ class RunWatch:
         if self._learning and self._judges and result.estimate:
             watcher, snapshot = self._judges[0], result.estimate.snapshot
             found = watcher.disturbed, watcher.open_branches
-            self._learning.add(self.run, self.fleet, snapshot, *found)
+            if model := self._learning.add(self.run, self.fleet, snapshot, *found):
+                watcher.use(model.calibration)
 
     def _new_judges(self) -> tuple[Watcher, Retelling]:
         retelling = Retelling(self._told, self._time_ns)

@@ -22,6 +22,8 @@ from gridtwin.phasors.events import GridEvent
 @dataclass(eq=False)
 class Scene:
     fleet: Fleet
+    calibrated: Fleet
+    """The same, with what has been learned of it since."""
     settings: WatchSettings
     limits: Limits
     tick_s: float

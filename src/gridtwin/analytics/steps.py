@@ -76,6 +76,8 @@ class StepFinder:
         self._slope = np.zeros(len(fleet.channels), np.complex128)
         self._jitter, self._usual, self._floor = np.ones((3, len(fleet.channels)))
         """The variance of one tick, that of a change between stretches, and the least of either."""
+        self._unlearned: deque[tuple[ComplexArray, FloatArray]] = deque(maxlen=self.after_ticks - 1)
+        """The slope and the usual change as they were before each of the last ticks."""
         self._seen = self._compared = self._unsettled = 0
 
     def add(self, tick: Tick) -> Step | None:
@@ -104,6 +106,10 @@ class StepFinder:
         if not len(witnesses):
             self._learn_drift(change, size, span_s)
             return None
+        # The step has been entering the stretch after for some ticks, and is nothing usual.
+        if self._unlearned:
+            self._slope, self._usual = self._unlearned[0]
+            self._unlearned.clear()
         calm, self._unsettled = not self._unsettled, round(UNSETTLED_S / self._tick_s)
         after[np.isnan(change)] = np.nan
         present = np.count_nonzero(np.isfinite(values[split:]), axis=0)
@@ -163,7 +169,8 @@ class StepFinder:
         self._compared += 1
         gain = self._gain(self._compared)
         ordinary = size <= _CLIP * self._usual
-        self._slope += np.where(ordinary, change, 0) * (gain / span_s)
+        self._unlearned.append((self._slope, self._usual))
+        self._slope = self._slope + np.where(ordinary, change, 0) * (gain / span_s)
         self._usual = self._blend(self._usual, size, gain)
 
     def _gain(self, count: int) -> float:

@@ -31,6 +31,7 @@ from gridtwin.analytics.steps import StepFinder
 from gridtwin.analytics.ticks import Tick, Ticker
 from gridtwin.arrays import IntArray
 from gridtwin.errors import InputError
+from gridtwin.fleet.calibration import Calibration
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Estimate
 from gridtwin.phasors.events import GridEvent, checked_event, event_id
@@ -90,6 +91,7 @@ class Watcher:
         steps = StepFinder(fleet, self._ticker.tick_s, self._ticker.rows_a_tick)
         self._scene = scene = Scene(
             fleet,
+            fleet,
             settings,
             limits_of(network, settings),
             self._ticker.tick_s,
@@ -132,6 +134,11 @@ class Watcher:
     @property
     def modes(self) -> list[Mode]:
         return self._swings[0].modes
+
+    def use(self, calibration: Calibration | None) -> None:
+        """Judge flows by the case as this corrects it. Steps need no such help."""
+        if calibration is not self._scene.calibrated.calibration:
+            self._scene.calibrated = replace(self._fleet, calibration=calibration)
 
     def add(self, result: Result) -> list[GridEvent]:
         """Results come in slot order. Returns the events that began, changed or ended."""

@@ -11,6 +11,7 @@ from gridtwin.analytics.reports.stored import report_of_run
 from gridtwin.analytics.settings import WatchSettings
 from gridtwin.api.export import chosen_run, open_store
 from gridtwin.errors import InputError
+from gridtwin.fleet.accuracy import accuracy_of
 from gridtwin.formats.c37118.parser import unpacked
 from gridtwin.formats.series import Series, series_of_streams, series_of_tables
 from gridtwin.grid.cases import load_grid
@@ -41,6 +42,9 @@ def report(
     settings: str | Path | WatchSettings | None = None,
     listen_s: float = 60,
     progress: bool = False,
+    case_tolerance_percent: float | None = None,
+    instrument_tolerance_percent: float | None = None,
+    calibration: str | Path | None = None,
 ) -> Report:
     """The events and modes in tables, raw C37.118 files or `listen_s` of live devices.
 
@@ -54,10 +58,11 @@ def report(
     if not isinstance(settings, WatchSettings):
         settings = load_settings(Path(settings) if settings else None).watch
     subject = first_few([Path(str(one)).name or str(one) for one in sources])
+    accuracy = accuracy_of(case_tolerance_percent, instrument_tolerance_percent, calibration)
     if grid is None:
-        if fleet or rate_hz or settings.limits or settings.detectors:
+        if accuracy != accuracy_of() or fleet or rate_hz or settings.limits or settings.detectors:
             raise InputError(
-                "A fleet, a rate, limits and detectors are of a grid. Give --grid too."
+                "Fleets, rates, tolerances, limits and detectors need a grid. Give --grid too."
             )
         made = report_off_grid(subject, _series(sources, listen_s, progress), settings)
     else:
@@ -66,7 +71,7 @@ def report(
             progress_bar("Watching", progress) as done,
             open_snapshots(network, fleet, sources, rate_hz, listen_s, done) as (wiring, snapshots),
         ):
-            panel = Panel(wiring.fleet, [estimator], EstimatorOptions("cpu"))
+            panel = Panel(accuracy.of(wiring.fleet), [estimator], EstimatorOptions("cpu"))
             made = report_on_grid(f"{subject} on {network.name}", panel, snapshots, settings)
     return _written(made, output)
 

@@ -4,7 +4,16 @@ from typing import Annotated
 import typer
 
 from gridtwin.cli import _services as flags
-from gridtwin.cli._shared import ESTIMATOR_HELP, FLEET_HELP, GRID_HELP, JsonOption, print_json
+from gridtwin.cli._shared import (
+    ESTIMATOR_HELP,
+    FLEET_HELP,
+    GRID_HELP,
+    CalibrationOption,
+    CaseToleranceOption,
+    InstrumentToleranceOption,
+    JsonOption,
+    print_json,
+)
 from gridtwin.errors import InputError
 
 
@@ -20,6 +29,9 @@ def command(
     estimator: Annotated[str, typer.Option(help=ESTIMATOR_HELP.partition(" Repeat")[0])] = "guided",
     rate: Annotated[int | None, typer.Option(help="Overrides the recording's rate.")] = None,
     duration: Annotated[float, typer.Option(min=0, help="Seconds to listen to an address.")] = 60,
+    case_tolerance: CaseToleranceOption = None,
+    instrument_tolerance: InstrumentToleranceOption = None,
+    calibration: CalibrationOption = None,
     store: Annotated[
         Path | None, flags.sets("storage.directory", help="A demo's folder.", default=".gridtwin")
     ] = None,
@@ -45,9 +57,12 @@ def command(
             settings=settings.watch,
             listen_s=duration,
             progress=True,
+            case_tolerance_percent=case_tolerance,
+            instrument_tolerance_percent=instrument_tolerance,
+            calibration=calibration,
         )
-    elif grid or fleet or rate:
-        raise InputError("--grid, --fleet and --rate are of a recording. Name it with --input.")
+    elif grid or fleet or rate or calibration or case_tolerance or instrument_tolerance:
+        raise InputError("A grid, its fleet and their errors are of a recording. Give --input too.")
     else:
         if influx:
             settings = settings.model_copy(update={"storage": type(settings.storage)()})

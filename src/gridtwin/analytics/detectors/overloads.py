@@ -26,7 +26,7 @@ class Overloads(SceneDetector):
         branches, limits = self.network.branches, scene.limits
         self._rows = rows = np.flatnonzero(np.isfinite(limits.rating_mva) & branches.in_service)
         self._from, self._to = branches.from_bus[rows], branches.to_bus[rows]
-        self._port = np.ascontiguousarray(branches.two_port[rows].reshape(-1, 4).T)
+        self._case, self._port = self.network, branches.two_port[rows].reshape(-1, 4).T.copy()
         self._allowed_pu = limits.max_loading * limits.rating_mva[rows] / self.network.base_mva
         measured = np.isin(rows, self.fleet.channels.branch)
         self._lever = np.abs(branches.series_pu[rows]) * ~measured / self._allowed_pu
@@ -40,6 +40,11 @@ class Overloads(SceneDetector):
     def check(self, tick: Tick) -> Iterator[Finding]:
         if not len(self._rows):
             return
+        if (case := self.scene.calibrated.best_network) is not self._case:
+            self._case, self._port = (
+                case,
+                case.branches.two_port[self._rows].reshape(-1, 4).T.copy(),
+            )
         scene, port = self.scene, self._port
         near, far = tick.voltage_pu[self._from], tick.voltage_pu[self._to]
         powers = near * (port[0] * near + port[1] * far), far * (port[2] * near + port[3] * far)

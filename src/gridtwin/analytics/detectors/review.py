@@ -23,6 +23,7 @@ class Review:
         self._noise = noise = declared_noise(fleet, ticks[-1].recent)
         self._voltages = np.array([tick.voltage_pu for tick in ticks])
         self._read = centre(np.array([tick.phasors for tick in ticks]), noise)[0]
+        self._read *= 1 if fleet.correction is None else fleet.correction
         self._should = centre(fleet.measure(self._voltages, open_branches), noise)[0]
         self.error: ComplexArray = self._read - self._should
         tolerance = np.where(fleet.is_voltage, VOLTAGE_TOLERANCE, CURRENT_TOLERANCE)
@@ -55,7 +56,7 @@ class Review:
         """Whether the estimate agrees with the PMU, and would be worse if both were corrected."""
         fleet, rows = self._fleet, self._fleet.channels_of(np.array([pmu]))
         expected = abs(1 - 1 / gain) * np.abs(self._read[rows])
-        if not np.abs(self.error[rows]) @ expected < _GONE * (expected @ expected):
+        if not (np.abs(self.error[rows]) < _GONE * expected + 2 * self._noise[rows]).all():
             return False
         voltage = centre(self._voltages, np.full(self._voltages.shape[1], 0.01))[0]
         corrected = voltage.copy()

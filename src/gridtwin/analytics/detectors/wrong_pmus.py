@@ -104,7 +104,7 @@ class WrongPmus(SceneDetector):
         if changes_ns:
             # The step may be the end of a fault whose beginning nobody saw.
             self._ticks, start_ns = [], scene.step.start_ns
-            review = Review(self.fleet, list(self._after), np.flatnonzero(scene.beliefs.open))
+            review = Review(scene.calibrated, list(self._after), np.flatnonzero(scene.beliefs.open))
             changes_ns |= dict.fromkeys(self._mended(review, start_ns), start_ns)
         return changes_ns
 
@@ -129,7 +129,7 @@ class WrongPmus(SceneDetector):
         doubted, self._doubted = self._doubted, lasting & ~self._excused
         if not (self._wrong or (doubted & self._doubted).any()):
             return {}
-        review = Review(fleet, ticks, np.flatnonzero(scene.beliefs.open))
+        review = Review(scene.calibrated, ticks, np.flatnonzero(scene.beliefs.open))
         changes_ns = dict.fromkeys(self._mended(review, start_ns), start_ns)
         far = doubted & self._doubted & review.far
         # A line that opens unseen offends the estimator's priors, but never the phasors' own test.

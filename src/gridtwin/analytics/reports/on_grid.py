@@ -31,7 +31,7 @@ def following(watcher: Watcher, snapshot: Snapshot) -> Snapshot:
 def report_on_grid(
     subject: str, panel: Panel, snapshots: Iterable[Snapshot], settings: WatchSettings
 ) -> Report:
-    fleet, network = panel.fleet, panel.fleet.network
+    fleet, network = panel.fleet, panel.fleet.best_network
     watcher, rating_mva = Watcher(fleet, settings), limits_of(network, settings).rating_mva
     voltage, frequency = Trace("Voltages (pu)"), Trace("Frequency (Hz)")
     loading, rated = Trace("Highest loading (%)"), np.isfinite(rating_mva).any()
