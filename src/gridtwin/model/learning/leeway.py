@@ -64,6 +64,10 @@ def leeway(
         residual *= solve.axis[: rows.rows].conj()
         misfit += residual.view(np.float64).reshape(-1, 2) ** 2 / DRAWS
     observed = Observability(fleet).observed(heard)
+    if not observed.all():
+        # Only priors join the observed parts then, and each part's level is a little off.
+        voltages = np.flatnonzero(fleet.is_voltage)
+        misfit[voltages] += shift[fleet.channels.bus[voltages], None] / 2
     shift[~observed] = np.median(shift[observed]) if observed.any() else 0
     return Leeway(
         np.sqrt(misfit[:channels]), np.sqrt(shift), np.sqrt(misfit[channels:].sum(axis=1))
