@@ -145,3 +145,8 @@ def test_in_a_storm_on_2000_buses_the_liar_and_the_open_line_stand_out(browser, 
             page.fill("#find", "houston 5")
             page.press("#find", "Enter")
             expect(page.locator("#bus-facts")).to_contain_text("HOUSTON 5 0")
+
+
+def test_the_view_keeps_the_released_names_of_kinds(shown):
+    events = get(f"{shown[1]}/api/view")["events"]
+    assert ("silent", "pmu_silent") in {(one["kind"], one["event_kind"]) for one in events}

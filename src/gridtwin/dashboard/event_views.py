@@ -17,13 +17,22 @@ from gridtwin.phasors.frames import NANOSECONDS
 
 _SHOWN = 80
 _MARKS = 400
+_RELEASED_KINDS = {
+    "pmu_silent": "silent",
+    "pmu_wrong": "distrusted",
+    "line_open": "open",
+    "unobserved": "blind",
+    "operator": "operator",
+}
+"""Programs written for version 0.1 know only these names."""
 
 
 def list_view(network: Network, events: Sequence[GridEvent], now_ns: int) -> list[View]:
     return [
         {
             "id": event.id,
-            "kind": event.kind,
+            "kind": _RELEASED_KINDS.get(event.kind, "note"),
+            "event_kind": event.kind,
             "severity": event.severity,
             "text": _with_duration(event, now_ns),
             "time_ms": event.start_ns / 1e6,

@@ -8,7 +8,7 @@ export function showEvents(view, onChoose) {
   setText(byId("events-note"), holding ? `${holding} in progress` : view ? "nothing in progress" : "");
   const create = () => make("li", {}, make("time"), make("span"));
   fill(byId("events"), view?.events ?? [], create, (item, event) => {
-    const { kind, severity } = event;
+    const { event_kind: kind, severity } = event;
     setText(item.firstChild, clockTime(event.time_ms));
     setText(item.lastChild, event.text.replace(/ (?=(s|min|h)\)\.?$)/, "\u00a0"));
     Object.assign(item.dataset, { kind, severity, holds: event.end_ms === null });
