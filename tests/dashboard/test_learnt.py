@@ -28,7 +28,7 @@ def test_learning_is_shown_frozen_downloaded_and_reset_and_outlives_the_demo(
         with page.expect_download() as download:
             page.click("#calibration")
         kept = Accuracy(calibration=download.value.path()).of(ieee30).calibration
-        assert kept.branch.any()
+        assert abs(kept.branch).max() > 0.01
 
         choose_bus(page, 5)
         page.select_option("#marked-line", str(ieee30.network.branch_row(5, 7)))

@@ -105,6 +105,13 @@ def test_of_a_right_case_with_quiet_pmus_only_the_noise_is_learnt(ieee30):
     assert np.median(found.noise_pu / found.typical_pu[:, None]) == pytest.approx(2e-4, rel=0.15)
 
 
+def test_a_wrong_case_is_not_taken_for_right_while_no_single_parameter_is_known(ieee30):
+    teacher, simulator = begin(ieee30, field())
+    samples = [one for one in taught(teacher, simulator, 12) if one.snapshot.model]
+    calibrations = [one.snapshot.model.calibration for one in samples]
+    assert any(calibrations) and all(one.branch.any() for one in filter(None, calibrations))
+
+
 def test_a_lost_pmus_buses_follow_what_they_injected(fleet_of):
     teacher, simulator = begin(replace(fleet_of("ieee118")), Scenario())
     taught(teacher, simulator, 3)

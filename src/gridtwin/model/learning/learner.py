@@ -137,8 +137,13 @@ class Learner:
         state = too_little(fitted) or f"Calibrated on {fitted.points} operating points."
         if fitted.as_declared and fleet.spread is None:
             # Corrections that are all noise would only add to the error.
-            self._calibration = self._in_force = fitted.calibration.noise_alone()
-            state = f"{_AS_DECLARED} Their noise has been learnt."
+            self._in_force = fitted.calibration.noise_alone()
+            # Parameters that are each unknown can still be seen to be wrong together.
+            solved = (self._robust.solve(self._as_snapshot(p)) for p in self._points.held[-3:])
+            if all(one and _median_chi_square(one) <= MISFIT for one in solved):
+                self._calibration = self._in_force
+                state = f"{_AS_DECLARED} Their noise has been learnt."
+            self._in_force = self._calibration
         suspects = tuple(suspect_words(fleet, one) for one in fitted.suspects[:_NAMED])
         self._progress = replace(self._progress, state=state, suspects=suspects)
         self._changed()

@@ -1,5 +1,6 @@
 """What the trust network is trained on, and for how long."""
 
+from operator import not_
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -27,9 +28,9 @@ class GuidedRecipe(Section):
     fleets_per_grid: Count = 24
     """Placements from sparse to a PMU at every bus, each with its own noise level."""
     variance: tuple[Positive, Positive] = (1e-6, 1e-4)
-    field: FieldWorld | None = None
+    field: FieldWorld | None = Field(default=None, exclude_if=not_)
     """In place of `variance`."""
-    from_shipped: bool = False
+    from_shipped: bool = Field(default=False, exclude_if=not_)
     """Start from the shipped weights, not from random ones."""
     operation: Annotated[tuple[Operation, ...], Field(min_length=1)]
     corruption: Annotated[tuple[Corruption, ...], Field(min_length=1)]
