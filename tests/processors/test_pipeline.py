@@ -14,7 +14,7 @@ from gridtwin.services.settings import EstimationSettings
 class TimedPanel:
     """Moves its own clock on by so much for each snapshot."""
 
-    names, stateful = ("wls",), False
+    names, stateful, fleet = ("wls",), False, None
 
     def __init__(self, estimate, each_ms):
         self.now_ns, self.batches = 0, []

@@ -3,7 +3,7 @@
 import json
 import threading
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import pytest
@@ -50,7 +50,13 @@ def test_services_with_other_settings_follow_a_backlog_and_the_next_grid(bed, fl
     record = {"version": 1, "fleet": bed.fleet.fingerprint.hex(), "run": "old", "slot": SLOT}
     wait_until(lambda: bed.checks() == {"old": 120, "new": 90})
     wait_until(lambda: "The page turns" in dashboard.log and dashboard.log.count("page is at") > 1)
-    assert get(f"{page}/api/grid")["rate_hz"] in (30, 60)
+
+    def the_grid_shown():
+        # The page may be turning a second time, to the later run.
+        with suppress(OSError):
+            return get(f"{page}/api/grid")
+
+    assert wait_until(the_grid_shown)["rate_hz"] in (30, 60)
     bed.send((partition_of(SLOT, 4), json.dumps(record | {"frames": [frame]}).encode()))
 
     wait_until(lambda: bed.checks().get(f"old:{bed.fleet.fingerprint.hex()}") == 1)
