@@ -5,11 +5,7 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
 from pydantic_settings import NoDecode
 
-from gridtwin.textio.documents import Positive, Section, Share
-
-
-def _split_commas(value: object) -> object:
-    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+from gridtwin.textio.documents import Positive, Section, Share, split_commas
 
 
 class Limit(Section):
@@ -41,7 +37,7 @@ class WatchSettings(Section):
     """Without it, the nearer of 50 and 60."""
     frequency_band_hz: Positive = 0.2
     min_damping_ratio: Share = 0.03
-    detectors: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_commas)] = ()
+    detectors: Annotated[tuple[str, ...], NoDecode, BeforeValidator(split_commas)] = ()
     """Subclasses of gridtwin.Detector, as module:Class."""
     webhook_url: SecretStr | None = None
     """A secret, because such an address often is the key to a chat room or a pager."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gridtwin.analytics.words import branch_place
 from gridtwin.errors import GridtwinError, InputError
 from gridtwin.fleet.accuracy import accuracy_of
 from gridtwin.fleet.calibration import BRANCH_PARAMETERS, corrected, declared_parameters
@@ -120,12 +121,6 @@ def _write(path: Path, text: str) -> None:
         path.write_text(text, "utf-8")
 
 
-def _branch_place(fleet: Fleet, row: int) -> dict[str, Any]:
-    network = fleet.network
-    bus, to_bus = network.buses.number[network.branches.ends[row]].tolist()
-    return {"bus": bus, "to_bus": to_bus, "circuit": int(network.circuit[row])}
-
-
 def _channel_place(fleet: Fleet, row: int) -> dict[str, Any]:
     names = {"pmu": fleet.pmus.name[fleet.channels.pmu[row]], "channel": fleet.channel_label(row)}
     return {**names, **fleet.place(row).cells}
@@ -140,7 +135,11 @@ def _branches(fleet: Fleet, fitted: Fitted) -> Iterator[dict[str, Any]]:
     for row, declared in enumerate(declared_parameters(fleet.network)):
         columns = declared * (1 + found.branch[row]), abs(declared) * found.branch_sigma[row]
         values = dict(zip(BRANCH_PARAMETERS, map(_value, *columns, declared), strict=True))
-        yield _branch_place(fleet, row) | values | {"decided": not fitted.undecidable_branches[row]}
+        yield (
+            dict(branch_place(fleet.network, row))
+            | values
+            | {"decided": not fitted.undecidable_branches[row]}
+        )
 
 
 def _channels(fleet: Fleet, fitted: Fitted) -> Iterator[dict[str, Any]]:
@@ -170,13 +169,16 @@ def _suspect(fleet: Fleet, suspect: Suspect) -> dict[str, Any]:
 
 def _parameter(fleet: Fleet, parameter: Parameter) -> dict[str, Any]:
     name = findings.PARAMETERS[parameter.kind]
-    place = _branch_place if name in BRANCH_PARAMETERS else _channel_place
-    return {"parameter": name, **place(fleet, parameter.row)}
+    if name in BRANCH_PARAMETERS:
+        return {"parameter": name, **branch_place(fleet.network, parameter.row)}
+    return {"parameter": name, **_channel_place(fleet, parameter.row)}
 
 
 def _undecidable(fleet: Fleet, fitted: Fitted) -> Iterator[dict[str, Any]]:
     for row in np.flatnonzero(fitted.undecidable_branches).tolist():
-        yield _branch_place(fleet, row) | {"text": findings.undecidable_words(fleet, fitted, row)}
+        yield dict(branch_place(fleet.network, row)) | {
+            "text": findings.undecidable_words(fleet, fitted, row)
+        }
     told = np.append(fitted.undecidable_branches, [False, False])[fleet.channels.branch]
     for row in np.flatnonzero(fitted.undecidable_channels & ~told).tolist():
         text = f"the ratio of {findings.instrument_words(fleet, row)} is not determined"

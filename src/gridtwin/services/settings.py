@@ -24,7 +24,7 @@ from gridtwin.phasors.records import MAX_CHANNELS, check_channels
 from gridtwin.phasors.wire import RUN_PATTERN
 from gridtwin.processors.align.settings import AlignerSettings
 from gridtwin.storage.settings import InfluxSettings, StorageSettings
-from gridtwin.textio.documents import Section, read_toml
+from gridtwin.textio.documents import Section, read_toml, split_commas
 from gridtwin.textio.text import is_file, read_text
 from gridtwin.transport.settings import KafkaSettings
 
@@ -46,10 +46,6 @@ _FILE_KEYS = {
 }
 
 
-def _split_commas(value: object) -> object:
-    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
-
-
 class SimulationSettings(Section):
     scenario: str = "default"
     seed: int | None = Field(default=None, ge=0)
@@ -61,7 +57,7 @@ class MetricsSettings(Section):
 
 
 class EstimationSettings(Section):
-    estimators: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_commas)] = ()
+    estimators: Annotated[tuple[str, ...], NoDecode, BeforeValidator(split_commas)] = ()
     device: Literal["auto", "cpu", "cuda"] = "auto"
     model: FilePath | None = None
     threads: int = Field(default=1, ge=1)
@@ -69,7 +65,7 @@ class EstimationSettings(Section):
 
 
 class GatewaySettings(Section):
-    sources: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_commas)] = ()
+    sources: Annotated[tuple[str, ...], NoDecode, BeforeValidator(split_commas)] = ()
     record: Path | None = None
     max_time_error_us: float = Field(default=MAX_TIME_ERROR_US, ge=0, allow_inf_nan=True)
 

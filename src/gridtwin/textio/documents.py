@@ -68,6 +68,11 @@ def to_toml(values: Mapping[str, Any]) -> str:
     return tomli_w.dumps(values)
 
 
+def split_commas(value: object) -> object:
+    """A list, as an environment variable gives it."""
+    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
 def beside(recipe: Path, name: str) -> str:
     """What a recipe names: a file from the recipe's folder, if there is one."""
     return str(recipe.parent / name) if is_file(recipe.parent / name) else name

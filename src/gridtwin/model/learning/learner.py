@@ -31,6 +31,8 @@ KEPT_S = 6 * 3600
 LASTING_STRETCHES, STEADY_STRETCHES, CHANGED_STRETCHES = 2, 20, 20
 """In a row: until a channel is distrusted, until that calls for a fit, and until a calibration
 that most phasors contradict is given up."""
+UNEXPLAINED_STRETCHES = 3
+"""In a row, that misfit the case or the declared noise, until the first fit."""
 MISFIT = 4.0
 """A median chi-square above this, in place of 1.4, shows that the model is wrong."""
 MOST_AVERAGING = 5
@@ -117,7 +119,7 @@ class Learner:
 
     def job(self) -> Job | None:
         """A fit, if one is due. Give what it returns to `take`, or None if it raises."""
-        wanted = bool(self._calibration) or self._unexplained >= REFIT_S[0]
+        wanted = bool(self._calibration) or self._unexplained >= UNEXPLAINED_STRETCHES
         wanted |= bool(self._doubts.max() >= STEADY_STRETCHES)
         barred = self._fitting or self._on_trial or self._progress.frozen or not self._points.held
         barred |= bool(self._fleet.calibration) or len(self._fleet.network.buses) > MAX_BUSES

@@ -12,11 +12,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from gridtwin.arrays import FloatArray
+from gridtwin.model.classical.robust import TIE
 
 FREE_VARIANCE = 0.5**2
 MOST_SUSPECTS = 100
-TIE = 6.0
-"""Two explanations whose chi-squares differ by less have odds under 20 to 1."""
 _CLEARED = 4.0
 _LEAST_SAY = 1e-3
 """Of the data in a parameter. Below it the test is rounding error."""
