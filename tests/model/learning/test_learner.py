@@ -77,9 +77,12 @@ def test_a_memory_serves_the_same_grid_again_and_is_dropped_on_another(learnt):
 def test_freezing_keeps_the_calibration_and_resetting_forgets_it(ieee30):
     teacher, simulator = begin(ieee30, field())
     taught(teacher, simulator, 6)
+    apply(simulator, "noise", scale=10, for_s=5)
+    taught(teacher, simulator, 2)
     teacher.hear(LearningCommand(action="freeze"))
     frozen = taught(teacher, simulator, 8)
-    assert len({id(one.snapshot.model.calibration) for one in frozen[2:]}) == 1
+    kept = teacher.learner.memory.calibration
+    assert all(one.snapshot.model.calibration is kept for one in frozen[2:])
     teacher.hear(LearningCommand(action="resume"))
     assert taught(teacher, simulator, 2)[-1].snapshot.model.calibration is not None
     assert teacher.model.calibration is not frozen[-1].snapshot.model.calibration

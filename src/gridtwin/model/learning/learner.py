@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from gridtwin.arrays import FloatArray, IntArray, no_rows
+from gridtwin.fleet.calibration import Calibration
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.classical.robust import RobustEstimator, Solved
 from gridtwin.model.graph.grading import graded_state
@@ -62,7 +63,9 @@ class Learner:
         self._robust = RobustEstimator(fleet)
         self._recent = RecentState(self._robust.graph)
         self._scada = Scada(fleet, memory.progress.marked_open if memory.run == run else no_rows())
-        self._calibration = self._in_force = memory.calibration
+        self._calibration = memory.calibration
+        self._widened: Calibration | None = None
+        """The calibration with the noise of now, while that is above the usual."""
         self._on_trial = memory.run != run
         self._doubts = np.zeros(len(fleet.channels), np.int64)
         self._misfits = self._unexplained = self._epoch = 0
@@ -86,6 +89,7 @@ class Learner:
             self._forget()
         else:
             self._progress = replace(self._progress, frozen=record.action == "freeze")
+        self._widened = None
         self._changed()
         return []
 
@@ -98,9 +102,9 @@ class Learner:
             return None
         self._slot, marked = snapshot.slot, self._scada.marked_open
         self._scada.advance(snapshot.slot)
-        if not np.array_equal(marked, self._scada.marked_open):
+        if not np.array_equal(marked, marked := self._scada.marked_open):
             self._changed()
-        model, opened = self._model, np.union1d(self._scada.marked_open, self.found_open)
+        model, opened = self._model, np.union1d(marked, self.found_open)
         if points := self._stretches.add(snapshot):
             recent, distrusted = (None, no_rows()) if self._disturbed else self._learn(points)
             model, self._disturbed = replace(model, recent=recent, distrusted=distrusted), False
@@ -111,7 +115,7 @@ class Learner:
         self._model = replace(
             model,
             revision=snapshot.slot + 1,
-            calibration=None if self._on_trial else self._in_force,
+            calibration=None if self._on_trial else self._widened or self._calibration,
             open_branches=opened,
             progress=self._said(),
         )
@@ -135,17 +139,15 @@ class Learner:
         if done is None or done[0] != self._epoch or self._progress.frozen:
             return
         fitted, fleet = done[1], self._fleet
-        self._calibration = self._in_force = fitted.calibration
+        self._calibration, self._widened = fitted.calibration, None
         state = too_little(fitted) or f"Calibrated on {fitted.points} operating points."
         if fitted.as_declared and fleet.spread is None:
             # Corrections that are all noise would only add to the error.
-            self._in_force = fitted.calibration.noise_alone()
+            noise = fitted.calibration.noise_alone()
             # Parameters that are each unknown can still be seen to be wrong together.
-            solved = (self._robust.solve(self._as_snapshot(p)) for p in self._points.held[-3:])
+            solved = (self._solve(point, noise) for point in self._points.held[-3:])
             if all(one and _median_chi_square(one) <= MISFIT for one in solved):
-                self._calibration = self._in_force
-                state = f"{_AS_DECLARED} Their noise has been learnt."
-            self._in_force = self._calibration
+                self._calibration, state = noise, f"{_AS_DECLARED} Their noise has been learnt."
         suspects = tuple(suspect_words(fleet, one) for one in fitted.suspects[:_NAMED])
         self._progress = replace(self._progress, state=state, suspects=suspects)
         self._changed()
@@ -153,8 +155,7 @@ class Learner:
     def _learn(self, points: list[Point]) -> tuple[Recent | None, IntArray]:
         point, fleet = points[-1], self._fleet
         noisier = self._follow_noise(point)
-        snapshot = self._as_snapshot(point)
-        solved = self._robust.solve(snapshot)
+        solved = self._solve(point, self._widened or self._calibration)
         misfit = solved is None or _median_chi_square(solved) > MISFIT
         self._misfits = (self._misfits + 1) * misfit
         self._unexplained = (self._unexplained + 1) * (misfit or not 0.5 < noisier < 2)
@@ -185,28 +186,29 @@ class Learner:
         return found.recent, np.flatnonzero(point.frozen | (self._doubts >= LASTING_STRETCHES))
 
     def _follow_noise(self, point: Point) -> float:
-        """How much noisier the PMUs are than was known. The model allows for that at once."""
+        """How much noisier the PMUs are than was known. Unless frozen, the model follows."""
         self._robust.graph.calibrate(self._calibration)
         ratios = point.scatter_pu2[:, 0] / self._noise_pu2(point)[0]
         noisier = float(np.sqrt(np.nanmedian(ratios))) if np.isfinite(ratios).any() else 1.0
-        self._in_force = self._calibration
-        if self._calibration and noisier > 1.5:
+        self._widened = None
+        if self._calibration and noisier > 1.5 and not self._progress.frozen:
             noise_pu = noisier * self._calibration.noise_pu
-            self._in_force = replace(self._calibration, noise_pu=noise_pu)
+            self._widened = replace(self._calibration, noise_pu=noise_pu)
         return noisier
 
-    def _as_snapshot(self, point: Point) -> Snapshot:
-        self._robust.graph.calibrate(self._in_force)
+    def _solve(self, point: Point, calibration: Calibration | None) -> Solved | None:
+        self._robust.graph.calibrate(calibration)
         frames = np.clip(point.frames, 1, MOST_AVERAGING**2)
         along, across = np.sqrt(self._noise_pu2(point) / frames)
-        return Snapshot(
+        snapshot = Snapshot(
             point.slot,
             point.phasors,
             point.open_branches,
             sigma_magnitude_pu=along,
             sigma_angle_rad=across / np.maximum(np.abs(point.phasors), along),
-            model=LiveModel(self._run, 0, self._in_force),
+            model=LiveModel(self._run, 0, calibration),
         )
+        return self._robust.solve(snapshot)
 
     def _noise_pu2(self, point: Point) -> FloatArray:
         return self._robust.graph.fleet.noise.at(np.abs(point.phasors))
@@ -222,7 +224,7 @@ class Learner:
         return replace(self._progress, state=state, marked_open=self._scada.marked_open)
 
     def _forget(self) -> None:
-        self._calibration = self._in_force = None
+        self._calibration = self._widened = None
         self._points, self._progress = Points(self._fleet), Progress()
         self._recent, self._model = RecentState(self._robust.graph), LiveModel(self._run, 0)
         self._since = self._fit_at = self._misfits = self._unexplained = self._doubts[:] = 0
