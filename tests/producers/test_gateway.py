@@ -4,6 +4,7 @@ import threading
 import time
 from collections import Counter
 from contextlib import closing, contextmanager, suppress
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -143,6 +144,26 @@ def test_a_device_that_floods_is_held_back_and_the_other_loses_nothing(ieee30, k
             while len(slots) < 30 or "more than its share" not in str(gateway.troubles.current()):
                 slots += [one.slot for one in next(arrivals).frames if one.slot >= SLOT]
     assert set(np.diff(slots)) == {1}
+
+
+def test_after_a_stall_devices_with_short_frames_do_not_get_ahead(ieee30, monkeypatch):
+    wiring, slots = default_wiring(ieee30), range(SLOT, SLOT + 12 * 60)
+    with closing(Concentrator(wiring, "127.0.0.1", 0, separate=True)) as server:
+        addresses = [Address("tcp", "127.0.0.1", server.port, row + 2) for row in range(10)]
+        gateway = Gateway(wiring, addresses)
+        with closing(gateway.arrivals()) as arrivals:
+            while server.listeners < 10:
+                next(arrivals)
+                server.serve()
+            server.serve(frames_at(ieee30, SLOT - 1))
+            take(arrivals, 1)
+            for slot in slots:
+                server.serve(frames_at(ieee30, slot))
+            later = SimpleNamespace(monotonic=lambda: time.monotonic() + 12, time=time.time)
+            monkeypatch.setattr("gridtwin.producers.devices.time", later)
+            received = take(arrivals, len(slots))
+    assert [(one.slot, len(one.pmus)) for one in received] == [(slot, 10) for slot in slots]
+    assert "held back" not in (gateway.troubles.current() or "")
 
 
 def test_a_fleet_too_large_for_cfg2_is_served_by_cfg3(fleet_of):

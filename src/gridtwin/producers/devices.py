@@ -2,6 +2,7 @@
 
 No device can take the others' time. Each pays for its frames and its garbage on a clock of its
 own. While that is ahead of the real one, its connection is not read and its datagrams are dropped.
+A stall of the loop is not held against them.
 """
 
 import logging
@@ -97,6 +98,9 @@ class Devices:
         self._rate_hz, self._record = rate_hz, record
         self._selector = selectors.DefaultSelector()
         self._tended_s = -math.inf
+        self._polled_s = time.monotonic()
+        self._stall_s = (-math.inf, -math.inf)
+        """The start and the end of the last one."""
         self._stopping = False
 
     @property
@@ -116,9 +120,12 @@ class Devices:
             ready = []
             time.sleep(timeout_s)
         now_s, wall_s = time.monotonic(), time.time()
+        if now_s - self._polled_s > _BURST_S:
+            self._stall_s = self._polled_s, now_s
+        self._polled_s = now_s
         for key, _ in ready:
             try:
-                self._read(key.data, now_s, wall_s)
+                self._read(key.data, time.monotonic(), time.time())
             except OSError as error:
                 self._lose(key.data, error, now_s)
         # After the reads, so that a stall of this loop is not taken for the devices' silence.
@@ -199,7 +206,8 @@ class Devices:
             device.wary_until_s = now_s + _TRUSTED_AFTER_S
         if skipped or frames < len(scanned):
             cost_s += len(raw) / _OTHER_BYTES_A_SECOND
-        sender.paid_s = max(sender.paid_s, now_s - _BURST_S) + cost_s
+        heard_s = self._stall_s[0] if now_s < self._stall_s[1] + _BURST_S else now_s
+        sender.paid_s = max(sender.paid_s, heard_s - _BURST_S) + cost_s
         lane = self._take(name, messages)
         in_step = sender.parser.is_between_frames and len(messages) == len(scanned)
         sender.lane = lane if in_step else None

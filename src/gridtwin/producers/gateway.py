@@ -32,6 +32,9 @@ _NEARLY_ALL = 0.9
 _QUIET_S, _LONGEST_STOP_S = 1.0, 10.0
 """After asking the devices to stop, it reads on until they hang up or are quiet, or for so long."""
 _BEHIND_S = 1.0
+_BACKLOG_S, _LONGEST_CATCH_UP_S = 0.2, 1.0
+"""With so much of the stream in hand, it reads all that waits, for at most so long a CPU time.
+Otherwise a device with short frames would get ahead of the rest, and seem to have a wrong clock."""
 
 
 class Gateway:
@@ -112,6 +115,11 @@ class Gateway:
             time.sleep(min(self._gather_s / _LOOKS, left_s))
             if not devices.poll(0) and gathering.share >= _NEARLY_ALL:
                 break
+        if gathering.slots > 2 + _BACKLOG_S * self._converter.fleet.rate_hz:
+            end_s = time.thread_time() + _LONGEST_CATCH_UP_S
+            while devices.poll(0) and time.thread_time() < end_s:
+                pass
+            stamp_ns = time.time_ns()
         return Arrival(stamp_ns, gathering.take()), heard
 
     def _take(self, sender: str, messages: list[Scanned]) -> Lane | None:

@@ -97,6 +97,10 @@ class Gathering:
         self._whole: _Body | None = None
 
     @property
+    def slots(self) -> int:
+        return len(self._slots)
+
+    @property
     def share(self) -> float:
         """Of the streams, the most that have given a frame to one slot."""
         return max(map(len, self._slots.values()), default=0) / max(len(self._codecs), 1)
