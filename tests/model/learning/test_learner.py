@@ -159,6 +159,19 @@ def test_scada_narrows_the_inferred_buses_and_a_wrong_value_is_distrusted():
     assert teacher.model.progress.scada_distrusted == ("power at 2",)
 
 
+def test_with_few_pmus_a_calibration_costs_the_inferred_buses_nothing():
+    fleet = Site(grid="activsg200", pmus=25).load(0)
+    teacher, simulator = begin(fleet, field(scada={}))
+    samples, guided = (
+        taught(teacher, simulator, 30)[200::6],
+        load_estimator("guided", simulator.fleet),
+    )
+    assert teacher.model.calibration.branch.any()
+    (error, states), (before, _) = errors(guided, samples), errors(guided, untaught(samples))
+    inferred = np.array([state.status == Status.INFERRED for state in states])
+    assert np.mean(error[inferred] ** 2) < np.mean(before[inferred] ** 2)
+
+
 def test_scada_values_expire_and_those_of_unknown_places_are_refused(ieee30):
     teacher, simulator = begin(ieee30, load_scenario("clean"))
     rows = SlowRow(bus=30, vm_pu=0.99), SlowRow(bus=99, vm_pu=1)

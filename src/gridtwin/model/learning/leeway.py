@@ -5,6 +5,10 @@ So errors are drawn from the fit, and followed through a solve at an operating p
 those that were seen. What moves the state belongs in each bus's σ. What shows as a residual is the
 leeway that each phasor needs, if it is not to be distrusted there. A current that nothing checks
 keeps its whole error as leeway, so that the case's loads and setpoints can have their say.
+
+A solve follows errors wherever it can, so residuals understate how far two PMUs' voltages are off
+each other. Each voltage gets that as leeway too, or the priors between them would be bent to fit.
+An injection needs no more leeway than its own branches' errors come to.
 """
 
 from collections.abc import Callable
@@ -56,22 +60,23 @@ def leeway(
     solve(np.zeros(rows.rows, np.complex128), noise_pu)
     alone = np.append(solve.critical()[:channels] & ~fleet.is_voltage, np.zeros(buses, np.bool_))
     misfit, shift = np.zeros((rows.rows, 2)), np.zeros(buses)
+    own, measured = np.zeros(buses), fleet.channels.bus[fleet.is_voltage]
     for _ in range(DRAWS):
         errors = draw_errors(rng)
         usually, misread = np.asarray(near_by @ errors), np.asarray(far_off @ errors)
-        shift += np.abs(solve(usually * ~alone, noise_pu)) ** 2 / DRAWS
+        shifted = solve(usually * ~alone, noise_pu)
+        shift += np.abs(shifted) ** 2 / DRAWS
+        apart = (shifted / voltage_pu)[measured]
+        apart -= apart.sum() / max(len(apart), 1)
+        misfit[:channels][fleet.is_voltage] += np.abs(apart[:, None]) ** 2 / (2 * DRAWS)
+        own += np.abs(misread[channels:]) ** 2 / DRAWS
         residual = np.where(alone, usually, misread - by_bus.dot(solve(misread, noise_pu)))
         residual *= solve.axis[: rows.rows].conj()
         misfit += residual.view(np.float64).reshape(-1, 2) ** 2 / DRAWS
     observed = Observability(fleet).observed(heard)
-    if not observed.all():
-        # Only priors join the observed parts then, and each part's level is a little off.
-        voltages = np.flatnonzero(fleet.is_voltage)
-        misfit[voltages] += shift[fleet.channels.bus[voltages], None] / 2
     shift[~observed] = np.median(shift[observed]) if observed.any() else 0
-    return Leeway(
-        np.sqrt(misfit[:channels]), np.sqrt(shift), np.sqrt(misfit[channels:].sum(axis=1))
-    )
+    injection = np.minimum(misfit[channels:].sum(axis=1), own)
+    return Leeway(np.sqrt(misfit[:channels]), np.sqrt(shift), np.sqrt(injection))
 
 
 class _Solver:
