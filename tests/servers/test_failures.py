@@ -1,6 +1,15 @@
 """Things die in mid-stream. Afterwards the stores must look as if nothing had."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import faust
+import pytest
 from servers.outcome import assert_nothing_lost_or_doubled, wait_for_more_estimates
+from streams import wait_until
+
+from gridtwin.services.process import process
+from infra.servers import free_port
 
 
 def test_workers_that_join_and_are_killed_and_a_dead_database_lose_nothing(own_bed, own_influx):
@@ -38,6 +47,24 @@ def test_a_killed_broker_and_a_killed_writer_lose_nothing(own_bed, own_kafka):
 
     assert_nothing_lost_or_doubled(bed, producer.stop()["frames"]["sent"])
     worker.stop()
+
+
+@pytest.mark.parametrize("client", ["broker_producer", "broker_consumer"])
+def test_a_worker_outlives_a_broker_that_is_away_just_as_faust_starts(bed, monkeypatch, client):
+    away, app = [{client: f"kafka://127.0.0.1:{free_port()}"}], faust.App
+    monkeypatch.setattr(
+        faust, "App", lambda *names, **options: app(*names, **options, **away.pop() if away else {})
+    )
+    bed.start("produce", "--duration=1").finish()
+    stop = threading.Event()
+    with ThreadPoolExecutor() as pool:
+        worker = pool.submit(process, bed.settings, stop)
+        try:
+            wait_until(lambda: worker.done() or len(bed.estimated(bed.fleet)) == 60)
+        finally:
+            stop.set()
+        worker.result()
+    assert not away and bed.estimated(bed.fleet) == bed.slots_with_a_frame()
 
 
 def test_services_that_leave_on_sigterm_hand_over_with_exact_counts(bed):

@@ -50,7 +50,8 @@ class _Consumer(aiokafka.Consumer):  # type: ignore[misc]
 
     def _filter_committable_offsets(self, _acknowledged: Any) -> dict[Any, int]:
         safe = self.transport.safe
-        offsets = {tp: safe[tp.partition] for tp in self.assignment() if tp.partition in safe}
+        owned = self.assignment() if safe else ()
+        offsets = {tp: safe[tp.partition] for tp in owned if tp.partition in safe}
         return {tp: offset for tp, offset in offsets.items() if self._should_commit(tp, offset)}
 
     async def sleep(self, n: Any) -> None:

@@ -16,12 +16,13 @@ from itertools import takewhile
 from typing import Any, TypeVar
 
 import faust
+from aiokafka.errors import KafkaError
 from mode import CrashingSupervisor
 
 from gridtwin.errors import GridtwinError
 from gridtwin.processors.faust_driver import Transport, take_buffered
 from gridtwin.processors.shard import SERVICE, Shard
-from gridtwin.transport.broker import TopicReplacedError
+from gridtwin.transport.broker import BrokerAwayError, TopicReplacedError
 from gridtwin.transport.reader import SESSION_TIMEOUT_S, PartitionReader, Record
 from gridtwin.transport.settings import KafkaSettings
 
@@ -63,7 +64,7 @@ class Worker:
         return max(self._shard.behind_s if self.backlog else 0.0, in_job_s)
 
     def run(self) -> None:
-        """Work until told to stop, or until TopicReplacedError."""
+        """Work until told to stop, or until TopicReplacedError or BrokerAwayError."""
         with tempfile.TemporaryDirectory() as datadir, self._thread:
             asyncio.run(self._serve(datadir))
 
@@ -78,7 +79,7 @@ class Worker:
                 for task in done:
                     task.result()
             await self._on_revoked()
-        except TopicReplacedError:
+        except (TopicReplacedError, BrokerAwayError):
             raise
         except BaseException:
             # It ends whatever the estimating thread waits for.
@@ -221,12 +222,18 @@ class Worker:
 
 
 async def _host(app: Any) -> None:
-    await app.start()
-    while not (app.should_stop or app.crashed):
-        await asyncio.sleep(0.1)
+    try:
+        await app.start()
+        while not (app.should_stop or app.crashed):
+            await asyncio.sleep(0.1)
+        cause = app.crash_reason
+    except KafkaError as error:
+        cause = error
+    # Faust waits for the broker only once it has started.
+    if isinstance(cause, KafkaError) and cause.retriable:
+        raise BrokerAwayError(str(cause))
     raise GridtwinError(
-        f"Faust has stopped: {app.crash_reason!r}. "
-        "Start the worker again: it goes on where it stopped."
+        f"Faust has stopped: {cause!r}. Start the worker again: it goes on where it stopped."
     )
 
 

@@ -38,6 +38,10 @@ class TopicReplacedError(GridtwinError):
     """A topic has been deleted, so no offset in it means what it did."""
 
 
+class BrokerAwayError(GridtwinError):
+    """A client that cannot wait for the broker has not found it. It must be made anew."""
+
+
 def client_options(settings: KafkaSettings) -> dict[str, Any]:
     """What every kafka-python client is made with."""
     options: dict[str, Any] = {
