@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gridtwin.model.algebra.least_squares import Factors, LeastSquares
+from gridtwin.model.guided.rounds import _largest_step
 
 BUSES, FACTORS = 25, 70
 
@@ -63,6 +64,29 @@ def test_statistics_equal_those_of_really_leaving_the_factor_out(problem):
         chi_square = miss @ np.linalg.solve(np.eye(2) + predicted, miss)
         assert fit.chi_square[factor] == pytest.approx(chi_square)
         assert fit.leverage[factor] == pytest.approx(largest / (1 + largest))
+
+
+def test_the_step_of_a_new_trust_is_foretold_without_solving(problem):
+    fit, (state, covariance) = problem.system.fit(FACTORS), problem.solve(problem.trust)
+    shares = []
+    for factor in range(BUSES, FACTORS):
+        trust = problem.trust.copy()
+        trust[factor] = 0.9 - 0.7 * trust[factor]
+        moved, other = problem.solve(trust)
+        step = max((moved - state) @ np.linalg.solve(c, moved - state) for c in (covariance, other))
+        shares.append(step / _largest_step(problem.trust, trust, fit.miss, fit.leverage))
+    assert 0.7 < np.median(shares) < 1.2 and np.quantile(shares, 0.8) < 1.5
+
+
+def test_a_solution_that_was_kept_comes_back(problem):
+    system = problem.system
+    fit, voltage, sigma = system.fit(FACTORS), system.voltage_pu, system.sigma_pu
+    restore = system.keep()
+    system.solve(np.ones(FACTORS))
+    assert (system.fit(FACTORS).miss != fit.miss).any()
+    restore()
+    assert (system.voltage_pu == voltage).all() and (system.sigma_pu == sigma).all()
+    assert (system.fit(FACTORS).miss == fit.miss).all()
 
 
 def test_gradient_by_trust_equals_finite_differences(problem):

@@ -5,6 +5,7 @@ independent parts along a complex axis and across it. A missing factor has zero 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -98,6 +99,17 @@ class LeastSquares:
         self._trust[: len(trust)] = trust
         pinned = self._diagonal[:0] if undetermined is None else self._diagonal[undetermined]
         _solve(self._equations, self._slots, self._trust, pinned, self._gain, self._solution)
+
+    def keep(self) -> Callable[[], None]:
+        """Returns a function that brings the last solution back, without solving again."""
+        arrays = self._trust, self._factor, self._inverse, self._solution
+        kept = [array.copy() for array in arrays]
+
+        def restore() -> None:
+            for array, values in zip(arrays, kept, strict=True):
+                array[:] = values
+
+        return restore
 
     def refine(self, tolerance_pu: float) -> float:
         """Correct the solution until a step is under the tolerance. Returns the chi-square."""

@@ -16,10 +16,9 @@ from gridtwin.fleet.calibration import Calibration
 from gridtwin.fleet.channels import ChannelKind
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.fleet.measurement import MeasurementModel
-from gridtwin.grid.dc_flow import islands
 from gridtwin.model.algebra.least_squares import Factors, Fit, LeastSquares
 from gridtwin.model.graph.agreement import MOST, Agreement
-from gridtwin.model.graph.observability import Observability
+from gridtwin.model.graph.observability import Observability, islands
 from gridtwin.model.graph.priors import FULL_SCATTER, SETPOINT_SIGMA_PU, PriorKind, Priors
 from gridtwin.model.graph.profile import Guess, Profile
 from gridtwin.model.graph.readings import Readings

@@ -7,6 +7,7 @@ carry. Left alone, the priors at its ends would outvote the sound phasors next t
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
+from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.graph.factor_graph import FactorGraph, Problem
 from gridtwin.model.graph.outages import open_measured
@@ -32,7 +33,7 @@ def explain_misfits(
 ) -> tuple[Problem, Fit]:
     """Try generators tripped, then unmeasured lines open, then those that read zero.
 
-    Each trial costs a factorisation, and taking one back another.
+    Each trial costs a factorisation.
     """
     network, testimony, channels = (
         graph.fleet.best_network,
@@ -46,16 +47,16 @@ def explain_misfits(
     voltage = np.where(testimony.variance > 0, testimony.voltage_pu, graph.system.voltage_pu)
     guess = problem.guess._replace(direction=np.exp(1j * np.angle(voltage)))
     currents = network.branch_currents(voltage, problem.open_branches)
-    injected = network.injections(voltage, problem.open_branches)
-    factors = graph.priors.after(problem.measured, guess, problem.sag)
-    excess = injected - graph.at_buses(factors.target, 0.0)
+    injected, factors = network.injections(voltage, problem.open_branches), problem.factors
+    excess = injected - graph.at_buses(factors.target * factors.axis.conj(), 0.0) * guess.direction
     variance = graph.at_buses(factors.variance_along + factors.variance_across, np.inf)
 
     tripped = misfit & _tripped(graph, guess, injected, excess)
     present = problem.present & ~np.append(np.zeros(channels, bool), tripped[graph.priors.buses])
     problem, trust = problem._replace(present=present), trust * present
     lines = _explaining_lines(graph, problem, misfit & ~tripped, currents, excess, variance)
-    if len(lines) and (found := _try_open(graph, problem, trust, lines, voltage, variance)):
+    restore = graph.system.keep() if len(lines) else None
+    if restore and (found := _try_open(graph, problem, trust, lines, voltage, variance)):
         # Among many gross errors, a few always look like open lines.
         left, before = (
             np.sum(one.chi_square[channels:] > graph.threshold) for one in (found[1], fit)
@@ -63,6 +64,8 @@ def explain_misfits(
         if 2 * left <= before:
             return found
         graph.opened(problem, no_rows())
+    if restore:
+        restore()
     believed = trust > 0
     believed[:channels] &= ~problem.readings.zero
     if idle := open_measured(graph, problem, believed, fit):
@@ -71,7 +74,7 @@ def explain_misfits(
         if (fit.chi_square[relieved] <= graph.threshold).all():
             return trial, fit
         graph.opened(problem, no_rows())
-    return problem, graph.solve(trust) if idle or len(lines) or tripped.any() else fit
+    return problem, graph.solve(trust) if idle or tripped.any() else fit
 
 
 def _try_open(
@@ -121,22 +124,37 @@ def _explaining_lines(
     variance: FloatArray,
 ) -> IntArray:
     """Unmeasured lines whose opening mends Kirchhoff's law at both ends, largest current first."""
-    fleet, ends = graph.fleet, graph.fleet.network.branches.ends
+    fleet, branches = graph.fleet, graph.fleet.network.branches
+    near, far = branches.from_bus, branches.to_bus
     # Between buses that no phasor reaches, any current could be made to fit.
     heard = problem.guess.testimony.variance > 0
-    candidates = graph.closed & misfit[ends].any(axis=1) & heard[ends].all(axis=1)
+    candidates = graph.closed & (misfit[near] | misfit[far]) & heard[near] & heard[far]
     candidates[fleet.channels.branch[problem.readings.used & fleet.on_branch]] = False
-    tolerated = FITTING_SIGMAS**2 * variance
-    rows, lines, whole = np.flatnonzero(candidates), [], np.linalg.norm(excess[misfit])
-    for line in rows[np.argsort(-np.abs(currents[rows, 0]))]:
-        current, there, limit = currents[line], excess[ends[line]], tolerated[ends[line]]
-        missing = (there * current.conj()).real > LEAST_SHARE * np.abs(current) ** 2
-        fitting = np.abs(there - current) ** 2 < limit
-        if (missing | fitting).all() and (missing & (np.abs(there) ** 2 > limit)).any():
-            excess[ends[line]] -= current
-            lines.append(line)
-    worth_a_trial = np.linalg.norm(excess[misfit]) < MOST_LEFT * whole
-    return np.array(lines, np.int64) if worth_a_trial else no_rows()
+    rows, whole = np.flatnonzero(candidates), np.linalg.norm(excess[misfit])
+    rows = rows[np.argsort(-np.abs(currents[rows, 0]))]
+    lines: IntArray = rows[_mend(branches.ends[rows], currents[rows], excess, variance)]
+    return lines if np.linalg.norm(excess[misfit]) < MOST_LEFT * whole else no_rows()
+
+
+@compiled
+def _mend(
+    ends: IntArray, currents: ComplexArray, excess: ComplexArray, variance: FloatArray
+) -> BoolArray:
+    """Take each line's currents off the excess at its ends, if they are what is missing there."""
+    mending = np.zeros(len(ends), np.bool_)
+    for line in range(len(ends)):
+        possible, telling = True, False
+        for end in range(2):
+            current, there = currents[line, end], excess[ends[line, end]]
+            limit = FITTING_SIGMAS**2 * variance[ends[line, end]]
+            missing = (there * current.conjugate()).real > LEAST_SHARE * abs(current) ** 2
+            possible &= missing or abs(there - current) ** 2 < limit
+            telling |= missing and abs(there) ** 2 > limit
+        if possible and telling:
+            mending[line] = True
+            for end in range(2):
+                excess[ends[line, end]] -= currents[line, end]
+    return mending
 
 
 def _borne_out(

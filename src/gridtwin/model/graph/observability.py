@@ -5,6 +5,7 @@ from scipy.linalg import null_space
 
 from gridtwin.arrays import BoolArray, FloatArray, IntArray, no_rows
 from gridtwin.fleet.fleet import Fleet
+from gridtwin.grid.network import Network
 from gridtwin.model.algebra.compiled import compiled
 
 _ROUNDING = 1e-9
@@ -47,6 +48,14 @@ class Observability:
     def _terms(self, open_branches: IntArray | None) -> IntArray:
         """The closed branches of the injections."""
         return self._summed[self._model.conducting(open_branches)[self._summed]]
+
+
+def islands(network: Network, closed: BoolArray) -> IntArray:
+    """As in `dc_flow`, without the cost of building a sparse matrix for each trial."""
+    branches = network.branches
+    root = _islands(len(network.buses), branches.from_bus, branches.to_bus, closed)[0][:-1]
+    number: IntArray = np.cumsum(root == np.arange(len(root))) - 1
+    return number[root]
 
 
 def _determine(

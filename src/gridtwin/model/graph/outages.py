@@ -5,10 +5,10 @@ import numpy as np
 from gridtwin.arrays import BoolArray, IntArray
 from gridtwin.fleet.channels import ChannelKind
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.grid.dc_flow import islands
 from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.observability import islands
 from gridtwin.model.graph.readings import Readings
 
 _KINDS = len(ChannelKind)
@@ -23,6 +23,8 @@ def open_measured(
     """
     network, channels = graph.fleet.network, len(graph.loaded)
     doubted = problem.present[:channels] & graph.loaded
+    if not (doubted & problem.readings.zero).any():
+        return None
     misfit = graph.imbalance(problem, fit) > graph.threshold
     doubted &= (fit.chi_square[:channels] > graph.threshold) | misfit[graph.fleet.far_bus]
     suspects, _ = reading_open(graph.fleet, problem.readings, believed, doubted)

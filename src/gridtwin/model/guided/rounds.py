@@ -51,7 +51,7 @@ def decide(
             break
         if features and not done:
             features.start(problem)
-        before, problem = now, graph.revise(problem)
+        before, earlier, problem = now, belief, graph.revise(problem)
         if features is None:
             # Drop each factor that fits worst in its neighbourhood, and readmit what now fits.
             fitting = present & (suspicion <= graph.threshold)
@@ -67,6 +67,10 @@ def decide(
             trust = np.where(relieved, 1.0, belief.trust) * problem.present
             believed = (belief.believed | relieved) & problem.present
             belief = belief._replace(believed=believed, trust=trust)
+        elif done and _largest_step(earlier.trust, belief.trust, fit.miss, fit.leverage) < 1:
+            # Another factorisation would only confirm the last.
+            belief = belief._replace(trust=earlier.trust)
+            break
         fit = graph.solve(belief.trust)
     if before and (heard := appeal(graph, problem, belief.believed, belief.trust, fit)):
         problem, believed, trust, fit = heard
@@ -120,6 +124,24 @@ def _all_fit(believed: BoolArray, suspicion: FloatArray, count: int, threshold: 
     for k in range(count):
         misfits += believed[k] & (not suspicion[k] <= threshold)
     return misfits == 0
+
+
+@compiled
+def _largest_step(
+    trust: FloatArray, new_trust: FloatArray, miss: FloatArray, leverage: FloatArray
+) -> float:
+    """How far the new trust in any one factor would move the state: squared, in its σ.
+
+    It is exact where the other factors check both parts of that one equally well.
+    """
+    largest = 0.0
+    for k in range(len(trust)):
+        # The variance of what the other factors predict, in the factor's own.
+        others = leverage[k] / (1 + 1e-9 - leverage[k])
+        old, new = 1 + trust[k] * others, 1 + new_trust[k] * others
+        step = (new_trust[k] - trust[k]) ** 2 * others * miss[k] / (old * new * min(old, new))
+        largest = max(largest, step)
+    return largest
 
 
 @compiled
