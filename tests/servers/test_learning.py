@@ -72,8 +72,8 @@ def estimates_of(bed, fleet):
     with closing(PartitionReader(bed.settings.kafka, NEVER)) as reader:
         for partition in range(4):
             held = reader.bounds("estimates", partition)
-            for record, headers in reader.read_with_headers("estimates", partition, held):
+            for record in reader.read("estimates", partition, held):
                 if estimate := decode_result(record.value, fleet).estimate:
-                    revision = int(headers.get(REVISION_HEADER, 0))
+                    revision = int(record.header(REVISION_HEADER) or 0)
                     made[estimate.snapshot.slot] = revision, estimate.main.voltage_pu
     return made

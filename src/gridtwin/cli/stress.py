@@ -64,7 +64,7 @@ def command(
     ] = False,
     wait_ms: Annotated[
         float | None,
-        flags.sets("aligner.wait_ms", help="The wait for a missing PMU.", default="50"),
+        flags.sets("aligner.wait_ms", help="A fixed wait for a missing PMU.", default="fitted"),
     ] = None,
     scenario: flags.ScenarioFlag = None,
     device: flags.DeviceFlag = None,

@@ -31,10 +31,13 @@ MAX_TIME_NS = 1 << 62
 """In 2116, and so past the last second that a C37.118 frame can name."""
 ANONYMOUS = 0
 """The id of every publisher that sends no ticks."""
+GIVEN_UP_HEADER = "gridtwin.given-up.1"
+"""On a tick: a slot, and the PMUs whose frames for it the publisher no longer expects."""
 
 _SENDER = struct.Struct("<Qq")
 _SLOTS = struct.Struct("<qqI")
 _FINAL = struct.Struct("<?")
+_SLOT = struct.Struct("<q")
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +102,18 @@ def encode_record(record: FramesRecord | Tick, fleet: Fleet) -> bytes:
         packer.array(record.frames.phasors, "<c16")
         packer.rows(record.frames.breaker_open.nonzero()[0])
     return packer.finish()
+
+
+def encode_given_up(slot: int, pmus: IntArray) -> bytes:
+    return _SLOT.pack(slot) + pmus.astype("<u4").tobytes()
+
+
+def decode_given_up(data: bytes, fleet: Fleet) -> tuple[int, IntArray]:
+    if len(data) > _SLOT.size and len(data) % 4 == 0:
+        pmus = np.frombuffer(data, "<u4", offset=_SLOT.size).astype(np.int64)
+        if pmus.max() < len(fleet.pmus):
+            return _SLOT.unpack_from(data)[0], pmus
+    raise RecordError(Reason.MALFORMED, f"The header {GIVEN_UP_HEADER} is not a slot and its PMUs.")
 
 
 def publisher_of(data: bytes) -> int:

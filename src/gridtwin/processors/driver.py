@@ -55,8 +55,15 @@ class Driver:
         self.flush()
         self.aligners = {}
 
-    def read(self, partition: int, offset: int, broker_ns: int, data: bytes) -> None:
-        self._take(self.aligners[partition].read(offset, broker_ns, data))
+    def read(
+        self,
+        partition: int,
+        offset: int,
+        broker_ns: int,
+        data: bytes,
+        given_up: bytes | None = None,
+    ) -> None:
+        self._take(self.aligners[partition].read(offset, broker_ns, data, given_up))
 
     def pass_time(self, partition: int, elapsed_ns: int) -> None:
         """This much time has passed in which the partition had nothing to read."""

@@ -16,7 +16,7 @@ from functools import partial
 
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import NANOSECONDS
-from gridtwin.phasors.records import slot_key
+from gridtwin.phasors.records import GIVEN_UP_HEADER, slot_key
 from gridtwin.phasors.result_records import encode_rejected, encode_result
 from gridtwin.phasors.results import Rejected, Result
 from gridtwin.processors.align.aligner import Aligner
@@ -195,7 +195,7 @@ class Shard:
             history = partition.takeover.history(fleet, self._count)
             driver.adopt(record.partition, partition.takeover.start, history)
         if record.offset >= driver.aligners[record.partition].next_offset:
-            driver.read(*record)
+            driver.read(*record[:4], record.header(GIVEN_UP_HEADER))
         partition.position = record.offset + 1
         self.behind_s = (time.time_ns() - record.broker_ns) / NANOSECONDS
 

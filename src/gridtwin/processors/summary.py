@@ -11,7 +11,7 @@ _BIN_RATIO = 1.01
 _LEAST_MS = 0.01
 _RECENT_NS = 5 * NANOSECONDS
 _CAUSES = {
-    "late": "Raise aligner.wait_ms, or look for a source that lags or reuses a run's name.",
+    "late": "Set a longer aligner.wait_ms, or look for a source that lags or reuses a run's name.",
     "duplicate": "Two sources may be sending the same PMUs under one run's name.",
 }
 _UNUSED_SHARE, _ENOUGH_FRAMES = 0.25, 100

@@ -58,12 +58,12 @@ class Takeover:
         marked = False
         for stop in range(held.stop, held.start, -_CHUNK_RECORDS):
             offsets = range(max(stop - _CHUNK_RECORDS, held.start), stop)
-            records = list(self._reader.read_with_headers("estimates", self._partition, offsets))
-            origins = {headers.get(ORIGIN_HEADER) for _, headers in records}
+            records = list(self._reader.read("estimates", self._partition, offsets))
+            origins = {record.header(ORIGIN_HEADER) for record in records}
             # Workers of version 0.1 leave no mark, but beside marked results none is a worker's.
             marked |= origins != {None}
             wanted = self._frames_id if marked else None
-            own = (record for record, headers in records if headers.get(ORIGIN_HEADER) == wanted)
+            own = (record for record in records if record.header(ORIGIN_HEADER) == wanted)
             read = [(record, found) for record in own if (found := self._receipt(record.value))]
             if not marked and read and self._predates_its_frames(read[-1][0], read[-1][1][1]):
                 self._replaced = True

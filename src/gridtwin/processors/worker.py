@@ -133,10 +133,8 @@ class Worker:
     def _accept(self, event: Any) -> None:
         message = event.message
         if message.partition in self._owned:
-            stamp_ns = round(message.timestamp * 1e9)
-            self._queue.append(
-                Record(message.partition, message.offset, stamp_ns, message.value or b"")
-            )
+            place = message.partition, message.offset, round(message.timestamp * 1e9)
+            self._queue.append(Record(*place, message.value or b"", message.headers or ()))
 
     async def _on_assigned(self, _app: Any, assigned: set[Any], **_: object) -> None:
         self._owned = {place.partition for place in assigned}

@@ -2,11 +2,11 @@
 
 from collections import OrderedDict, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridtwin.arrays import no_rows
+from gridtwin.arrays import BoolArray, IntArray, no_rows
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import NANOSECONDS, Frames, slot_at
 from gridtwin.phasors.records import (
@@ -15,10 +15,12 @@ from gridtwin.phasors.records import (
     Sender,
     Tick,
     check_channels,
+    encode_given_up,
     encode_record,
     partition_of,
     slot_key,
 )
+from gridtwin.producers.delays import Delays
 from gridtwin.producers.source import Arrival
 
 _VOTE_ROUNDS = 4
@@ -35,6 +37,7 @@ class Outgoing:
     partition: int
     key: bytes | None
     value: bytes
+    given_up: bytes | None = None
 
 
 @dataclass
@@ -42,16 +45,26 @@ class _Wait:
     """A slot that the aligner may be holding open."""
 
     partition: int
-    end_ns: int
-    frames_lacking: int
+    first_ns: int
+    due: BoolArray
+    lacking: BoolArray
+    given_up: bool = False
 
 
 class Publisher:
-    """Adds what no single partition can know: the median slot and the last breaker states."""
+    """Adds what no single partition can know: the median slot, the last breaker states, and
+    which frames are no longer likely."""
 
     def __init__(
-        self, fleet: Fleet, run: str, publisher: int, partitions: int, wait_ns: int
+        self,
+        fleet: Fleet,
+        run: str,
+        publisher: int,
+        partitions: int,
+        wait_ns: int,
+        fitted: bool = False,
     ) -> None:
+        """With `fitted`, it tells the aligner when a frame has become unlikely within the wait."""
         check_channels(len(fleet.channels))
         self.frames_sent = 0
         self._fleet = fleet
@@ -63,6 +76,9 @@ class Publisher:
         self._grace_ns = _GRACE_NS if busy else 0
         self._round_ns = 0
         self._waits: OrderedDict[int, _Wait] = OrderedDict()
+        self._fitted, self._delays = fitted, Delays(len(fleet.pmus))
+        self._patience: dict[int, int] = {}
+        """For each slot that lacks PMUs, when they are to be given up."""
         stride = int(fleet.pmus.stride.max(initial=1))
         self._vote_life_ns = wait_ns + 2 * stride * NANOSECONDS // fleet.rate_hz
         self._vote_life_frames = _VOTE_ROUNDS * stride * len(fleet.pmus)
@@ -82,10 +98,13 @@ class Publisher:
             if len(frames.pmus):
                 by_slot[frames.slot].append(frames)
         outgoing = [self._record(frames) for parts in by_slot.values() for frames in _joined(parts)]
-        ended_ns = self._stamp_ns - self._grace_ns
-        while self._waits and next(iter(self._waits.values())).end_ns <= ended_ns:
+        for slot in [slot for slot, end_ns in self._patience.items() if end_ns <= self._stamp_ns]:
+            outgoing.append(self._give_up(slot))
+        began_ns = self._stamp_ns - self._grace_ns - self._wait_ns
+        while self._waits and next(iter(self._waits.values())).first_ns <= began_ns:
             _, wait = self._waits.popitem(last=False)
-            if wait.frames_lacking > 0 and self._written_ns[wait.partition] < wait.end_ns:
+            unheard = self._written_ns[wait.partition] < wait.first_ns + self._wait_ns
+            if unheard and not wait.given_up and np.count_nonzero(wait.lacking):
                 outgoing.append(self._tick(wait.partition, final=False))
         # Idle partitions are ticked together, so that their ticks share one request.
         if self._stamp_ns - self._round_ns >= self._idle_ns:
@@ -106,12 +125,35 @@ class Publisher:
         self._heard_ns[frames.pmus] = self._stamp_ns
         self._heard_count[frames.pmus] = self.frames_sent
         partition = partition_of(frames.slot, len(self._written_ns))
-        if frames.slot not in self._waits:
-            due = np.count_nonzero(frames.slot % self._fleet.pmus.stride == 0)
-            self._waits[frames.slot] = _Wait(partition, self._stamp_ns + self._wait_ns, int(due))
-        self._waits[frames.slot].frames_lacking -= len(frames.pmus)
+        self._await(frames, partition)
         record = FramesRecord(self._sender(partition), frames, *self._median())
         return Outgoing(partition, slot_key(frames.slot), encode_record(record, self._fleet))
+
+    def _await(self, frames: Frames, partition: int) -> None:
+        slot, pmus = frames.slot, frames.pmus
+        if (wait := self._waits.get(slot)) is None:
+            due = slot % self._fleet.pmus.stride == 0
+            wait = self._waits[slot] = _Wait(partition, self._stamp_ns, due, due.copy())
+        self._delays.note(pmus[wait.lacking[pmus]], self._stamp_ns - wait.first_ns)
+        wait.lacking[pmus] = False
+        self._patience.pop(slot, None)
+        if self._fitted and not wait.given_up and len(missing := self._missing(wait)):
+            patience_ns = self._delays.patience_ns(missing)
+            # Where most are missing, it is the few that are early.
+            most = 2 * len(missing) >= np.count_nonzero(wait.due & self._delays.known)
+            if patience_ns < self._wait_ns and not most:
+                self._patience[slot] = wait.first_ns + patience_ns
+
+    def _missing(self, wait: _Wait) -> IntArray:
+        """A PMU that this publisher has hardly heard may be another's."""
+        return (wait.lacking & self._delays.known).nonzero()[0]
+
+    def _give_up(self, slot: int) -> Outgoing:
+        wait = self._waits[slot]
+        wait.given_up = True
+        del self._patience[slot]
+        tick = self._tick(wait.partition, final=False)
+        return replace(tick, given_up=encode_given_up(slot, self._missing(wait)))
 
     def _tick(self, partition: int, final: bool) -> Outgoing:
         tick = Tick(self._sender(partition), final)

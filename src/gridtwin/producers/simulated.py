@@ -16,6 +16,7 @@ from itertools import count
 
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.frames import NANOSECONDS, Frames, slot_at, slot_time_ns
+from gridtwin.producers.delays import LEAST_PATIENCE_NS
 from gridtwin.producers.remote import Remote
 from gridtwin.producers.source import HEARTBEAT_S, Arrival, Source
 from gridtwin.simulation.simulator import Simulator, Step
@@ -42,7 +43,7 @@ class SimulatedFleet:
         wait_ns: int | None = None,
         troubles: Troubles | None = None,
     ) -> None:
-        """Given the aligner's wait, it also yields just when that ends for a slot with a gap."""
+        """Given the aligner's wait, it also yields just when that may end for a slot with a gap."""
         self.max_lag_ms = 0.0
         """The most by which a frame has left after it was due."""
         self.remote: Remote | None = None
@@ -113,7 +114,8 @@ class SimulatedFleet:
             readings = step.slow.model_copy(update={"time_s": time_ns / NANOSECONDS})
             arrivals[0] = replace(arrivals[0], slow=[readings])
         if self._wait_ns and (len(arrivals) > 1 or len(step.snapshot.missing_pmus)):
-            arrivals.append(Arrival(time_ns + first_ms * 10**6 + self._wait_ns))
+            ends_ns = LEAST_PATIENCE_NS, 3 * LEAST_PATIENCE_NS, self._wait_ns
+            arrivals += [Arrival(time_ns + first_ms * 10**6 + end_ns) for end_ns in ends_ns]
         return arrivals
 
     def _steps(self) -> Generator[Step, None, None]:

@@ -14,6 +14,7 @@ from gridtwin.phasors.model_shelf import ModelShelf
 from gridtwin.phasors.results import Rejected, Result
 from gridtwin.processors.driver import Driver
 from gridtwin.processors.scores import Scores
+from gridtwin.producers.publisher import Outgoing
 from gridtwin.producers.source import Source, until
 from gridtwin.services.demo_watch import DemoWatch
 from gridtwin.services.pipeline import build_pipeline
@@ -63,7 +64,7 @@ class Demo:
         self._driver.adopt(0)
         self.summary = self._driver.summary
         self._publisher = new_publisher(settings, fleet, run, partitions=1)
-        self._records: BoundedQueue[bytes | Truth] = BoundedQueue()
+        self._records: BoundedQueue[Outgoing | Truth] = BoundedQueue()
         self._to_store: BoundedQueue[Result | Truth | Output] = BoundedQueue()
         self.store = SqliteStore(fleet, settings.storage, time.time_ns)
         self.store.claim(run)
@@ -122,7 +123,7 @@ class Demo:
                 if arrival.truth:
                     self._records.put(arrival.truth)
                 for record in self._publisher.publish(arrival):
-                    self._records.put(record.value)
+                    self._records.put(record)
 
     def _estimate(self) -> None:
         driver = self._driver
@@ -132,7 +133,7 @@ class Demo:
                     if isinstance(item, Truth):
                         self._share_truth(item)
                     else:
-                        driver.read(0, driver.aligners[0].next_offset, 0, item)
+                        driver.read(0, driver.aligners[0].next_offset, 0, item.value, item.given_up)
                 driver.flush()
                 if self._to_store.closed:
                     return

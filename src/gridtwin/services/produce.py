@@ -8,7 +8,7 @@ import time
 from contextlib import ExitStack, closing
 
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.phasors.records import slot_key
+from gridtwin.phasors.records import GIVEN_UP_HEADER, slot_key
 from gridtwin.phasors.result_records import encode_truth
 from gridtwin.phasors.slow import encode_slow
 from gridtwin.producers.publisher import Publisher
@@ -30,7 +30,8 @@ def new_run(kind: str) -> str:
 
 
 def new_publisher(settings: Settings, fleet: Fleet, run: str, partitions: int) -> Publisher:
-    return Publisher(fleet, run, secrets.randbits(63) + 1, partitions, settings.aligner.wait_ns)
+    wait = settings.aligner.wait_ns, settings.aligner.wait_ms is None
+    return Publisher(fleet, run, secrets.randbits(63) + 1, partitions, *wait)
 
 
 def produce(settings: Settings, feed: Feed, run: str, stop: threading.Event | None = None) -> int:
@@ -61,7 +62,8 @@ def produce(settings: Settings, feed: Feed, run: str, stop: threading.Event | No
             for arrival in until(stop.is_set, feed.source):
                 claim.admit(arrival)
                 for record in publisher.publish(arrival):
-                    outbox.send("frames", record.partition, record.key, record.value)
+                    headers = [(GIVEN_UP_HEADER, record.given_up)] if record.given_up else None
+                    outbox.send("frames", record.partition, record.key, record.value, headers)
                 for readings in arrival.slow:
                     outbox.send(
                         "slow", 0, None, encode_slow(readings.model_copy(update={"run": run}))

@@ -24,12 +24,15 @@ class Record(NamedTuple):
     offset: int
     broker_ns: int
     value: bytes
+    headers: Sequence[tuple[str, bytes]] = ()
+
+    def header(self, name: str) -> bytes | None:
+        return dict(self.headers).get(name) if self.headers else None
 
 
 def record_of(message: Any) -> Record:
-    return Record(
-        message.partition, message.offset, message.timestamp * 10**6, message.value or b""
-    )
+    place = message.partition, message.offset, message.timestamp * 10**6
+    return Record(*place, message.value or b"", message.headers)
 
 
 class Consuming:
@@ -92,15 +95,6 @@ class PartitionReader(Consuming):
         return patiently(ask, self._settings, self._stop)
 
     def read(self, topic: Topic, partition: int, offsets: range) -> Iterator[Record]:
-        return map(record_of, self._messages(topic, partition, offsets))
-
-    def read_with_headers(
-        self, topic: Topic, partition: int, offsets: range
-    ) -> Iterator[tuple[Record, dict[str, bytes]]]:
-        for message in self._messages(topic, partition, offsets):
-            yield record_of(message), dict(message.headers)
-
-    def _messages(self, topic: Topic, partition: int, offsets: range) -> Iterator[Any]:
         place = TopicPartition(self._settings.topic(topic), partition)
         self._consumer.assign([place])
         self._consumer.seek(place, offsets.start)
@@ -115,7 +109,7 @@ class PartitionReader(Consuming):
 
         while position < offsets.stop:
             messages, position = patiently(fetch, self._settings, self._stop)
-            yield from (message for message in messages if message.offset < offsets.stop)
+            yield from (record_of(one) for one in messages if one.offset < offsets.stop)
 
 
 class GroupReader(Consuming):

@@ -1,7 +1,8 @@
 """Records of one partition in; snapshots, receipts and rejections out. No I/O and no clock.
 
 Invariants:
-- A slot closes once: when all awaited PMUs have reported, or its wait has run out in log time.
+- A slot closes once: when each awaited PMU has reported or been given up by its publisher, or
+  its wait has run out in log time.
 - Every frame is counted in exactly one receipt, as used, late, duplicate or rejected.
 - A receipt accounts for all records up to its offset, except the frames of slots still open. An
   aligner built from any prefix of the receipts therefore goes on without changing a count.
@@ -16,7 +17,13 @@ import numpy as np
 from gridtwin.arrays import IntArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import NANOSECONDS, Snapshot
-from gridtwin.phasors.records import FramesRecord, Tick, decode_record, partition_of
+from gridtwin.phasors.records import (
+    FramesRecord,
+    Tick,
+    decode_given_up,
+    decode_record,
+    partition_of,
+)
 from gridtwin.phasors.results import Receipt, Rejected
 from gridtwin.phasors.wire import Reason, RecordError
 from gridtwin.processors.align.clocks import LogClock
@@ -104,8 +111,10 @@ class Aligner:
         """The log's time, if anything waits on it. While that stands still, call `pass_time`."""
         return self._clock.log_ns if self._pending or self._tally or self._clock.stamps else None
 
-    def read(self, offset: int, broker_ns: int, data: bytes) -> list[Aligned]:
-        """Take the partition's next record, whatever its bytes are."""
+    def read(
+        self, offset: int, broker_ns: int, data: bytes, given_up: bytes | None = None
+    ) -> list[Aligned]:
+        """Take the partition's next record and its header, whatever their bytes are."""
         self._stamp_ns = broker_ns
         self._recall(offset)
         try:
@@ -115,6 +124,10 @@ class Aligner:
             # Waits that ended before this record arrived end before it is read.
             self._settle()
             self._take(offset, record, data)
+            if given_up and self._settings.wait_ms is None and isinstance(record, Tick):
+                slot, pmus = decode_given_up(given_up, self._fleet)
+                if pending := self._pending.get((record.sender.run, slot)):
+                    pending.give_up(pmus, self._stamp_ns)
         except RecordError as error:
             self._reject(offset, data, error)
         self.next_offset = offset + 1
@@ -196,7 +209,7 @@ class Aligner:
             # The first few PMUs to speak may be the very ones with a bad clock.
             if minority_ns is None or self._stamp_ns - minority_ns >= self._settings.wait_ns:
                 self._judge(pending, self._stamp_ns)
-        pending.complete = pending.doubted is None and pending.lacks_nothing()
+        pending.count()
 
     def _judge(self, pending: PendingSlot, now_ns: int) -> None:
         """Believe a slot's time if it is near to what most PMUs report."""
@@ -339,7 +352,7 @@ class Aligner:
             dict(self._clock.stamps),
             pending.slot if pending else None,
             pending.first_ns if pending else tally.first_ns,
-            pending.deadline_ns if pending and not pending.complete else 0,
+            pending.wait_end_ns if pending else 0,
             pending.arrival_ms if pending and snapshot else np.full(len(self._fleet.pmus), np.nan),
             np.array(tally.late, np.int64),
             np.array(tally.duplicate, np.int64),

@@ -21,10 +21,14 @@ class PendingSlot:
         self.first_ns = stamp_ns
         self.deadline_ns = stamp_ns
         self.complete = False
+        """Nothing more is waited for."""
+        self._given_up_ns = 0
+        """When some PMUs were given up, unless a frame has come since."""
         self.doubted: list[tuple[int, bytes, IntArray]] | None = []
         """Offset, bytes and PMUs of each record, kept until the slot's time is believed."""
         self.arrival_ms = np.full(len(fleet.pmus), np.nan)
         self._assembly = Assembly(fleet, self.slot)
+        self._expected = self._assembly.due
         self._open_channels: dict[int, IntArray] = {}
 
     @property
@@ -36,11 +40,22 @@ class PendingSlot:
         taken, repeated = self._assembly.add(record.frames)
         self.arrival_ms[taken] = (stamp_ns - self.first_ns) / 1e6
         self._open_channels[record.sender.publisher] = record.sender.open_channels
+        self._given_up_ns = 0
         return repeated
 
-    def lacks_nothing(self) -> bool:
-        awaited = self._assembly.due & self.run_state.attendance.awaited
-        return not np.count_nonzero(awaited & ~self.used)
+    def give_up(self, pmus: IntArray, stamp_ns: int) -> None:
+        self._expected = self._expected.copy()
+        self._expected[pmus], self._given_up_ns = False, stamp_ns
+        self.count()
+
+    def count(self) -> None:
+        awaited = self._expected & self.run_state.attendance.awaited
+        self.complete = self.doubted is None and not np.count_nonzero(awaited & ~self.used)
+
+    @property
+    def wait_end_ns(self) -> int:
+        """As in a receipt."""
+        return self._given_up_ns if self.complete else self.deadline_ns
 
     def snapshot(self, live_publishers: dict[int, int]) -> Snapshot:
         last_open = self.run_state.breakers.last_known(self._open_channels, live_publishers)

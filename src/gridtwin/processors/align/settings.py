@@ -4,9 +4,12 @@ from pydantic import Field
 
 from gridtwin.textio.documents import Section
 
+_LONGEST_FITTED_MS = 50
+
 
 class AlignerSettings(Section):
-    wait_ms: float = Field(default=50, gt=0, le=60_000)
+    wait_ms: float | None = Field(default=None, gt=0, le=60_000)
+    """Without it, the wait fits the PMUs' delays."""
     silence_s: float = Field(default=1, gt=0, le=86_400)
     max_ahead_s: float = Field(default=0.25, gt=0, le=86_400)
     max_behind_s: float = Field(default=10, gt=0, le=86_400)
@@ -15,4 +18,5 @@ class AlignerSettings(Section):
 
     @property
     def wait_ns(self) -> int:
-        return round(self.wait_ms * 1e6)
+        """At the longest."""
+        return round((self.wait_ms or _LONGEST_FITTED_MS) * 1e6)
