@@ -61,7 +61,9 @@ class Scene:
         self.switched = {row: at for row, at in self.switched.items() if at >= since_ns}
         rows, was_open = np.array(list(self.switched), np.int64), self.beliefs.open.copy()
         was_open[rows] ^= True
-        return explain(self.fleet, step, replace(self.beliefs, open=was_open), rows)
+        # What has switched since a brief step had no part in it.
+        known = rows[:0] if step.brief else rows
+        return explain(self.fleet, step, replace(self.beliefs, open=was_open), known)
 
     def sigma_pu(self, tick: Tick) -> FloatArray:
         """The error of each bus's estimate. Where the estimator states none, a PMU's own."""

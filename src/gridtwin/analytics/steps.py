@@ -54,8 +54,13 @@ class Step:
     after_fault: bool = False
     brief: bool = False
     """It is over already, as only a short circuit or a PMU's glitch can be."""
-    beyond_doubt: bool = False
-    """Many phasors of a calm grid jumped, so something has happened."""
+    unsettled: bool = False
+    """It comes soon after another."""
+
+    @property
+    def beyond_doubt(self) -> bool:
+        """Many phasors of a calm grid jumped, so something has happened."""
+        return len(self.witnesses) > 3 and not (self.unsettled or self.after_fault)
 
     @property
     def swings(self) -> bool:
@@ -121,9 +126,7 @@ class StepFinder:
         if after_fault := earlier[0].start_ns < self._cleared_ns <= ticks[1].end_ns:
             start_ns = self._cleared_ns
         found = start_ns, before, after, variance, steady, witnesses, voltage, span_s
-        return Step(
-            *found, after_fault, beyond_doubt=calm and len(witnesses) > 3 and not after_fault
-        )
+        return Step(*found, after_fault, unsettled=not calm)
 
     def excursion(self, rows: ComplexArray, start_ns: int, witnesses: IntArray) -> Step | None:
         """As a step, to these few snapshots from the ticks just before them."""
@@ -144,6 +147,11 @@ class StepFinder:
         while self._ticks and self._ticks[-1].end_ns >= start_ns:
             self._ticks.pop()
         self._cleared_ns = end_ns
+
+    def start_anew(self) -> None:
+        """What is to come cannot be compared with what was, as when an island rejoins."""
+        self._ticks.clear()
+        self._unsettled = round(UNSETTLED_S / self._tick_s)
 
     def _variance(self, spread: FloatArray, count: IntArray) -> FloatArray:
         """Of a stretch's mean. Noise that has just grown shows in all channels' spread at once."""

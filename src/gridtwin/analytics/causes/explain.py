@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridtwin.analytics.causes.evidence import Fit, Weighed
-from gridtwin.analytics.causes.laws import CALM, FAULTED, ROUGH, SWINGING, Temper, laws_of
+from gridtwin.analytics.causes.laws import CALM, FAULTED, ROUGH, SAGGING, SWINGING, Temper, laws_of
 from gridtwin.analytics.causes.region import Beliefs, Region
 from gridtwin.analytics.causes.suspects import LEAST_SAG_PU, Kind, Suspects, branches, suspects_of
 from gridtwin.analytics.steps import Step
@@ -87,15 +87,18 @@ def _causes(region: Region, switched: IntArray, enough: float) -> list[Cause]:
         given = [_freed(every.only(index), np.array([wide, wide, 0])) for index in known if every]
         return given + [_settled(one) for one in choices]
 
+    # Beside another cause, a strict temper would find one more in every machine that gives way.
+    step = region.step
+    lenient = tempers if step.brief else [SWINGING] if step.swings else [SAGGING, *tempers[2:]]
     # The laws are linear about a guess, which a first and lenient look provides.
     guess = region.voltage_pu
     first = _choose(region, guess, tempers[2:] or tempers, taken(guess, ()))
     guess = Fit(laws_of(region, guess, first.temper), taken(guess, [first])).voltage_pu
     while len(chosen) < MOST_CAUSES:
-        # In a swing, a strict temper would find a further cause in every machine that moves.
-        lenient = (chosen or known) and region.step.swings
-        best = _choose(region, guess, [SWINGING] if lenient else tempers, taken(guess, chosen))
-        if best.log_odds < (ENOUGH_AGAIN if chosen or known else enough):
+        further = chosen or known or step.after_fault
+        stirred = further or (step.unsettled and step.swings)
+        best = _choose(region, guess, lenient if stirred else tempers, taken(guess, chosen))
+        if best.log_odds < (ENOUGH_AGAIN if further else enough):
             break
         chosen.append(best)
         if best.temper.faulted or _fits(best):
@@ -104,13 +107,13 @@ def _causes(region: Region, switched: IntArray, enough: float) -> list[Cause]:
         # Each was chosen while the later ones still bent the fit.
         for index in range(len(chosen) - 1):
             others = chosen[:index] + chosen[index + 1 :]
-            chosen[index] = _choose(region, guess, tempers, taken(guess, others))
+            chosen[index] = _choose(region, guess, lenient, taken(guess, others))
         chosen = [one for one in chosen if one.log_odds >= ENOUGH_AGAIN] or chosen[-1:]
     causes = [_described(region, one) for one in chosen]
     # One phasor that misfits beside an event on the grid more likely shows the model's fault.
     on_grid = known or any(one.kind not in (Kind.PMU, Kind.CHANNEL) for one in causes)
     causes = [one for one in causes if not (on_grid and one.kind == Kind.CHANNEL)]
-    if region.step.steady[region.step.witnesses].any():
+    if step.steady[step.witnesses].any():
         return causes
     # Power that jumps at a generator's bus and then never rests is the machine's own swing.
     machines = region.buses[region.generating]

@@ -41,6 +41,8 @@ class Temper:
 
 CALM = Temper(0.005, 0.01, 0.005, 0.02)
 ROUGH = Temper(0.015, 0.05, 0.02, 0.1)
+SAGGING = Temper(0.005, 0.02, 0.03, 2.0)
+"""The machines are steady, but their regulators are slow or at a limit."""
 SWINGING = Temper(0.012, 0.04, 0.25, 0.6)
 FAULTED = Temper(0.02, 0.04, 0.02, _FREE, faulted=True)
 

@@ -63,7 +63,7 @@ class Region:
         self.branches = np.flatnonzero(inside.all(axis=1) & network.branches.in_service)
         self.interior = np.ones(len(buses), np.bool_)
         """The buses whose branches are all in the region. Only they obey Kirchhoff's law in it."""
-        leaving = ~inside.all(axis=1) & network.closed(opened)
+        leaving = ~inside.all(axis=1) & network.branches.in_service
         self.interior[self.index[ends[leaving][inside[leaving]]]] = False
         self.admittance_pu: ComplexArray = network.admittance(opened)[buses][:, buses].toarray()
         self._read_channels(opened)
@@ -133,10 +133,18 @@ class Region:
         output = level * dispatch * self.generating / self.voltage_pu.conj()
         doubt = (0.25 * np.abs(load)) ** 2 + (0.5 * self.rating_pu * self.generating) ** 2
         surprise = (injected - load - output) * doubt / (doubt + error**2)
-        self.load_pu: ComplexArray = load + surprise * ~self.generating
-        self.output_pu: ComplexArray = output + surprise * self.generating
-        self.output_error_pu: FloatArray = np.minimum(error, 0.5 * self.rating_pu)
-        self.output_error_pu += 0.15 * np.abs(load)
+        # Generators answer for the reactive surprise. Of the active one, the load has its share.
+        redispatch = (0.4 * dispatch + 0.02 * self.rating_pu) ** 2 * self.generating
+        share = redispatch / (redispatch + (0.15 * np.abs(load)) ** 2 + 1e-12)
+        direction = np.exp(1j * np.angle(self.voltage_pu))
+        along = surprise / direction
+        own = (share * along.real + 1j * along.imag * self.generating) * direction
+        self.load_pu: ComplexArray = load + surprise - own
+        self.output_pu: ComplexArray = output + own
+        error = np.minimum(error, 0.5 * self.rating_pu)
+        errors = share * error + np.sqrt((1 - share) * redispatch), error + 0.15 * np.abs(load)
+        self.output_error_pu: FloatArray = np.stack(errors, axis=1)
+        """Of the active and the reactive part."""
 
 
 def _with_error(values: ComplexArray) -> tuple[ComplexArray, FloatArray]:

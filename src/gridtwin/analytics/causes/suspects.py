@@ -127,20 +127,24 @@ def _on_branches(region: Region, at_ends: ComplexArray) -> tuple[IntArray, Compl
 
 
 def _loads(region: Region, guess_pu: ComplexArray) -> Iterator[Suspects]:
-    """c is the current that is drawn in addition, along the load's own and across it."""
+    """c is the current that is drawn in addition, along the load's own and across it, and how far
+    that pulls the voltage of a generator at the same bus from its setpoint."""
     at = np.flatnonzero(region.interior)
     load = (region.load_pu * np.exp(1j * np.angle(guess_pu / region.voltage_pu)))[at]
     size = np.abs(load)
     axis = np.exp(1j * np.angle(np.where(size > 0, -load, guess_pu[at])))
-    effect = (axis[:, None] * (1, 1j))[:, None]
-    sigma = np.stack([size + 0.05, 0.2 * size + 0.02], axis=1)
-    rows, log_prior = len(region.channels) + at[:, None], np.where(size > 0, 0.0, -6.0)
+    effect = np.zeros((len(at), 2, 3), np.complex128)
+    effect[:, 0, 0], effect[:, 0, 1], effect[:, 1, 2] = axis, 1j * axis, -guess_pu[at]
+    sag = np.full(len(at), 1e-4 + region.voltage_step_pu)
+    sigma = np.stack([size + 0.05, 0.2 * size + 0.02, sag], axis=1)
+    rows = len(region.channels) + np.stack([at, len(region.buses) + at], axis=1)
+    log_prior = np.where(size > 0, 0.0, -6.0)
     yield Suspects(Kind.LOAD, region.buses[at], rows, effect, 0 * sigma, sigma, log_prior)
     # c is the share by which all loads rise, and that by which all generators follow.
     active = (region.output_pu / region.voltage_pu).real[at] * guess_pu[at]
     effect = np.stack([-load - active, -active], axis=1)[None]
     mean, sigma = np.zeros((1, 2)), np.array([[0.1, 0.05]])
-    yield Suspects(Kind.ALL_LOADS, np.array([-1]), rows.T, effect, mean, sigma, np.ones(1))
+    yield Suspects(Kind.ALL_LOADS, np.array([-1]), rows.T[:1], effect, mean, sigma, np.ones(1))
 
 
 def _generators(region: Region, guess_pu: ComplexArray) -> Iterator[Suspects]:
@@ -151,9 +155,12 @@ def _generators(region: Region, guess_pu: ComplexArray) -> Iterator[Suspects]:
     effect = np.zeros((len(at), 2, 3), np.complex128)
     effect[:, 0, 0], effect[:, 0, 1], effect[:, 1, 2] = -direction, 1j * direction, -direction
     output = region.output_pu[at] / np.exp(1j * np.angle(region.voltage_pu[at]))
-    error, free = 0.1 * np.abs(output) + region.output_error_pu[at] + 0.01, np.full(len(at), 0.05)
-    mean = np.stack([-output.real, output.imag, np.zeros(len(at))], axis=1)
-    sigma, running = np.stack([error, error, free], axis=1), region.generating[at]
+    mean, free = (
+        np.stack([-output.real, output.imag, np.zeros(len(at))], axis=1),
+        np.full(len(at), 0.05),
+    )
+    error = 0.1 * np.abs(mean[:, :2]) + region.output_error_pu[at] + 0.01
+    sigma, running = np.column_stack([error, free]), region.generating[at]
     # A fault leaves every machine's reactive power unsettled.
     telling = np.abs(output.real if region.step.after_fault else output) > LEAST_OUTPUT_PU
     log_prior = np.where(running & telling, 1.0, _NEVER)

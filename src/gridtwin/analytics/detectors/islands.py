@@ -191,6 +191,7 @@ class Islands(SceneDetector):
         scene.in_cut[island.cut] = scene.beliefs.apart[island.buses] = False
         self._islands.remove(island)
         self._ticks.clear()
+        scene.steps.start_anew()
         scene.disturbed_ns = end_ns
 
     def _rejoined_ns(self, island: _Island, tick: Tick) -> int | None:

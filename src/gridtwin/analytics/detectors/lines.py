@@ -54,6 +54,8 @@ class Lines(SceneDetector):
         self._open: dict[int, Finding] = {}
         self._doubted: dict[int, list[int]] = {}
         """For a branch whose own currents belie the belief: since when, and the ticks for it."""
+        self._withheld: dict[int, int] = {}
+        """Branches that opened together, and until which tick they may prove an island's cut."""
         self._earlier = tuple[Tick, ...]()
         for event in holding:
             if event.bus is not None and event.to_bus is not None:
@@ -74,18 +76,25 @@ class Lines(SceneDetector):
             if not is_open[row]:
                 is_open[row] = scene.found_open[row] = True
                 self._open[row] = self._by_step(cause)
-            elif scene.found_open[row]:
+            elif scene.found_open[row] and not scene.in_cut[row]:
                 is_open[row] = scene.found_open[row] = False
                 closed_ns[row] = cause.start_ns
         self._by_own_currents(tick)
-        for row in np.flatnonzero(is_open & ~scene.in_cut).tolist():
-            if row not in self._open:
-                self._open[row] = self._without_step(row, tick)
+        rows = np.flatnonzero(is_open & ~scene.in_cut).tolist()
+        new = {row: self._without_step(row, tick) for row in rows if row not in self._open}
+        self._open |= new
+        if len(new) > 1:
+            self._withheld |= dict.fromkeys(new, tick.index + scene.steps.after_ticks - 1)
         for row, finding in list(self._open.items()):
-            if not is_open[row]:
+            if row in self._withheld and scene.in_cut[row]:
+                del self._open[row], self._withheld[row]
+            elif not is_open[row]:
+                self._withheld.pop(row, None)
                 end_ns = closed_ns.get(row, scene.switched.get(row, tick.start_ns))
-                finding = replace(self._open.pop(row), end_ns=end_ns)
-            yield finding
+                yield replace(self._open.pop(row), end_ns=end_ns)
+            elif tick.index >= self._withheld.get(row, 0):
+                self._withheld.pop(row, None)
+                yield finding
         self._earlier = (*self._earlier[-2:], tick)
 
     def _by_step(self, cause: Cause) -> Finding:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridtwin.analytics.causes.suspects import Kind
 from gridtwin.analytics.detector import Finding
 from gridtwin.analytics.detectors.lasting import Lasting
 from gridtwin.analytics.scene import Scene, SceneDetector, as_finding
@@ -56,6 +57,9 @@ class Overloads(SceneDetector):
         sigma = scene.sigma_pu(tick)
         error = _MEASURED_ERROR + self._lever * np.hypot(sigma[self._from], sigma[self._to])
         entering = (share > 1 + error) & ~scene.misled[self._from] & ~scene.misled[self._to]
+        if scene.caused(Kind.BRANCH):
+            # Until now the estimator has had that branch wrong, and with it the flows around it.
+            entering &= self._lever == 0
         self._over.update(entering, share < 1 - HYSTERESIS, tick.start_ns)
         for index in np.flatnonzero(self._over.active & entering).tolist():
             before, loading = self._findings.get(index), share[index] * scene.limits.max_loading

@@ -15,7 +15,8 @@ _SPIKE = 5.0
 def mended(stored: Float32Array, angles: BoolArray) -> FloatArray:
     """Gaps bridged, angles unwrapped and spikes cut. A series that is mostly gap becomes zero."""
     count, width = stored.shape
-    series, plain, moves = np.zeros((width, count)), np.empty(count), np.zeros(count + 1)
+    series, moves = np.zeros((width, count)), np.zeros(count + 1)
+    plain, peak = np.empty(count), np.empty(count)
     for column in range(width):
         values, last, known = series[column], -1, 0
         for row in range(count):
@@ -37,12 +38,16 @@ def mended(stored: Float32Array, angles: BoolArray) -> FloatArray:
             before = values[row - 1 if row else 2]
             after = values[row + 1 if row < count - 1 else count - 3]
             plain[row] = min(max(values[row], min(before, after)), max(before, after))
+            peak[row] = abs(values[row] - plain[row])
             moves[row + 1] = moves[row] + (abs(plain[row] - plain[row - 1]) if row else 0)
         # Each is also held against the moves around it, because a ringdown begins large.
         for row in range(count if known >= 3 else 0):
             first, stop = max(row - 4, 0), min(row + 5, count)
             usual = max((moves[stop] - moves[first]) / (stop - first), moves[count] / count)
-            if abs(values[row] - plain[row]) > _SPIKE * usual:
+            # A sine of three or four ticks a cycle is all peaks, and has others on both sides.
+            earlier = peak[max(row - 8, 0) : row].max() if row > 3 else np.inf
+            later = peak[row + 1 : row + 9].max() if row < count - 4 else np.inf
+            if peak[row] > max(_SPIKE * usual, 2 * min(earlier, later)):
                 values[row] = plain[row]
     return series.T
 
@@ -58,9 +63,11 @@ def detrended(series: FloatArray, degree: int) -> FloatArray:
 
 
 def noise_of(series: FloatArray) -> FloatArray:
-    """The σ of each one's white noise, from differences high enough to be blind to a swing."""
-    noise: FloatArray = np.abs(np.diff(series, 4, axis=0)).mean(axis=0) * np.sqrt(np.pi / 140)
-    return noise
+    """The σ of each one's white noise, from the median of its spectrum, which no swing moves."""
+    window = np.hanning(len(series) + 2)[1:-1]
+    spectrum = np.abs(np.fft.rfft(detrended(series, 1) * window[:, None], axis=0))
+    middle = np.median(spectrum[len(spectrum) // 4 :], axis=0)
+    return np.asarray(middle / np.sqrt(np.log(2) * window @ window))
 
 
 def components(series: FloatArray, noise: FloatArray, count: int) -> FloatArray:

@@ -22,6 +22,12 @@ class Tone:
     """Of the series' energy."""
     damping_ratio: float
     """By its first and its last third."""
+    cycles: float
+
+    @property
+    def is_clear(self) -> bool:
+        """The loads' own wandering can pass for a few slow cycles."""
+        return self.share > (0.7 if self.cycles > 1.5 * LEAST_CYCLES else 0.85)
 
 
 def strongest_tone(series: FloatArray, step_s: float) -> Tone | None:
@@ -39,7 +45,8 @@ def strongest_tone(series: FloatArray, step_s: float) -> Tone | None:
     )
     decay = np.log((first + 1e-12) / (last + 1e-12)) / ((count - third) * step_s)
     share = amplitude**2 / 2 / float(np.mean(series**2))
-    return Tone(frequency_hz, amplitude, share, float(decay / (2 * np.pi * frequency_hz)))
+    damping_ratio = float(decay / (2 * np.pi * frequency_hz))
+    return Tone(frequency_hz, amplitude, share, damping_ratio, frequency_hz * count * step_s)
 
 
 def amplitudes(series: FloatArray, frequency_hz: float, step_s: float) -> ComplexArray:

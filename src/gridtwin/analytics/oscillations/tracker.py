@@ -38,10 +38,11 @@ SHORT_S, LONG_S = 8.0, 32.0
 SETTLING_S, LEAST_RINGDOWN_S, RINGDOWN_S = 0.15, 6.0, 12.0
 LEAST_AMBIENT_S = 60.0
 UNDAMPED = 0.01
-CONTRAST = 4.0
-"""How far a new oscillation must stand above what was usual at its frequency."""
+CONTRAST = 6.0
+"""How far a new oscillation must stand above the calmest quarter of the past at its frequency."""
 SOURCES, MOST_MODES = 10, 500
 _FADED = 0.3
+_SAME_HZ = 0.1
 _FOLLOWED = 32
 _LEAST_TICKS = 16
 
@@ -176,7 +177,7 @@ class Tracker:
             sizes = (series[:, columns] @ principal).std(axis=0)
             for weights in principal.T[sizes > sizes[0] / 2]:
                 tone = strongest_tone(series[:, columns] @ weights, history.step_s)
-                if tone and tone.share > 0.7 and tone.damping_ratio < UNDAMPED:
+                if tone and tone.is_clear and tone.damping_ratio < UNDAMPED:
                     one = _Sustained(tone.frequency_hz, columns, weights, 0, tone.amplitude)
                     if self._is_news(one, tone, count) and self._describe(one).matters:
                         self._end_calm(history.now_ns)
@@ -189,17 +190,27 @@ class Tracker:
         faint = np.flatnonzero(amplitude[: -count // 3] < _FADED * amplitude[-count:].mean())
         began = int(faint[-1]) if len(faint) else 0
         one.start_ns = history.time_ns(len(amplitude) - 1 - began)
+        told = (
+            mode
+            for mode in self._modes
+            if mode.origin == "sustained" and mode.end_ns > one.start_ns
+        )
+        if any(abs(mode.frequency_hz - one.frequency_hz) < _SAME_HZ for mode in told):
+            return False
         before = amplitude[: min(began, len(amplitude) - count) or 0]
-        stands_out = len(before) >= count // 2 and tone.amplitude > CONTRAST * np.median(before)
+        stands_out = len(before) >= count // 2 and tone.amplitude > CONTRAST * np.quantile(
+            before, 0.25
+        )
         steady = count * history.step_s >= LONG_S - 1 and tone.share > 0.9
         steady &= (
             float(np.ptp(np.quantile(amplitude[-count:], (0.05, 0.95)))) < 0.25 * tone.amplitude
         )
         if amplitude[-count // 2 :].mean() < 0.55 * np.quantile(amplitude[began:], 0.9):
             return False
-        # A ringdown of close modes beats, and can seem to hold.
+        # A ringdown of close modes beats, and can seem to hold. It does not go on growing.
         rung = abs(one.start_ns - self._disturbed_ns) < _ns(SHORT_S)
         rung &= history.now_ns - self._disturbed_ns < _ns(RINGDOWN_S)
+        rung &= amplitude[-count // 3 :].mean() < amplitude[-count : -count // 3].max()
         return bool((stands_out or steady) and tone.amplitude > 10 / np.sqrt(count) and not rung)
 
     def _envelope(self, one: _Sustained, count: int) -> FloatArray:
@@ -232,7 +243,7 @@ class Tracker:
         count = max(min(self._ticks_since(one.start_ns), history.ticks_in(LONG_S)), _LEAST_TICKS)
         series = history.series(count)
         tone = strongest_tone(detrended(series[:, one.columns] @ one.weights, 3), step_s)
-        if tone and abs(tone.frequency_hz - one.frequency_hz) < 0.1:
+        if tone and abs(tone.frequency_hz - one.frequency_hz) < _SAME_HZ:
             one.frequency_hz = tone.frequency_hz
         pole = Pole(2j * np.pi * one.frequency_hz, np.nan, 1.0)
         mode = mode_of(
