@@ -45,8 +45,8 @@ def mended(stored: Float32Array, angles: BoolArray) -> FloatArray:
             first, stop = max(row - 4, 0), min(row + 5, count)
             usual = max((moves[stop] - moves[first]) / (stop - first), moves[count] / count)
             # A sine of three or four ticks a cycle is all peaks, and has others on both sides.
-            earlier = peak[max(row - 8, 0) : row].max() if row > 3 else np.inf
-            later = peak[row + 1 : row + 9].max() if row < count - 4 else np.inf
+            earlier = peak[row - 8 : row].max() if row >= 8 else np.inf
+            later = peak[row + 1 : row + 9].max() if row < count - 8 else np.inf
             if peak[row] > max(_SPIKE * usual, 2 * min(earlier, later)):
                 values[row] = plain[row]
     return series.T
