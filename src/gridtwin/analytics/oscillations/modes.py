@@ -66,9 +66,12 @@ def ringdown_modes(history: History, count: int, ago: int) -> list[Mode]:
     series = history.series(count, ago)
     swings = detrended(series, 3)
     # The end of a ringdown shows the noise best. No series may outvote all others by having none.
-    noise = np.maximum(noise_floored(history, series[count // 2 :]), 0.02 * swings.std(axis=0))
-    weights = components(swings, noise, 6)
-    floor = (1 + np.sqrt(series.shape[1] / count)) * _ABOVE_NOISE
+    end = series[count // 2 :]
+    noise = np.maximum(noise_floored(history, end), 0.02 * swings.std(axis=0))
+    # One that the loads keep stirring counts for less, too.
+    weights = components(swings, np.maximum(noise, detrended(end, 3).std(axis=0)), 6)
+    floor = np.linalg.norm(weights * noise[:, None], axis=0) * _ABOVE_NOISE
+    floor *= 1 + np.sqrt(series.shape[1] / count)
     weights = weights[:, (swings @ weights).std(axis=0) > floor]
     if not weights.size:
         return []

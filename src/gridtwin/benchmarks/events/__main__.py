@@ -33,7 +33,7 @@ def main(
     scenario: Annotated[str | None, typer.Option(help="Its own events are left out.")] = None,
     fleet: str = "default",
     estimator: str = "guided",
-    seed: int = 100,
+    seed: int = 200,
 ) -> None:
     """Score the detectors against the simulator. Each rate gets a seed of its own."""
     usual = {Trial.DYNAMIC: "swing", Trial.CALM: "clean"}.get(trial, "default")
