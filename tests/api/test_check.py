@@ -130,6 +130,18 @@ def test_a_draft_suggests_buses_from_names_and_voltage_levels(ieee30):
     assert rows[1]["to_bus"] == "" and "4 Hancock 132 or 13" in rows[1]["note"]
 
 
+def test_a_draft_finds_each_lines_breaker_and_leaves_out_neutrals(ieee30):
+    sizes = {"I1 KUMIS": 90, "I1 ROANOKE": 80, "I1 OTHER": 70, "IN": 0.4, "I Neutral": 1, "3I0": 1}
+    phasors = [SeenPhasor(name, True, size, "A") for name, size in sizes.items()]
+    bits = ("TRIP KUMIS", "BRK ROANOKE", "CB Kumis status")
+    rows = draft_rows(ieee30.network, [SeenPmu("PMU 2", 1, 60, phasors, bits)])
+    assert {row["signal"]: row.get("breaker") for row in rows} == {
+        "I1 KUMIS": "CB Kumis status",
+        "I1 ROANOKE": "BRK ROANOKE",
+        "I1 OTHER": None,
+    }
+
+
 @pytest.mark.parametrize("scale", [0.4, 1 / ROOT3, 0.9])
 def test_a_sag_that_the_currents_bear_out_is_no_mistake(ieee30, measured, scale):
     assert findings(ieee30, measured * scale, {}) == {}

@@ -67,7 +67,11 @@ def test_an_impossible_placement_names_the_bus():
 
 def test_the_command_prints_bus_numbers(gridtwin):
     result = gridtwin("place", "--grid", "ieee14", "--keep", "2,6, 9", "--forbid", "8", "--json")
-    assert json.loads(result.stdout.splitlines()[-1]) == {"pmus": [2, 6, 7, 9], "added": [7]}
+    assert json.loads(result.stdout.splitlines()[-1]) == {
+        "pmus": [2, 6, 7, 9],
+        "added": [7],
+        "unproven": 0,
+    }
 
 
 def extended(folder, grid, rows, **options):
@@ -98,3 +102,20 @@ def test_a_redundant_fleet_that_counts_on_injections_survives_the_loss_of_any_pm
 def test_one_injection_does_not_stand_in_for_two_pmus(tmp_path):
     with pytest.raises(InputError, match="each stands in for only one"):
         extended(tmp_path, "ieee14", "7,\n7,injection", forbid=[4, 7, 8, 9, 10, 14])
+
+
+def test_a_search_that_runs_out_of_time_gives_its_best_and_says_so(gridtwin, tmp_path):
+    side = 22
+    buses = [f"{bus} {1 if bus > 1 else 3} 0 0 0 0 1 1 0 0" for bus in range(1, side**2 + 1)]
+    pairs = [(bus, bus + 1) for bus in range(1, side**2) if bus % side]
+    pairs += [(bus, bus + side) for bus in range(1, side**2 - side + 1)]
+    lines = [f"{one} {other} 0 .1 0 0 0 0 0 0 1" for one, other in pairs]
+    case = tmp_path / "lattice.m"
+    case.write_text(
+        f"mpc.baseMVA = 100;\nmpc.bus = [{';'.join(buses)}];\nmpc.branch = [{';'.join(lines)}];"
+    )
+    said = gridtwin("place", "--grid", case, "--seconds", 1, "--json").stdout
+    found = json.loads(said.splitlines()[-1])
+    assert sightings(load_grid(case), found["pmus"]).all() and "may not be the fewest" in said
+    # Chang's formula, proven by Gonçalves and others in 2011, gives the true least number.
+    assert len(found["pmus"]) - found["unproven"] <= (side + 2) ** 2 // 5 - 4 <= len(found["pmus"])

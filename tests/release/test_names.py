@@ -16,9 +16,8 @@ def required(defaults):
 @pytest.mark.parametrize("command", NAMES["commands"])
 def test_a_command_takes_its_flags_as_before_and_needs_no_new_one(command):
     then, now = NAMES["commands"][command], surface.commands()[command]
-    assert {flag: now.get(flag, {}).get("takes") for flag in then} == {
-        flag: then[flag]["takes"] for flag in then
-    }
+    changes = {(then[flag]["takes"], now.get(flag, {}).get("takes")) for flag in then}
+    assert {(old, new) for old, new in changes if old != new} <= {("one", "many")}
     assert_same_defaults(*({flag: one[flag]["default"] for flag in one} for one in (now, then)))
 
 

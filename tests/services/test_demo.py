@@ -130,3 +130,12 @@ def test_a_runs_name_is_refused_for_another_fleet(ieee30, fleet_of, tmp_path):
     demo_of(ieee30, tmp_path, (Arrival(at_ms(0), [frames(ieee30, SLOT)]) for _ in [0])).run()
     with pytest.raises(InputError, match=r"another fleet \(ieee30 at 60 Hz\)"):
         demo_of(fleet_of("ieee14"), tmp_path, iter(()))
+
+
+def test_a_table_that_says_where_it_measures_needs_no_fleet(gridtwin, tmp_path):
+    rows = [f"{row / 50},1.04,0,0.5,-10" for row in range(5)]
+    table = tmp_path / "phasors.csv"
+    table.write_text("\n".join(["time,V5_mag,V5_ang,I5-7_mag,I5-7_ang", *rows]))
+    flags = ("--no-browser", "--port", 0, "--store", tmp_path / "store.sqlite")
+    said = gridtwin("demo", "--input", table, *flags).stdout
+    assert "1 PMUs at 50 Hz" in said and "5 of 5 snapshots" in said

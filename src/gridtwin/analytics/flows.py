@@ -1,6 +1,6 @@
 """The power that a state sends through each branch, and how heavily that loads it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.formats.tables.output import TIME, TableWriter
+from gridtwin.formats.tables.results import Write
 from gridtwin.grid.network import Network
 from gridtwin.phasors.estimates import Estimate
 
@@ -75,13 +76,7 @@ def flow_columns(network: Network, time_ns: IntArray, found: Sequence[Flows]) ->
 
 
 @contextmanager
-def flow_table(
-    network: Network, path: Path | None, resolution_ns: int
-) -> Iterator[Callable[[IntArray, list[Estimate]], None] | None]:
-    """Yields what writes the flows of some estimates under their times, if there is a path."""
-    if path is None:
-        yield None
-        return
+def flow_table(network: Network, path: Path, resolution_ns: int) -> Iterator[Write]:
     with TableWriter(path, FLOWS, resolution_ns) as writer:
 
         def write(time_ns: IntArray, estimates: list[Estimate]) -> None:

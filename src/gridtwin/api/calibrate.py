@@ -56,6 +56,7 @@ def calibrate(
     case_output: str | Path | None = None,
     listen_s: float = 120,
     progress: bool = False,
+    time: str | None = None,
 ) -> CalibrationReport:
     """Calibrate on tables, raw C37.118 files, or `listen_s` of live devices.
 
@@ -65,12 +66,10 @@ def calibrate(
     accuracy = accuracy_of(case_tolerance_percent, instrument_tolerance_percent)
     check_size(network)
     _check_outputs({".toml": output, ".m": case_output}, [grid, fleet, *sources])
-    with (
-        progress_bar("Reading", progress) as report,
-        open_snapshots(network, fleet, sources, rate_hz, listen_s, report) as (wiring, snapshots),
-    ):
-        pmus = accuracy.of(wiring.fleet)
-        sound, notes = _without_mistakes(pmus, snapshots)
+    doing = "Gathering" * progress
+    with open_snapshots(network, fleet, sources, rate_hz, listen_s, time, doing) as snapshots:
+        pmus = accuracy.of(snapshots.wiring.fleet)
+        sound, notes = _without_mistakes(pmus, iter(snapshots))
         points = points_of(pmus, sound)
     with progress_bar("Fitting", progress) as report:
         fitted = calibrate_points(pmus, points, report)

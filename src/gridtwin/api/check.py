@@ -63,6 +63,7 @@ def check_fleet(
     case_tolerance_percent: float | None = None,
     instrument_tolerance_percent: float | None = None,
     calibration: str | Path | None = None,
+    time: str | None = None,
 ) -> FleetCheck:
     """Check a fleet, and with `data` (tables, raw C37.118 files or addresses) each channel too.
 
@@ -71,8 +72,9 @@ def check_fleet(
     network = load_grid(grid)
     sources = [data] if isinstance(data, str | Path) else data
     accuracy = accuracy_of(case_tolerance_percent, instrument_tolerance_percent, calibration)
-    with open_snapshots(network, fleet, sources, rate_hz, _LISTEN_S) as (wiring, stream):
-        pmus, snapshots = accuracy.of(wiring.fleet), list(islice(stream, WINDOW))
+    with open_snapshots(network, fleet, sources, rate_hz, _LISTEN_S, time) as read:
+        wiring, snapshots = read.wiring, list(islice(read, WINDOW))
+    pmus = accuracy.of(wiring.fleet)
     if sources and not snapshots:
         raise GridtwinError("No frame of this fleet came. `gridtwin inspect` shows what is sent.")
     seen = coverage(pmus)

@@ -1,11 +1,13 @@
-"""A table of phasors to a table of states."""
+"""A recording of phasors to a table of states."""
 
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 from gridtwin.analytics.flows import flow_table
 from gridtwin.errors import InputError
 from gridtwin.fleet.accuracy import accuracy_of
-from gridtwin.formats.tables.output import STATES, TableWriter
+from gridtwin.formats.tables.results import checks_table, distrusted_table, states_table
 from gridtwin.formats.tables.scada import read_scada
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.network import Network
@@ -14,8 +16,8 @@ from gridtwin.model.learning.teaching import Teacher
 from gridtwin.model.panel import Panel
 from gridtwin.model.registry import default_estimators
 from gridtwin.processors.batch import TableSummary, estimate_all
-from gridtwin.producers.recordings import Files, are_raw, find_files, read_tables
-from gridtwin.textio.progress import progress_bar
+from gridtwin.producers.recordings import Files, find_files
+from gridtwin.producers.snapshots import open_snapshots
 
 
 def estimate_table(
@@ -23,7 +25,7 @@ def estimate_table(
     phasors: Files,
     output: str | Path,
     *,
-    estimator: str | None = None,
+    estimator: str | Sequence[str] | None = None,
     fleet: str | Path | None = None,
     rate_hz: int | None = None,
     device: str = "auto",
@@ -35,38 +37,50 @@ def estimate_table(
     calibration: str | Path | None = None,
     learn: bool = False,
     scada: str | Path | None = None,
+    checks: str | Path | None = None,
+    distrusted: str | Path | None = None,
+    time: str | None = None,
 ) -> TableSummary:
-    """Estimate each instant of the `phasors` tables, and write the states as CSV or Parquet.
+    """Estimate each instant of the `phasors`, and write the states as CSV or Parquet.
 
-    Without a fleet, the tables must say where each phasor is measured. Without a rate, they
-    are read at their own. Each instant stands alone, unless `learn` or a `scada` table is given.
+    Without a fleet, tables must say where each phasor is measured. Without a rate, they are read
+    at their own. Each instant stands alone, unless `learn` or a `scada` table is given. The first
+    estimator is the main one, whose `flows` are written.
     """
-    network, files, output = load_grid(grid), find_files(phasors), Path(output)
-    flows = None if flows is None else Path(flows)
-    for path in filter(None, (output, flows)):
-        if path.exists() and any(path.samefile(file) for file in files):
-            raise InputError(
-                f"{path} is an input too, and would be overwritten. Name another file."
-            )
-    if flows and flows.resolve() == output.resolve():
-        raise InputError(f"{output} cannot hold both the states and the flows. Name two files.")
+    network, files = load_grid(grid), find_files(phasors)
+    _check_outputs([Path(one) for one in (output, flows, checks, distrusted) if one], files)
     options = EstimatorOptions(device, None if model is None else Path(model))
     accuracy = accuracy_of(case_tolerance_percent, instrument_tolerance_percent, calibration)
     slow = [] if scada is None else read_scada(Path(scada))
-    if are_raw(files):
-        raise InputError(
-            f"{files[0]} holds C37.118 frames, not a table. Run it with `gridtwin demo --source`."
+    names = [estimator] if isinstance(estimator, str) else list(dict.fromkeys(estimator or ()))
+    with ExitStack() as stack:
+        doing = "Estimating" * progress
+        read = stack.enter_context(open_snapshots(network, fleet, files, rate_hz, 0, time, doing))
+        pmus, timed, step_ns = accuracy.of(read.wiring.fleet), read.timed, read.resolution_ns
+        names = names or default_estimators(pmus)[:1]
+        panel, tables = (
+            Panel(pmus, names, options),
+            [states_table(network, names, Path(output), step_ns)],
         )
-    with read_tables(files, progress) as recording:
-        wiring = recording.wiring(network, fleet, rate_hz)
-        pmus = accuracy.of(wiring.fleet)
-        panel = Panel(pmus, [estimator or default_estimators(pmus)[0]], options)
-        with (
-            TableWriter(output, STATES, recording.resolution_ns) as writer,
-            flow_table(pmus.best_network, flows, recording.resolution_ns) as write_flows,
-            progress_bar("Estimating", progress) as report,
-        ):
-            timed = recording.snapshots(wiring, report)
-            if learn or slow:
-                timed = Teacher(pmus, calibrating=learn).through(timed, slow)
-            return estimate_all(panel, timed, writer, write_flows)
+        if flows:
+            tables.append(flow_table(pmus.best_network, Path(flows), step_ns))
+        if checks:
+            tables.append(checks_table(Path(checks), step_ns))
+        if distrusted:
+            tables.append(distrusted_table(pmus, names, Path(distrusted), step_ns))
+        if learn or slow:
+            timed = Teacher(pmus, calibrating=learn).through(timed, slow)
+        summary = estimate_all(panel, timed, [stack.enter_context(table) for table in tables])
+        if not summary.instants:
+            raise InputError("No frame is of this fleet. `gridtwin inspect` shows what was sent.")
+    return summary
+
+
+def _check_outputs(outputs: list[Path], inputs: list[Path]) -> None:
+    for path in outputs:
+        if path.exists() and any(path.samefile(file) for file in inputs):
+            raise InputError(
+                f"{path} is an input too, and would be overwritten. Name another file."
+            )
+        if sum(path.resolve() == other.resolve() for other in outputs) > 1:
+            raise InputError(f"{path} cannot hold two tables. Name two files.")

@@ -9,11 +9,12 @@ from gridtwin.fleet.files import write_fleet_file
 from gridtwin.formats.c37118.parser import unpacked
 from gridtwin.formats.drafts import draft_rows
 from gridtwin.formats.survey import Inspection, survey_stream, survey_tables
+from gridtwin.formats.tables.recording import Recording
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.network import Network
 from gridtwin.producers.address import parse_address
 from gridtwin.producers.devices import listen
-from gridtwin.producers.recordings import are_addresses, are_raw, find_files, read_tables
+from gridtwin.producers.recordings import are_addresses, open_files
 from gridtwin.producers.replay import raw_messages
 
 
@@ -23,6 +24,7 @@ def inspect(
     duration_s: float = 2,
     grid: str | Path | Network | None = None,
     output: str | Path | None = None,
+    time: str | None = None,
 ) -> Inspection:
     """Read files whole, or listen to each address for `duration_s`.
 
@@ -36,12 +38,13 @@ def inspect(
     if are_addresses(names):
         for name in names:
             survey_stream(listen(parse_address(str(name)), duration_s, counts), str(name), result)
-    elif are_raw(paths := find_files(names)):
-        for path in paths:
-            survey_stream(map(unpacked, raw_messages(path, counts)), str(path), result)
     else:
-        with read_tables(paths) as recording:
-            result = survey_tables(recording)
+        with open_files(names, time) as found:
+            if isinstance(found, Recording):
+                result = survey_tables(found)
+            else:
+                for path in found:
+                    survey_stream(map(unpacked, raw_messages(path, counts)), path.name, result)
     result.damaged, result.unreadable = counts["damaged"], counts["unreadable"]
     if output is not None:
         write_fleet_file(Path(output), draft_rows(network, result.pmus))

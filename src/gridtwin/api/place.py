@@ -7,7 +7,7 @@ from pathlib import Path
 from gridtwin.fleet.files import Cells, rows_of, write_fleet_file
 from gridtwin.fleet.fleet import DEFAULT_RATE_HZ, fleet_at
 from gridtwin.fleet.loading import load_wiring
-from gridtwin.fleet.placement import place_pmus
+from gridtwin.fleet.placement import LONGEST_S, search
 from gridtwin.fleet.places import find_bus, name_key
 from gridtwin.fleet.wiring import default_wiring
 from gridtwin.grid.cases import load_grid
@@ -20,6 +20,8 @@ class Placement:
     """The number of each PMU's bus, in ascending order."""
     added: list[int]
     """Those of `pmus` that were neither kept nor in the extended fleet."""
+    unproven: int = 0
+    """So many fewer might do, for all that the search could tell in its time."""
 
 
 def place(
@@ -31,17 +33,25 @@ def place(
     extend: str | Path | None = None,
     rate_hz: int | None = None,
     output: str | Path | None = None,
+    seconds: float = LONGEST_S,
 ) -> Placement:
     """The fewest PMUs that observe every bus; if `redundant`, also after the loss of any one.
 
     `keep` and `forbid` take bus numbers or names, and `extend` a fleet to add to. `output` is a
-    fleet file to write.
+    fleet file to write. After `seconds` the best fleet so far stands.
     """
     network = load_grid(grid)
     kept, forbidden = ({find_bus(network, str(bus)) for bus in buses} for buses in (keep, forbid))
     old = None if extend is None else load_wiring(network, extend, rate_hz)
     existing = old.fleet if old else None
-    rows = place_pmus(network, keep=kept, forbid=forbidden, redundant=redundant, existing=existing)
+    rows, least = search(
+        network,
+        keep=kept,
+        forbid=forbidden,
+        redundant=redundant,
+        existing=existing,
+        longest_s=seconds,
+    )
     if output is not None:
         if rate_hz is None:
             rate_hz = existing.rate_hz if existing else DEFAULT_RATE_HZ
@@ -54,4 +64,4 @@ def place(
     number = network.buses.number
     before = number[existing.pmus.bus].tolist() if existing else []
     added = [int(number[row]) for row in rows if row not in kept]
-    return Placement(sorted(before + number[rows].tolist()), sorted(added))
+    return Placement(sorted(before + number[rows].tolist()), sorted(added), len(rows) - least)

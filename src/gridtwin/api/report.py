@@ -14,17 +14,17 @@ from gridtwin.errors import InputError
 from gridtwin.fleet.accuracy import accuracy_of
 from gridtwin.formats.c37118.parser import unpacked
 from gridtwin.formats.series import Series, series_of_streams, series_of_tables
+from gridtwin.formats.tables.recording import Recording
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.network import Network
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.panel import Panel
 from gridtwin.producers.address import parse_address
 from gridtwin.producers.devices import listen
-from gridtwin.producers.recordings import Files, are_addresses, are_raw, find_files, read_tables
+from gridtwin.producers.recordings import Files, are_addresses, find_files, open_files
 from gridtwin.producers.replay import raw_messages
 from gridtwin.producers.snapshots import open_snapshots
 from gridtwin.services.settings import Settings, load_settings
-from gridtwin.textio.progress import progress_bar
 from gridtwin.textio.strict_json import strict_json
 from gridtwin.textio.text import first_few, writing
 
@@ -45,6 +45,7 @@ def report(
     case_tolerance_percent: float | None = None,
     instrument_tolerance_percent: float | None = None,
     calibration: str | Path | None = None,
+    time: str | None = None,
 ) -> Report:
     """The events and modes in tables, raw C37.118 files or `listen_s` of live devices.
 
@@ -64,14 +65,12 @@ def report(
             raise InputError(
                 "Fleets, rates, tolerances, limits and detectors need a grid. Give --grid too."
             )
-        made = report_off_grid(subject, _series(sources, listen_s, progress), settings)
+        made = report_off_grid(subject, _series(sources, listen_s, time, progress), settings)
     else:
         network = load_grid(grid)
-        with (
-            progress_bar("Watching", progress) as done,
-            open_snapshots(network, fleet, sources, rate_hz, listen_s, done) as (wiring, snapshots),
-        ):
-            panel = Panel(accuracy.of(wiring.fleet), [estimator], EstimatorOptions("cpu"))
+        doing = "Watching" * progress
+        with open_snapshots(network, fleet, sources, rate_hz, listen_s, time, doing) as snapshots:
+            panel = Panel(accuracy.of(snapshots.wiring.fleet), [estimator], EstimatorOptions("cpu"))
             made = report_on_grid(f"{subject} on {network.name}", panel, snapshots, settings)
     return _written(made, output)
 
@@ -110,7 +109,9 @@ def _written(made: Report, output: str | Path | None) -> Report:
     return made
 
 
-def _series(sources: Sequence[str | Path], listen_s: float, progress: bool) -> Series:
+def _series(
+    sources: Sequence[str | Path], listen_s: float, time: str | None, progress: bool
+) -> Series:
     if are_addresses(sources):
         if len(sources) > 1:
             raise InputError(
@@ -118,7 +119,7 @@ def _series(sources: Sequence[str | Path], listen_s: float, progress: bool) -> S
                 "`gridtwin gateway --record`, and report on the files."
             )
         return series_of_streams([listen(parse_address(str(sources[0])), listen_s, Counter())])
-    if are_raw(paths := find_files(sources)):
-        return series_of_streams(map(unpacked, raw_messages(path, Counter())) for path in paths)
-    with read_tables(paths, progress) as recording:
-        return series_of_tables(recording)
+    with open_files(sources, time, progress) as found:
+        if isinstance(found, Recording):
+            return series_of_tables(found)
+        return series_of_streams(map(unpacked, raw_messages(path, Counter())) for path in found)

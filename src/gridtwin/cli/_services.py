@@ -21,6 +21,7 @@ from gridtwin.cli._shared import (
     MODEL_HELP,
     SCADA_HELP,
     SCENARIO_HELP,
+    TIME_HELP,
 )
 
 if TYPE_CHECKING:
@@ -70,6 +71,7 @@ LearnFlag = Annotated[
     bool | None, sets("learning.enabled", help="Learn while running.", default="learn")
 ]
 ScadaFlag = Annotated[Path | None, sets("learning.scada", help=SCADA_HELP)]
+TimeFlag = Annotated[str | None, sets("gateway.time", help=TIME_HELP)]
 KafkaFlag = Annotated[
     str | None, sets("kafka.servers", help="Kafka's host:port.", default="127.0.0.1:9092")
 ]

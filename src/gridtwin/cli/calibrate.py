@@ -6,10 +6,12 @@ import typer
 
 from gridtwin.cli._shared import (
     FLEET_HELP,
+    INPUT_HELP,
     CaseToleranceOption,
     GridOption,
     InstrumentToleranceOption,
     JsonOption,
+    TimeOption,
     print_json,
 )
 
@@ -18,10 +20,7 @@ _NAMED, _EXAMPLES = 20, 3
 
 def command(
     grid: GridOption,
-    inputs: Annotated[
-        list[str],
-        typer.Option("--input", help="A table, a raw C37.118 file or an address. Repeatable."),
-    ],
+    inputs: Annotated[list[str], typer.Option("--input", help=INPUT_HELP)],
     output: Annotated[Path, typer.Option(help="The calibration: a .toml file.")],
     fleet: Annotated[str | None, typer.Option(help=FLEET_HELP)] = None,
     rate: Annotated[int | None, typer.Option(help="Overrides the fleet's rate.")] = None,
@@ -31,6 +30,7 @@ def command(
         Path | None, typer.Option(help="Also write the corrected case, as a MATPOWER .m file.")
     ] = None,
     duration: Annotated[float, typer.Option(min=1, help="Seconds to listen to an address.")] = 120,
+    time: TimeOption = None,
     json: JsonOption = False,
 ) -> None:
     """Learn from a recording how wrong each line and each instrument is."""
@@ -47,6 +47,7 @@ def command(
         case_output=case_output,
         listen_s=duration,
         progress=True,
+        time=time,
     )
     print(
         f"Calibrated on {report.operating_points} operating points, between which a typical "

@@ -9,8 +9,10 @@ from gridtwin.cli._shared import (
     CalibrationOption,
     CaseToleranceOption,
     GridOption,
+    InputsOption,
     InstrumentToleranceOption,
     JsonOption,
+    TimeOption,
     print_json,
 )
 from gridtwin.textio.text import first_few
@@ -21,16 +23,12 @@ _NAMED = 30
 def command(
     grid: GridOption,
     fleet: Annotated[str | None, typer.Option(help=FLEET_HELP)] = None,
-    inputs: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--input", help="Data: a table, a raw C37.118 file or an address. Repeatable."
-        ),
-    ] = None,
+    inputs: InputsOption = None,
     rate: Annotated[int | None, typer.Option(help="Overrides the fleet's rate.")] = None,
     case_tolerance: CaseToleranceOption = None,
     instrument_tolerance: InstrumentToleranceOption = None,
     calibration: CalibrationOption = None,
+    time: TimeOption = None,
     json: JsonOption = False,
 ) -> None:
     """Tell what a fleet can and cannot see and, given data, which channels and lines look wrong."""
@@ -44,6 +42,7 @@ def command(
         case_tolerance_percent=case_tolerance,
         instrument_tolerance_percent=instrument_tolerance,
         calibration=calibration,
+        time=time,
     )
     print(f"{result.pmus} PMUs with {result.channels} phasors on {result.buses} buses")
     _list("Unobserved buses", result.unobserved)

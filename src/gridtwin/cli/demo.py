@@ -5,7 +5,7 @@ import typer
 
 from gridtwin.cli import _services as flags
 from gridtwin.cli._page import open_browser
-from gridtwin.cli._shared import JsonOption, print_json
+from gridtwin.cli._shared import INPUT_HELP, JsonOption, print_json
 
 
 def command(
@@ -18,13 +18,14 @@ def command(
     seed: flags.SeedFlag = None,
     source: Annotated[
         list[str] | None,
-        typer.Option(help="A PMU's address or a recording, in place of the simulator. Repeatable."),
+        typer.Option("--source", "--input", help=f"In place of the simulator. {INPUT_HELP}"),
     ] = None,
+    time: flags.TimeFlag = None,
     speed: Annotated[
         float, typer.Option(help="Of a recording: times real time; 0 is flat out.")
     ] = 1,
     record: Annotated[
-        Path | None, flags.sets("gateway.record", help="A folder for the bytes of each --source.")
+        Path | None, flags.sets("gateway.record", help="A folder for the bytes of each device.")
     ] = None,
     estimator: flags.EstimatorsFlag = None,
     device: flags.DeviceFlag = None,

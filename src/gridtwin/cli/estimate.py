@@ -6,6 +6,7 @@ import typer
 
 from gridtwin.cli._shared import (
     ESTIMATOR_HELP,
+    FILES_HELP,
     SCADA_HELP,
     CalibrationOption,
     CaseToleranceOption,
@@ -14,19 +15,16 @@ from gridtwin.cli._shared import (
     InstrumentToleranceOption,
     JsonOption,
     ModelOption,
+    TimeOption,
     print_json,
 )
 
 
 def command(
     grid: GridOption,
-    inputs: Annotated[
-        list[str], typer.Option("--input", help="A CSV or Parquet table, or a folder. Repeatable.")
-    ],
+    inputs: Annotated[list[str], typer.Option("--input", help=FILES_HELP)],
     output: Annotated[Path, typer.Option(help="The states: a .csv or .parquet file.")],
-    estimator: Annotated[
-        str | None, typer.Option(help=ESTIMATOR_HELP.partition(" Repeat")[0])
-    ] = None,
+    estimator: Annotated[list[str] | None, typer.Option(help=ESTIMATOR_HELP)] = None,
     fleet: Annotated[
         str | None, typer.Option(help="A fleet file, for tables that name signals, not buses.")
     ] = None,
@@ -36,6 +34,13 @@ def command(
     flows: Annotated[
         Path | None, typer.Option(help="Also write each branch's flows and loading there.")
     ] = None,
+    checks: Annotated[
+        Path | None, typer.Option(help="Also write each instant's chi-square test there.")
+    ] = None,
+    distrusted: Annotated[
+        Path | None, typer.Option(help="Also write the phasors that were not believed there.")
+    ] = None,
+    time: TimeOption = None,
     device: DeviceOption = "auto",
     model: ModelOption = None,
     case_tolerance: CaseToleranceOption = None,
@@ -47,7 +52,7 @@ def command(
     scada: Annotated[Path | None, typer.Option(help=SCADA_HELP)] = None,
     json: JsonOption = False,
 ) -> None:
-    """Turn a table of phasors into a table of states."""
+    """Turn a recording of phasors into a table of states."""
     from gridtwin.api.estimate import estimate_table
 
     summary = estimate_table(
@@ -66,9 +71,13 @@ def command(
         calibration=calibration,
         learn=learn,
         scada=scada,
+        checks=checks,
+        distrusted=distrusted,
+        time=time,
     )
     print(
-        f"{summary.estimator} estimated {summary.instants:,} instants into {output}. "
+        f"{', '.join(estimator or [summary.estimator])} estimated {summary.instants:,} instants "
+        f"into {output}. "
         f"{summary.failed_checks:,} failed the chi-square test, and "
         f"{summary.unobservable:,} rows are unobservable."
     )

@@ -28,8 +28,9 @@ def command(
     """Publish the frames of C37.118 PMUs and concentrators to Kafka."""
     stop = flags.start_service()
     settings = flags.settings(context, settings_file)
+    from gridtwin.producers.replay import describe_counts
     from gridtwin.services.produce import new_run, produce
-    from gridtwin.services.sources import describe_counts, open_devices
+    from gridtwin.services.sources import open_devices
 
     feed = open_devices(settings, addresses or settings.gateway.sources)
     name = settings.run or new_run(feed.kind)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gridtwin.cli._shared import JsonOption, print_json
+from gridtwin.cli._shared import InputsOption, JsonOption, TimeOption, named_inputs, print_json
 
 if TYPE_CHECKING:
     from gridtwin.formats.drafts import SeenPhasor
@@ -20,20 +20,23 @@ _PMUS_SHOWN = 20
 
 def command(
     sources: Annotated[
-        list[str],
-        typer.Argument(help="tcp://HOST:PORT?id=N, udp://…, raw C37.118 files or tables."),
-    ],
+        list[str] | None,
+        typer.Argument(help="The same as --input: files, or tcp://HOST:PORT?id=N."),
+    ] = None,
+    inputs: InputsOption = None,
     grid: Annotated[str | None, typer.Option(help="The grid whose buses to suggest.")] = None,
     output: Annotated[
         Path | None, typer.Option(help="A fleet file to draft: .csv or .toml.")
     ] = None,
     duration: Annotated[float, typer.Option(help="Seconds to listen to each device.")] = 2,
+    time: TimeOption = None,
     json: JsonOption = False,
 ) -> None:
     """Show what a PMU or a recording sends, and draft its fleet file."""
     from gridtwin.api.inspect import inspect
 
-    found = inspect(sources, duration_s=duration, grid=grid, output=output)
+    names = named_inputs(sources, inputs)
+    found = inspect(names, duration_s=duration, grid=grid, output=output, time=time)
     _show(found)
     if output:
         print(f"\nDrafted {output}. Its note column says what to fill in or confirm.")
@@ -54,7 +57,10 @@ def _show(found: Inspection) -> None:
         print("\n" + ", ".join(filter(None, details)))
         for phasor in pmu.phasors:
             magnitude, angle = abs(phasor.value), math.degrees(cmath.phase(phasor.value))
-            print(f"  {_name(phasor):<18}{magnitude:>12.6g} {phasor.unit:<3}{angle:>8.2f}°")
+            value = f"{magnitude:>12.6g} {phasor.unit:<3}{angle:>8.2f}°"
+            print(
+                f"  {_name(phasor):<18}{f'{phasor.value.real:>12.6g}' if phasor.scalar else value}"
+            )
         if pmu.digitals:
             bits = f"Digital bits: {', '.join(pmu.digitals)}"
             print(textwrap.fill(bits, 100, initial_indent="  ", subsequent_indent="    "))
@@ -72,8 +78,8 @@ def _as_dict(found: Inspection) -> dict[str, object]:
                 {
                     "name": _name(phasor),
                     "unit": phasor.unit,
-                    "magnitude": abs(phasor.value),
-                    "angle_deg": math.degrees(cmath.phase(phasor.value)),
+                    "magnitude": phasor.value.real if phasor.scalar else abs(phasor.value),
+                    "angle_deg": None if phasor.scalar else math.degrees(cmath.phase(phasor.value)),
                 }
                 for phasor in pmu.phasors
             ],

@@ -19,6 +19,9 @@ def command(
     output: Annotated[
         Path | None, typer.Option(help="A fleet file to write: .csv or .toml.")
     ] = None,
+    seconds: Annotated[
+        float, typer.Option(min=0.1, help="After this, the best fleet so far stands.")
+    ] = 30,
     json: JsonOption = False,
 ) -> None:
     """Find the fewest PMUs that observe every bus."""
@@ -32,10 +35,16 @@ def command(
         extend=extend,
         rate_hz=rate,
         output=output,
+        seconds=seconds,
     )
     print(f"{len(placement.pmus)} PMUs, at buses {_listed(placement.pmus)}")
     if keep or extend:
         print(f"New: {_listed(placement.added) or 'none'}")
+    if placement.unproven:
+        print(
+            f"They may not be the fewest: up to {placement.unproven} fewer might do. "
+            "More --seconds may tell."
+        )
     if json:
         print_json(asdict(placement))
 

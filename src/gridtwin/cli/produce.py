@@ -20,7 +20,10 @@ def command(
     run: flags.RunFlag = None,
     kafka: flags.KafkaFlag = None,
     record: Annotated[
-        Path | None, typer.Option(help="Also keep the frames in this .csv or .parquet table.")
+        Path | None,
+        typer.Option(
+            help="Also keep the frames in this .csv or .parquet table. It needs Kafka, or --serve."
+        ),
     ] = None,
     serve: Annotated[
         str | None, typer.Option(help="Serve C37.118 on PORT or HOST:PORT, instead of using Kafka.")

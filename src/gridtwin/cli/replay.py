@@ -3,14 +3,14 @@ from typing import Annotated
 import typer
 
 from gridtwin.cli import _services as flags
-from gridtwin.cli._shared import JsonOption, print_json
+from gridtwin.cli._shared import FILES_HELP, JsonOption, named_inputs, print_json
 
 
 def command(
     context: typer.Context,
-    files: Annotated[
-        list[str], typer.Argument(help="Phasor tables or raw C37.118 files, or folders of them.")
-    ],
+    files: Annotated[list[str] | None, typer.Argument(help="The same as --input.")] = None,
+    inputs: Annotated[list[str] | None, typer.Option("--input", help=FILES_HELP)] = None,
+    time: flags.TimeFlag = None,
     settings_file: flags.SettingsFlag = None,
     grid: flags.GridFlag = None,
     fleet: flags.FleetFlag = None,
@@ -27,10 +27,11 @@ def command(
     """Publish a recording to Kafka, under its own dates."""
     stop = flags.start_service()
     settings = flags.settings(context, settings_file)
+    from gridtwin.producers.replay import describe_counts
     from gridtwin.services.produce import new_run, produce
-    from gridtwin.services.sources import describe_counts, open_replay
+    from gridtwin.services.sources import open_replay
 
-    with open_replay(settings, files, speed, progress=True) as feed:
+    with open_replay(settings, named_inputs(files, inputs), speed, progress=True) as feed:
         name = settings.run or new_run(feed.kind)
         sent = produce(settings, feed, name, stop)
     print(f"Kafka has acknowledged {sent:,} frames of run {name}{describe_counts(feed.counts())}.")

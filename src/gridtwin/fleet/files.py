@@ -71,6 +71,8 @@ def rows_of(wiring: Wiring, pmus: Sequence[int] | None = None) -> list[Cells]:
                 "sigma_magnitude_pu": _short(fleet.channels.sigma_magnitude_pu[channel]),
                 "sigma_angle_deg": _short(math.degrees(fleet.channels.sigma_angle_rad[channel])),
             }
+            if wire.angles:
+                row["angle_signal"] = PHASE_SEPARATOR.join(wire.angles)
             if (share := fleet.channels.noise_share) is not None and share[channel]:
                 row["noise_percent"] = _short(100 * share[channel])
             if (gain := fleet.channels.sigma_gain) is not None and gain[channel, 0] > 0:

@@ -5,9 +5,12 @@ credit, so the answer does not rest on the case's loads. A measured injection is
 in its bus's neighbours, so it stands in for a PMU at any one of them.
 """
 
+import logging
+import math
+import threading
 from collections import defaultdict
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pulp
@@ -17,15 +20,38 @@ from gridtwin.errors import GridtwinError, InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.grid.network import BusKind, Network
 
+log = logging.getLogger(__name__)
+LONGEST_S = 30.0
+_QUIET_S = 2.0
 
-def place_pmus(
+
+class Search(NamedTuple):
+    rows: IntArray
+    least: int
+    """No fewer can do. It is the number of the rows, unless the time ran out."""
+
+
+def place_pmus(network: Network, **options: Any) -> IntArray:
+    """The rows of `search`, for a caller that has no other way to say that the time ran out."""
+    rows, least = search(network, **options)
+    if least < len(rows):
+        log.warning(
+            "These %d PMUs may not be the fewest, and another search may find others. Keep a "
+            "fleet with `gridtwin place --output fleet.csv`, and name it with --fleet.",
+            len(rows),
+        )
+    return rows
+
+
+def search(
     network: Network,
     *,
     keep: Collection[int] = (),
     forbid: Collection[int] = (),
     redundant: bool = False,
     existing: Fleet | None = None,
-) -> IntArray:
+    longest_s: float = LONGEST_S,
+) -> Search:
     """Rows of the fewest buses whose PMUs see every bus, twice if `redundant`.
 
     The answer includes the rows in `keep` and none in `forbid`. It adds to an `existing` fleet,
@@ -58,15 +84,28 @@ def place_pmus(
         problem += pulp.lpSum(ways) >= needed
     for row in keep:
         problem += placed[row] >= 1
-    status = problem.solve(pulp.HiGHS(msg=False, gapRel=0))
+    words = "Searching for the fewest PMUs on %s, for at most %g s."
+    notice = threading.Timer(_QUIET_S, log.info, (words, network.name, longest_s))
+    notice.start()
+    try:
+        status = problem.solve(pulp.HiGHS(msg=False, gapRel=0, timeLimit=longest_s))
+    finally:
+        notice.cancel()
     if status == pulp.LpStatusInfeasible:
         raise InputError(
             "The fleet's injections are too few for the buses that no new PMU may see: each "
             "stands in for only one. Forbid fewer buses."
         )
-    if status != pulp.LpStatusOptimal:
-        raise GridtwinError(f"HiGHS found no placement for grid {network.name}.")
-    return np.flatnonzero([variable.value() > 0.5 for variable in placed])
+    result = problem.solverModel.getInfo()
+    if status != pulp.LpStatusOptimal or not math.isfinite(result.objective_function_value):
+        raise GridtwinError(
+            f"HiGHS found no placement for grid {network.name} in {longest_s:g} s. "
+            "Give `gridtwin place` more --seconds."
+        )
+    rows = np.flatnonzero([variable.value() > 0.5 for variable in placed])
+    if problem.sol_status == pulp.LpSolutionOptimal:
+        return Search(rows, len(rows))
+    return Search(rows, math.ceil(max(result.mip_dual_bound, 0) - 1e-6))
 
 
 def _neighbourhoods(network: Network) -> list[set[int]]:

@@ -1,13 +1,17 @@
 """Where a phasor is measured, in the words of people and their files."""
 
+import logging
 import re
+from contextlib import suppress
 from typing import NamedTuple, Self
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.channels import ChannelKind
 from gridtwin.grid.network import Network
-from gridtwin.textio.text import nearest_name
+from gridtwin.textio.sheet import Notation, parse_number
+from gridtwin.textio.text import first_few, nearest_name
 
+log = logging.getLogger(__name__)
 INJECTION = "injection"
 """The `to_bus` of an injection."""
 _EQUIPMENT = re.compile(r"inj|gen|load|feeder", re.IGNORECASE)
@@ -19,7 +23,8 @@ class Place(NamedTuple):
 
     bus: str
     to_bus: str = ""
-    circuit: int = 1
+    circuit: int | str = 1
+    """Its place in the case, from 1; or as text, the id that the case gives it."""
 
     @classmethod
     def of(cls, network: Network, bus: int, branch: int) -> Self:
@@ -63,7 +68,9 @@ class Place(NamedTuple):
     def cells(self) -> dict[str, str | int]:
         """As the fields of a fleet file."""
         fields = {ChannelKind.VOLTAGE: 1, ChannelKind.INJECTION: 2}.get(self.kind)
-        cells = (int(cell) if str(cell).isdecimal() else cell for cell in self[:fields])
+        circuit = f"id {self.circuit}" if isinstance(self.circuit, str) else self.circuit
+        values = (self.bus, self.to_bus, circuit)[:fields]
+        cells = (int(cell) if str(cell).isdecimal() else cell for cell in values)
         return dict(zip(self._fields, cells, strict=False))
 
     def find(self, network: Network) -> tuple[int, int]:
@@ -81,7 +88,41 @@ class Place(NamedTuple):
                 f"{self.bus} together, write {INJECTION!r}."
             ) from None
         bus, to_bus = network.buses.number[[near, far]].tolist()
-        return near, network.branch_row(bus, to_bus, self.circuit)
+        return near, _branch_row(network, bus, to_bus, self.circuit)
+
+
+def parse_circuit(text: str, notation: Notation) -> int | str:
+    if found := re.fullmatch(r"id[ :=]+(\S{1,2})|(?=\d?[A-Z@*&])(\S{1,2})", text, re.IGNORECASE):
+        return (found[1] or found[2]).upper()
+    with suppress(ValueError):
+        if (number := parse_number(text or "1", notation)).is_integer() and 1 <= number <= 9999:
+            return int(number)
+    raise InputError(
+        f"circuit is {text:.40}. It must be a whole number from 1 to 9999, or the case's id for "
+        "the circuit, as in A1 or 'id 2'."
+    )
+
+
+def _branch_row(network: Network, bus: int, to_bus: int, circuit: int | str) -> int:
+    rows, ids = network.branches_between(bus, to_bus), network.branches.circuit_id
+    by_id = {ids[row]: row for row in rows} if ids else {}
+    if isinstance(circuit, str):
+        if circuit not in by_id:
+            raise InputError(
+                f"Grid {network.name} has no circuit with id {circuit} between buses {bus} and "
+                f"{to_bus}. The ids there are {first_few(list(by_id))}."
+            )
+        return by_id[circuit]
+    if circuit > len(rows) and str(circuit) in by_id:
+        return by_id[str(circuit)]
+    row = network.branch_row(bus, to_bus, circuit)
+    if by_id.get(str(circuit), row) != row:
+        log.warning(
+            "Circuit %d between buses %d and %d is taken by its place in the case, where it has "
+            "the id %s. For the one with id %d, write 'id %d'.",
+            *(circuit, bus, to_bus, ids[row], circuit, circuit),
+        )
+    return row
 
 
 def find_bus(network: Network, label: str) -> int:

@@ -10,16 +10,17 @@ import numpy as np
 from gridtwin.errors import InputError, blaming
 from gridtwin.fleet.channels import USUAL_NOISE, USUAL_NOISE_FLOOR_PU, ChannelKind, Channels, Pmus
 from gridtwin.fleet.fleet import DEFAULT_RATE_HZ, DEFAULT_VARIANCE, Fleet
-from gridtwin.fleet.places import INJECTION, Place, name_key
+from gridtwin.fleet.places import INJECTION, Place, name_key, parse_circuit
 from gridtwin.fleet.spread import class_sigmas, sigma_of
 from gridtwin.fleet.wiring import Unit, Wire, Wiring, parse_unit
 from gridtwin.grid.network import Network
 from gridtwin.textio.sheet import NO_VALUE, POINTS, Notation, parse_number
 
 FIELDS = (
-    *("pmu", "id", "rate_hz", "bus", "to_bus", "circuit", "signal", "unit", "ratio", "polarity"),
-    *("shift_deg", "base_kv", "sigma_magnitude_pu", "sigma_angle_deg", "breaker", "open_when"),
-    *("noise_percent", "class", "tolerance_percent", "tolerance_deg", "note"),
+    *("pmu", "id", "rate_hz", "bus", "to_bus", "circuit", "signal", "angle_signal", "unit"),
+    *("ratio", "polarity", "shift_deg", "base_kv", "sigma_magnitude_pu", "sigma_angle_deg"),
+    *("breaker", "open_when", "noise_percent", "class", "tolerance_percent", "tolerance_deg"),
+    "note",
 )
 PHASE_SEPARATOR = "|"
 _SIGMA = math.sqrt(DEFAULT_VARIANCE)
@@ -114,7 +115,7 @@ def build_wiring(network: Network, rows: Sequence[FleetRow], rate_hz: int | None
     wires = tuple(_wire(fleet, channel, row) for channel, row in enumerate(ordered))
     used: set[tuple[int, str]] = set()
     for pmu_row, wire, row in zip(pmu_rows, wires, ordered, strict=True):
-        for signal in wire.signals:
+        for signal in (*wire.signals, *wire.angles):
             if (pmu_row, name_key(signal)) in used:
                 raise InputError(
                     f"{row.place}: {pmus[pmu_row].name} has signal {signal!r} twice. "
@@ -135,7 +136,7 @@ def _group(network: Network, rows: Sequence[FleetRow]) -> list[_Pmu]:
                 raise InputError(
                     "The bus is empty. Give its number or name, or remove the channel."
                 )
-            circuit = row.whole("circuit", 1, 9999) or 1
+            circuit = parse_circuit(row.text("circuit"), row.notation)
             bus, branch = Place(row.text("bus"), row.text("to_bus"), circuit).find(network)
             # People write a PMU's name once, and merged cells are saved that way too.
             name = row.text("pmu") or (named and name) or f"PMU {network.buses.number[bus]}"
@@ -213,6 +214,11 @@ def _wire(fleet: Fleet, channel: int, row: FleetRow) -> Wire:
         signals = tuple(name.strip() for name in names.split(PHASE_SEPARATOR))
         if len(signals) not in (1, 3) or not all(signals):
             raise InputError(f"signal is {names!r}. Give one name, or three as in VA|VB|VC.")
+        angles = tuple(
+            filter(None, map(str.strip, row.text("angle_signal").split(PHASE_SEPARATOR)))
+        )
+        if angles and len(angles) != len(signals):
+            raise InputError("angle_signal must have as many names as signal, in the same order.")
         is_voltage = bool(fleet.is_voltage[channel])
         unit: Unit | None = parse_unit(row.text("unit")) if row.text("unit") else None
         if unit and not unit.suits(is_voltage):
@@ -240,4 +246,5 @@ def _wire(fleet: Fleet, channel: int, row: FleetRow) -> Wire:
             row.positive("base_kv", 0),
             row.text("breaker"),
             row.whole("open_when", 0, 1) or 0,
+            angles,
         )

@@ -68,6 +68,8 @@ class Wire:
     breaker: str = ""
     """The name or number of the digital bit that follows the breaker at this end of the branch."""
     open_when: int = 0
+    angles: tuple[str, ...] = ()
+    """Where a table has plain series: those of the angles, whose magnitudes `signals` name."""
 
     @property
     def phase_weights(self) -> tuple[complex, ...]:

@@ -4,7 +4,7 @@ import difflib
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,13 @@ from gridtwin.fleet.wiring import POSITIVE_SEQUENCE, SQRT3
 from gridtwin.grid.network import Network
 
 _PHASE_LETTERS = ("abc", "123", "rst", "ryb")
-_OTHER_SEQUENCE = re.compile(r"^[uvi] ?(?:[02]|-)(?![\d-])|\b(?:neg|zero)", re.IGNORECASE)
+_NOT_POSITIVE = re.compile(
+    r"^[uvi] ?(?:[02]|-)(?![\d-])|\b(?:neg|zero|neutral|residual)|\b[uvi][ _]?[nge]\b|\b3[uvi]0",
+    re.I,
+)
+"""The other sequences, and neutrals."""
+_NO_PHASOR = re.compile(r"freq|\bfq\b|df.?dt|rocof|:(?:F|DF|S)$", re.I)
+_BREAKER = re.compile(r"(?<![a-z])(?:breaker|brkr?|bkr|cb|52a?(?!\d))", re.I)
 _EQUIPMENT = re.compile(r"(?<![a-z])i?(?:gen(?:erator)?|load|feeder|fdr|inj\w*)(?![a-z])", re.I)
 _USUAL_ACCURACY = {"noise_percent": 100 * USUAL_NOISE, "class": 0.5}
 _FILLER = {"pmu", "bus", "sub", "substation", "station", "kv", "line", "to"}
@@ -32,6 +38,9 @@ class SeenPhasor:
     unit: str
     place: Place | None = None
     """If the name or the table states it."""
+    scalar: bool = False
+    """It is a plain series of a table, and its value is real."""
+    angle_name: str = ""
 
 
 @dataclass(frozen=True)
@@ -61,7 +70,8 @@ def draft_rows(network: Network | None, pmus: Sequence[SeenPmu]) -> list[Cells]:
 
 
 def _channels(network: Network | None, pmu: SeenPmu) -> Iterator[Cells]:
-    phasors = _positive_sequences(pmu.phasors)
+    phasors = _positive_sequences([one for one in pmu.phasors if not one.scalar])
+    phasors += _paired([one for one in pmu.phasors if one.scalar])
     level = next((abs(one.value) for one in phasors if not one.is_current), math.nan)
     bus, reason = _suggest_bus(network, pmu, level) if network else (None, "")
     for phasor in phasors:
@@ -84,9 +94,41 @@ def _channels(network: Network | None, pmu: SeenPmu) -> Iterator[Cells]:
         else:
             notes = ["fill in bus and to_bus" if phasor.is_current else "fill in bus"]
             row |= {"to_bus": ""} if phasor.is_current else {}
-        if phasor.is_current and phasor.name in pmu.digitals and row.get("to_bus") != INJECTION:
-            row["breaker"] = phasor.name
+        if phasor.angle_name:
+            row["angle_signal"] = phasor.angle_name
+            notes.append("paired by their order: confirm that these are its magnitude and angle")
+        if phasor.is_current and row.get("to_bus") != INJECTION:
+            if phasor.name in pmu.digitals:
+                row["breaker"] = phasor.name
+            elif breaker := _suggest_breaker(phasor.name, pmu.digitals):
+                row["breaker"] = breaker
+                notes.append("breaker guessed: set open_when to 1 if its bit is set while open")
         yield row | _USUAL_ACCURACY | {"note": "; ".join(filter(None, [*notes, pmu.remark]))}
+
+
+def _paired(series: Sequence[SeenPhasor]) -> list[SeenPhasor]:
+    """Historians list each phasor's angle after its magnitude."""
+    paired, waiting = [], None
+    for one in series:
+        if waiting and abs(one.value) <= 360:
+            paired.append(replace(waiting, angle_name=one.name))
+            waiting = None
+        else:
+            waiting = None if _NO_PHASOR.search(one.name) else one
+    return paired
+
+
+def _suggest_breaker(signal: str, digitals: Sequence[str]) -> str | None:
+    """The one bit that is named for the same line, or for the same number."""
+
+    def own_words(name: str) -> set[str]:
+        return set(re.findall(r"[^\W\d_]{3,}|\d+", name.casefold())) - _FILLER - {"status"}
+
+    # A 1 after the letter for a current marks the positive sequence.
+    wanted = own_words(re.sub(r"(?i)\bI ?1(?= \S)", "", signal))
+    bits = [name for name in digitals if _BREAKER.search(name)]
+    fitting = [name for name in bits if wanted and own_words(_BREAKER.sub(" ", name)) == wanted]
+    return fitting[0] if len(fitting) == 1 else None
 
 
 def _positive_sequences(phasors: Sequence[SeenPhasor]) -> list[SeenPhasor]:
@@ -105,7 +147,7 @@ def _positive_sequences(phasors: Sequence[SeenPhasor]) -> list[SeenPhasor]:
             single.append(SeenPhasor(str(number), one.is_current, one.value, one.unit))
         elif name in free or not name:
             strongest = max(abs(p.value) for p in phasors if p.is_current == one.is_current)
-            if not (_OTHER_SEQUENCE.search(name) and abs(one.value) < 0.2 * strongest):
+            if not (_NOT_POSITIVE.search(name) and abs(one.value) < 0.2 * strongest):
                 single.append(one)
     kept = [
         one

@@ -12,6 +12,7 @@ from gridtwin.arrays import ComplexArray, FloatArray, IntArray
 from gridtwin.errors import InputError
 from gridtwin.fleet.wiring import SQRT3, Unit
 from gridtwin.formats.c37118.messages import Configuration, Data, Message, Stat
+from gridtwin.formats.tables.matching import check_phasors
 from gridtwin.formats.tables.recording import Recording
 from gridtwin.formats.tables.samples import Signal
 from gridtwin.formats.tables.times import slots_at
@@ -106,6 +107,7 @@ class Series:
 
 
 def series_of_tables(recording: Recording) -> Series:
+    check_phasors(recording.signals)
     several = len({signal.pmu or signal.file for signal in recording.signals}) > 1
     named = [_named(signal, several) for signal in recording.signals]
     series = Series(named, recording.rate_hz or _TICKS_A_SECOND)

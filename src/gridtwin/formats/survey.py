@@ -94,22 +94,33 @@ def survey_stream(messages: Iterable[Message], name: str, result: Inspection) ->
 def survey_tables(recording: Recording) -> Inspection:
     result = Inspection(first_ns=recording.first_ns, last_ns=recording.last_ns)
     values, last_ns = np.full(len(recording.signals), MISSING), recording.first_ns
+    doubled = np.zeros(len(values), np.bool_)
     for samples in recording.blocks():
         gaps_ns = np.diff(samples["time_ns"], prepend=last_ns)
         result.data_frames += int(np.count_nonzero(gaps_ns))
         result.longest_gap_s = max(result.longest_gap_s, int(gaps_ns.max()) / 1e9)
         known, last_ns = samples[np.isfinite(samples["phasor"])], samples["time_ns"][-1]
         values[known["signal"]] = known["phasor"]
+        known = known[np.lexsort((known["time_ns"], known["signal"]))]
+        same = (np.diff(known["signal"]) == 0) & (np.diff(known["time_ns"]) == 0)
+        doubled[known["signal"][1:][same & (np.diff(known["phasor"]) != 0)]] = True
     result.data_frames += 1
     by_pmu: dict[str, dict[object, SeenPhasor]] = defaultdict(dict)
-    for signal, value in zip(recording.signals, values.tolist(), strict=True):
+    remarks: dict[str, str] = defaultdict(str)
+    for signal, value, twice in zip(recording.signals, values.tolist(), doubled, strict=True):
         place, unit = signal.place, signal.unit
         name = "" if signal.bus else signal.name
         pmu = signal.pmu or (f"PMU {signal.bus}" if signal.bus else signal.file)
         by_pmu[pmu][name, place] = SeenPhasor(
-            name, signal.is_current, value, unit.value if unit else "", place
+            name, signal.is_current, value, unit.value if unit else "", place, signal.scalar
         )
+        if twice:
+            remarks[pmu] = (
+                "has two values of one signal at one instant: if the table holds several devices, "
+                "call the column that tells them apart pmu"
+            )
     result.pmus = [
-        SeenPmu(name, None, recording.rate_hz, list(seen.values())) for name, seen in by_pmu.items()
+        SeenPmu(name, None, recording.rate_hz, list(seen.values()), (), remarks[name])
+        for name, seen in by_pmu.items()
     ]
     return result

@@ -67,6 +67,8 @@ class Branches:
     in_service: BoolArray
     rating_mva: FloatArray | None = None
     """For continuous use; infinite where the case has none."""
+    circuit_id: tuple[str, ...] = ()
+    """What the case calls each of several parallel branches, if it says."""
 
     def __len__(self) -> int:
         return len(self.from_bus)
@@ -176,11 +178,15 @@ class Network:
             raise InputError(f"Grid {self.name} has no bus {number}. Use the case's bus numbers.")
         return self._bus_rows[number]
 
-    def branch_row(self, bus: int, to_bus: int, circuit: int = 1) -> int:
-        """The row of a branch, from the numbers of its buses in either order."""
-        rows = self._branch_rows.get(frozenset((self.bus_row(bus), self.bus_row(to_bus))), [])
+    def branches_between(self, bus: int, to_bus: int) -> list[int]:
+        rows = self._branch_rows.get(frozenset((self.bus_row(bus), self.bus_row(to_bus))))
         if not rows:
             raise InputError(f"Grid {self.name} has no branch between buses {bus} and {to_bus}.")
+        return rows
+
+    def branch_row(self, bus: int, to_bus: int, circuit: int = 1) -> int:
+        """The row of a branch, from the numbers of its buses in either order."""
+        rows = self.branches_between(bus, to_bus)
         if not 1 <= circuit <= len(rows):
             raise InputError(
                 f"Grid {self.name} has no circuit {circuit} between buses {bus} and {to_bus}. "

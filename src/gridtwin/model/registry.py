@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
@@ -23,6 +24,7 @@ _NAMED = BUILT_IN_ESTIMATORS | {"learning": "gridtwin.model.learning.teaching:Le
 
 
 def estimator_class(name: str) -> type[Estimator]:
+    name = name.partition("=")[0]
     if name not in _NAMED and ":" not in name:
         raise InputError(
             f"Estimator {name!r} is not one of {', '.join(_NAMED)}. Name your own as module:Class."
@@ -38,8 +40,20 @@ def load_estimator(name: str, fleet: Fleet, options: EstimatorOptions | None = N
 def load_estimators(
     names: Sequence[str], fleet: Fleet, options: EstimatorOptions | None = None
 ) -> dict[str, Estimator]:
-    """Make several. A model file goes to the built-in one that it is for, and to users' own."""
+    """Make several. A model file goes to the built-in one that it is for, and to users' own.
+
+    A name such as 'gat=small.safetensors' brings its own.
+    """
     options = options or EstimatorOptions()
+    made = _load([name for name in names if "=" not in name], fleet, options)
+    for name in names:
+        if "=" in name:
+            kind, _, model = name.partition("=")
+            made[name] = _load([kind], fleet, replace(options, model=Path(model)))[kind]
+    return {name: made[name] for name in names}
+
+
+def _load(names: Sequence[str], fleet: Fleet, options: EstimatorOptions) -> dict[str, Estimator]:
     classes = {name: estimator_class(name) for name in names}
     has_custom = any(name not in _NAMED for name in names)
     owner = _owner(options, has_custom)

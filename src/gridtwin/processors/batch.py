@@ -1,16 +1,16 @@
-"""Estimating snapshots that are all in hand, into a table of states."""
+"""Estimating snapshots that are all in hand, into tables."""
 
 import itertools
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from gridtwin.arrays import FloatArray, IntArray
-from gridtwin.formats.tables.output import TableWriter, state_columns
+from gridtwin.arrays import FloatArray
+from gridtwin.formats.tables.results import Write
 from gridtwin.model.panel import Panel
-from gridtwin.phasors.estimates import Estimate, Status, Verdict
+from gridtwin.phasors.estimates import Status, Verdict
 from gridtwin.phasors.frames import Snapshot
 
 log = logging.getLogger(__name__)
@@ -32,10 +32,9 @@ class TableSummary:
 def estimate_all(
     panel: Panel,
     timed: Iterator[tuple[int, Snapshot]],
-    writer: TableWriter,
-    also: Callable[[IntArray, list[Estimate]], None] | None = None,
+    writers: Sequence[Write],
 ) -> TableSummary:
-    """Each snapshot comes with the time, in nanoseconds, under which its state is written."""
+    """Each snapshot comes with the time, in nanoseconds, under which its results are written."""
     network = panel.fleet.network
     instants = failed = unobservable = disputed = 0
     while batch := list(itertools.islice(timed, max(_BUSES_PER_BATCH // len(network.buses), 1))):
@@ -44,9 +43,8 @@ def estimate_all(
             _warn_of_units(np.abs(snapshots[0].phasors[panel.fleet.is_voltage]))
         estimates = panel.estimate(snapshots)
         states = [estimate.main for estimate in estimates]
-        writer.write(state_columns(network, np.array(times_ns), states))
-        if also:
-            also(np.array(times_ns), estimates)
+        for write in writers:
+            write(np.array(times_ns), estimates)
         instants += len(batch)
         failed += sum(one.check.verdict == Verdict.FAILED for one in estimates)
         disputed += sum(len(one.disputed) > 0 for one in estimates)

@@ -319,7 +319,10 @@ def _explain_silence(device: _Device, connection: Connection) -> str:
     if connection.client and connection.client.configuration is not None:
         return "the device sent its configuration, but no data come"
     if device.senders:
-        return device.complaint or "what the device sends holds no C37.118 configuration"
+        return device.complaint or (
+            "what the device sends holds no C37.118 configuration. If it speaks IEEE 1344 or "
+            "IEC 61850-90-5, which gridtwin does not read, set it to C37.118"
+        )
     return (
         f"no answer to commands with id {device.address.stream_id}. Add the device's own IDCODE "
         "to the address, as in ?id=241"

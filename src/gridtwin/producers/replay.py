@@ -7,7 +7,7 @@ import math
 import os
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +16,7 @@ from gridtwin.errors import InputError
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.formats.c37118.clock import MAX_TIME_ERROR_US
 from gridtwin.formats.c37118.gathering import Gathering
-from gridtwin.formats.c37118.messages import Unreadable
+from gridtwin.formats.c37118.messages import Command, Unreadable
 from gridtwin.formats.c37118.parser import Packed, Parser, Scanned
 from gridtwin.formats.c37118.receiver import Converter, Stream, check_units
 from gridtwin.formats.tables.recording import Recording
@@ -39,14 +39,14 @@ def is_raw(path: Path) -> bool:
     """Whether a file holds C37.118 frames, which may begin anywhere in it."""
     with open_bytes(path) as file:
         start = file.read(_SNIFFED_BYTES)
-    if start.startswith((b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x0a\x0d\x0d\x0a")):
-        raise InputError(
-            f"{path} is a packet capture. In Wireshark, follow the stream and save what the "
-            "device sent as raw bytes."
-        )
     if start.startswith((b"PAR1", b"\x1f\x8b", b"PK")):
         return False
     return path.suffix == RAW_SUFFIX or bool(Parser().feed(start))
+
+
+def sends_phasors(path: Path) -> bool:
+    with open_bytes(path) as file:
+        return any(not isinstance(one, Command) for one in Parser().feed(file.read(_SNIFFED_BYTES)))
 
 
 def raw_messages(
@@ -90,6 +90,17 @@ def raw_frames(
                 yield from gathering.take()
 
     return heapq.merge(*map(frames_of, paths), key=lambda frames: frames.slot)
+
+
+def describe_counts(counts: Mapping[str, int]) -> str:
+    """' (3 damaged, 120 zeros)', or nothing if every frame was passed on."""
+    parts = [f"{n:,} {name.replace('_', ' ')}" for name, n in counts.items() if name != "passed"]
+    return f" ({', '.join(parts)})" if parts else ""
+
+
+def warn_of_dropped(counts: Counter[str]) -> None:
+    if words := describe_counts(+counts):
+        log.warning("Not every frame was used%s.", words)
 
 
 def table_frames(

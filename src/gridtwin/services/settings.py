@@ -67,6 +67,7 @@ class EstimationSettings(Section):
 class GatewaySettings(Section):
     sources: Annotated[tuple[str, ...], NoDecode, BeforeValidator(split_commas)] = ()
     record: Path | None = None
+    time: str | None = None
     max_time_error_us: float = Field(default=MAX_TIME_ERROR_US, ge=0, allow_inf_nan=True)
 
 

@@ -4,19 +4,21 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.fleet.loading import BUILT_IN_FLEETS
+from gridtwin.fleet.wiring import Wiring
+from gridtwin.formats.tables.recording import Recording
 from gridtwin.formats.tables.scada import read_scada
 from gridtwin.producers.address import parse_address
 from gridtwin.producers.gateway import Gateway
-from gridtwin.producers.recordings import are_addresses, are_raw, find_files, read_tables
-from gridtwin.producers.replay import paced, raw_frames, table_frames, with_slow
+from gridtwin.producers.recordings import are_addresses, open_files
+from gridtwin.producers.replay import describe_counts, paced, raw_frames, table_frames, with_slow
 from gridtwin.producers.source import Source
 from gridtwin.services.settings import Settings
 from gridtwin.textio.progress import progress_bar
@@ -76,27 +78,24 @@ def open_replay(
     files: Sequence[str | Path],
     speed: float = 1,
     *,
-    adopt_rate: bool = False,
+    adopt: bool = False,
     progress: bool = False,
 ) -> Iterator[Feed]:
     """Tables or raw C37.118 files, at `speed` times real time; 0 is flat out.
 
-    With `adopt_rate`, a built-in fleet whose rate is not set takes that of the tables.
+    With `adopt`, a built-in fleet whose rate is not set takes that of the tables, and where no
+    fleet is named, tables that say where they are measured bring their own.
     """
     if not speed >= 0:
         raise InputError(f"The speed is {speed}. It must be above 0, or 0 for flat out.")
-    paths, counts = find_files(files), Counter[str]()
-    with ExitStack() as stack:
-        recording = None if are_raw(paths) else stack.enter_context(read_tables(paths, True))
-        rate_hz = settings.rate_hz
-        if adopt_rate and recording is not None and settings.fleet in BUILT_IN_FLEETS:
-            rate_hz = rate_hz or recording.rate_hz
-        wiring = settings.model_copy(update={"rate_hz": rate_hz}).load_wiring()
-        report = stack.enter_context(progress_bar("Replaying", progress))
-        if recording is None:
-            frames = raw_frames(wiring, paths, counts, report, settings.gateway.max_time_error_us)
+    counts, own = Counter[str](), settings.gateway
+    with open_files(files, own.time, True) as found, progress_bar("Replaying", progress) as report:
+        if isinstance(found, Recording):
+            wiring = _adopted(settings, found) if adopt else settings.load_wiring()
+            frames = table_frames(wiring, found, report)
         else:
-            frames = table_frames(wiring, recording, report)
+            wiring = settings.load_wiring()
+            frames = raw_frames(wiring, found, counts, report, own.max_time_error_us)
         first = next(frames, None)
         if first is None:
             raise InputError(
@@ -108,6 +107,21 @@ def open_replay(
         if settings.learning.scada:
             source = with_slow(source, read_scada(settings.learning.scada), wiring.fleet.rate_hz)
         yield Feed(wiring.fleet, source, "replay", lambda: dict(+counts))
+
+
+def _adopted(settings: Settings, recording: Recording) -> Wiring:
+    if settings.fleet not in BUILT_IN_FLEETS:
+        return settings.load_wiring()
+    rate_hz = settings.rate_hz or recording.rate_hz
+    wiring = settings.model_copy(update={"rate_hz": rate_hz}).load_wiring()
+    if "fleet" in settings.model_fields_set or not all(one.place for one in recording.signals):
+        return wiring
+    own = recording.wiring(wiring.fleet.network, None, wiring.fleet.rate_hz)
+    listed, given = (
+        set(zip(one.fleet.channels.bus.tolist(), one.fleet.channels.branch.tolist(), strict=True))
+        for one in (wiring, own)
+    )
+    return wiring if given == listed else replace(own, fleet=settings.accuracy.of(own.fleet))
 
 
 @contextmanager
@@ -122,11 +136,5 @@ def open_feed(settings: Settings, sources: Sequence[str], speed: float = 1) -> I
     elif are_addresses(sources):
         yield open_devices(settings, sources)
     else:
-        with open_replay(settings, sources, speed, adopt_rate=True) as feed:
+        with open_replay(settings, sources, speed, adopt=True) as feed:
             yield feed
-
-
-def describe_counts(counts: dict[str, int]) -> str:
-    """' (3 damaged, 120 zeros)', or nothing if every frame was passed on."""
-    parts = [f"{n:,} {name.replace('_', ' ')}" for name, n in counts.items() if name != "passed"]
-    return f" ({', '.join(parts)})" if parts else ""

@@ -41,17 +41,25 @@ POINTS = Notation()
 class Sheet:
     """The header and rows of a file, whatever its delimiter and whatever stands above the header.
 
-    `is_header` recognises the header by its cells, and `expected` describes it to the user.
+    `is_header` recognises the header by its cells, or failing that `may_be_header` does.
+    `expected` describes it to the user.
     """
 
     def __init__(
-        self, text: TextIO, path: Path, is_header: Callable[[list[str]], bool], expected: str
+        self,
+        text: TextIO,
+        path: Path,
+        is_header: Callable[[list[str]], bool],
+        expected: str,
+        may_be_header: Callable[[list[str]], bool] = lambda _: False,
     ) -> None:
         self.path = path
         sample = list(itertools.islice(text, _SAMPLE_LINES))
         if not any(line.strip() for line in sample):
             raise InputError(f"{path} is empty. {expected}")
-        found = next(_headers(sample, is_header), None)
+        found = next(
+            itertools.chain(_headers(sample, is_header), _headers(sample, may_be_header)), None
+        )
         if found is None:
             first = next(line.strip() for line in sample if line.strip())
             raise InputError(

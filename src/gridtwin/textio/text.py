@@ -25,6 +25,7 @@ _REMEDY = "Save it as UTF-8."
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a spreadsheet or a zip archive. Save the sheet as CSV, or unpack it",
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"<?xm": "XML, such as CIM or CGMES, which gridtwin does not read. Convert it first",
     b"\x80\x04": "a pickle, which could run code. Save it as text (pandapower: to_json)",
     b"\x80\x05": "a pickle, which could run code. Save it as text (pandapower: to_json)",
 }
@@ -158,7 +159,10 @@ def _encoding(part: bytes, path: Path) -> str:
     # Tables of numbers and symbols look messy to it: this threshold refuses little but binary.
     fitting = from_bytes(part, threshold=3, cp_isolation=_ENCODINGS, enable_fallback=False)
     if not fitting:
-        raise InputError(f"{path} is a binary file, or text in an unknown encoding. {_REMEDY}")
+        raise InputError(
+            f"{path} is a binary file of a kind that gridtwin does not read, such as IEEE 1344, "
+            "or text in an unknown encoding. Save text as UTF-8."
+        )
     # Its own ranking, by language, takes some valid UTF-8 such as '±2' for Windows-1252.
     best = min(fitting, key=lambda match: (match.encoding != "utf_8", match.encoding != "cp1252"))
     return "utf_8_sig" if best.encoding == "utf_8" else best.encoding

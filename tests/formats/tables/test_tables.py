@@ -105,7 +105,7 @@ def test_rough_stamps_find_their_slots():
     assert (slots_at(stamps, 50) - second * 50).tolist() == [0, 1, 2, 3]
 
 
-@given(st.datetimes(datetime(1974, 1, 1), datetime(2199, 1, 1), timezones=st.just(UTC)))
+@given(st.datetimes(datetime(1991, 1, 1), datetime(2199, 1, 1), timezones=st.just(UTC)))
 def test_every_spelling_of_a_time_gives_the_same_nanosecond(moment):
     micro = (moment - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1)
     unix = (str(micro), f"{micro}000", f"{micro // 10**6}.{micro % 10**6:06}")

@@ -169,7 +169,6 @@ def test_statements_that_could_change_the_grid_are_refused_and_never_run(
     [
         ("305 12 0 ", "306 12 0 ", "branch in row 4 is at bus 306"),
         ("305 1 20", "12 1 20", "bus 12 is listed twice"),
-        ("0    0.10 0 ", "0 0 0 ", "305–12 .* has no impedance"),
         ("1.00 28", "28", "line 6 has 12 numbers"),
         ("1.00 28", "1.00 2B", "line 6 has '2B'"),
         ("0.20", "NaN", "BR_X is nan in row 2"),

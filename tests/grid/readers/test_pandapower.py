@@ -5,6 +5,7 @@ import numpy as np
 import pandapower
 import pandapower.networks
 import pytest
+from pandapower.control.util import characteristic
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.loading import load_fleet
@@ -129,3 +130,36 @@ def test_other_json_is_refused(tmp_path, text, cause):
     (tmp_path / "net.json").write_text(text)
     with pytest.raises(InputError, match=cause):
         load_grid(tmp_path / "net.json")
+
+
+def feeder():
+    net = pandapower.create_empty_network()
+    high, low, far = (pandapower.create_bus(net, kv) for kv in (110, 20, 20))
+    pandapower.create_ext_grid(net, high)
+    pandapower.create_transformer(net, high, low, "25 MVA 110/20 kV", tap_pos=3)
+    pandapower.create_line(net, low, far, 5, "NA2XS2Y 1x240 RM/25 12/20 kV")
+    pandapower.create_load(net, far, 10, 3)
+    return net
+
+
+@pytest.mark.parametrize("option", [{"consider_line_temperature": True}, {"trafo_model": "pi"}])
+def test_saved_options_that_shape_the_model_count(tmp_path, option):
+    net = feeder()
+    net.line[["temperature_degree_celsius", "alpha"]] = 90, 0.004
+    plain = load_grid(save(net, tmp_path))
+    pandapower.set_user_pf_options(net, **option)
+    network = load_grid(save(net, tmp_path))
+    assert network.fingerprint != plain.fingerprint
+    assert_same_currents(network, net)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("kind", ["Characteristic", "SplineCharacteristic"])
+def test_an_impedance_follows_its_tap_characteristic(tmp_path, kind):
+    net = feeder()
+    curve = getattr(characteristic, kind)(net, [-9, 0, 9], [9.0, 12.0, 18.0])
+    net.trafo = net.trafo.drop(columns="tap_dependency_table")
+    net.trafo[["tap_dependent_impedance", "vk_percent_characteristic"]] = True, curve.index
+    network = load_grid(save(net, tmp_path))
+    assert abs(1 / network.branches.series_pu[1]) > 1.1 * 0.12 * network.base_mva / 25
+    assert_same_currents(network, net)

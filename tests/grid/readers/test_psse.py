@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 from gridtwin.errors import InputError
+from gridtwin.fleet.loading import load_fleet
 from gridtwin.grid.cases import load_grid, standard_case
 from gridtwin.grid.network import BusKind, Nameplate
+from gridtwin.simulation.plants.andes_code import generated_code
 
 LIMITS = "0,0,0,0,0,1.1,0.9,1.1,0.9,33"
 RAW = f"""0, 100.0, 33, 0, 1, 60.0 / written for this test
@@ -149,3 +151,61 @@ def test_the_power_flow_that_psse_saved_in_revision_32_balances(grid, buses):
 def test_a_broken_file_is_refused_with_its_cause(load, text, cause):
     with pytest.raises(InputError, match=cause):
         load(text)
+
+
+@pytest.mark.parametrize("case", ["IEEE_14_bus", "IEEE_24_bus"])
+def test_revisions_33_and_35_give_the_same_grid(reference_data, load, case):
+    older, newer = (
+        load_grid(reference_data / "psse" / f"{case}{end}.raw") for end in ("", "_rev35")
+    )
+    assert newer.fingerprint == older.fingerprint
+    assert newer.generators.nameplates == older.generators.nameplates
+    assert newer.buses.load_pu == pytest.approx(older.buses.load_pu)
+    text = (reference_data / "psse" / f"{case}_rev35.raw").read_text()
+    settings = 'GENERAL, THRSHZ=0.0001\nRATING, 1, "RATE1", "SET 1"\n0 / END OF SYSTEM-WIDE'
+    text = "@!IC,SBASE,REV\n" + text.replace("0 / END OF SYSTEM-WIDE", settings)
+    assert (
+        load(text.replace("BEGIN LOAD DATA", "\n@!   I,'ID',STAT")).fingerprint == older.fingerprint
+    )
+
+
+def test_revision_34_has_switching_devices_and_a_line_without_impedance_is_a_tie(load, caplog):
+    network = load(
+        "0,100,34,0,1,60\n\n\n1,'A',230,3\n2,'B',230,1\n3,'C',230,1\n0\n2,'1',1,1,1,50,10\n0\n0\n"
+        "1,'1',50,10,99,-99,1.02,0,200,0,0.2\n0\n1,2,'1',0,0,0,'TIE',250,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0,1,1,0\n0\n"
+        "2,3,'@1',0.0002,0,0,0,0,0,0,0,0,0,0,0,0,1,1,1,2,'CB 1'\n0\n0\nQ\n"
+    )
+    assert 1 / network.branches.series_pu == pytest.approx([1e-5j, 2e-4j])
+    assert network.branches.rating_mva[0] == 250 and network.branches.in_service.all()
+    assert network.generators.nameplates == (Nameplate("1", 200, 0.2j),)
+    assert "is a bus tie, and gets a reactance of 1e-05 pu: 1–2" in caplog.text
+
+
+def test_a_channel_finds_its_circuit_by_the_cases_id_and_a_doubt_is_named(load, tmp_path, caplog):
+    lines = "".join(f"1,2,'{name}',0,0.1\n" for name in ("2", "1", "b1", "7"))
+    network = load(f"0,100,33\n\n\n1,'A',230,3\n2,'B',230,1\n0\n0\n0\n0\n{lines}0\n0\nQ\n")
+
+    def row_of(circuit):
+        (tmp_path / "fleet.csv").write_text(f"bus,to_bus,circuit\n1,2,{circuit}")
+        return load_fleet(network, tmp_path / "fleet.csv").channels.branch[0]
+
+    assert [row_of(circuit) for circuit in ("id 1", "id 2", "B1", "3", "7")] == [1, 0, 2, 2, 3]
+    assert not caplog.text
+    assert row_of("2") == 1 and "where it has the id 1. For the one with id 2" in caplog.text
+    with pytest.raises(InputError, match="The ids there are 2, 1, B1, 7"):
+        row_of("X")
+
+
+@pytest.mark.parametrize("case", ["wscc9/wscc9", "ieee39/ieee39", "npcc/npcc"])
+def test_the_raw_files_of_andes_balance_at_its_own_power_flow(case):
+    import andes
+
+    path = andes.get_case(f"{case}.raw")
+    with np.errstate():
+        code = str(generated_code())
+        system = andes.load(path, default_config=True, no_output=True, pycode_path=code)
+        assert system.PFlow.run()
+    network = load_grid(path)
+    voltage = system.Bus.v.v * np.exp(1j * system.Bus.a.v)
+    mismatch = voltage * (network.admittance() @ voltage).conj() + network.buses.load_pu
+    assert np.abs(mismatch[network.buses.kind == BusKind.LOAD]).max() < 1e-4

@@ -7,10 +7,13 @@ a row below.
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 from gridtwin.formats.tables.csv_body import Columns
 from gridtwin.formats.tables.layout import lacks_unit
-from gridtwin.textio.sheet import NO_VALUE, Sheet, plain, split_cells
+from gridtwin.formats.tables.time_column import TimeForm, find_time
+from gridtwin.formats.tables.times import TIME_UNITS_NS, parse_time
+from gridtwin.textio.sheet import NO_VALUE, Sheet, column_key, plain, split_cells
 
 _SHORT = {
     "vm": "V magnitude",
@@ -27,22 +30,29 @@ def is_short_header(names: Sequence[str]) -> bool:
     return keys <= _SHORT.keys() and (keys >= {"vm", "va"} or keys >= {"im", "ia"})
 
 
-def full_names(sheet: Sheet, blocks: Iterator[Columns]) -> tuple[list[str], Iterator[Columns]]:
-    """Also the blocks, less the rows that belong to the header."""
-    names, first = _with_row_above(sheet), list(itertools.islice(blocks, 1))
+def full_names(
+    sheet: Sheet, blocks: Iterator[Columns], form: TimeForm
+) -> tuple[list[str], Iterator[Columns], int]:
+    """Also the blocks, less the rows that belong to the header, and what the times count from."""
+    names, first, origin_ns = _with_row_above(sheet), list(itertools.islice(blocks, 1)), 0
     if not first:
-        return names, blocks
+        return names, blocks, origin_ns
     ((lines, columns),), skipped = first, 0
     cells = [column[0].as_py() for column in columns]
     # Units show by having no digit, so no time.
     if not re.search(r"\d", "".join(cells)):
         names, skipped = list(map(_with_unit, names, cells)), 1
-        # A row below them may name the equipment once more.
+        time = find_time(names, form)
+        if time and not time.form.unit_ns and column_key(cells[time.index]) in TIME_UNITS_NS:
+            names[time.index] += f" [{column_key(cells[time.index])}]"
+        # A row below them may name the equipment once more, after the time of the first row.
         if len(lines) > 1 and len(columns) > 2:
             cells = [plain(column[1].as_py()).casefold() for column in columns[1:]]
             skipped += all(cell[:1].isalpha() and cell not in NO_VALUE for cell in cells)
+            with suppress(ValueError):
+                origin_ns = parse_time(columns[0][1].as_py(), None, form.order) * (skipped > 1)
     below = [(lines[skipped:], [one[skipped:] for one in columns])] if len(lines) > skipped else []
-    return names, itertools.chain(below, blocks)
+    return names, itertools.chain(below, blocks), origin_ns
 
 
 def _with_row_above(sheet: Sheet) -> list[str]:

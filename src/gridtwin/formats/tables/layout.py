@@ -1,19 +1,22 @@
 """What a table's header says about its columns.
 
 A value column is named [signal] part [unit]: 'L1-Mag [Vrms]', 'I6-8_angle_deg'. A long table is
-the case without a signal, whose rows say which phasor they hold.
+the case without a signal, whose rows say which phasor they hold. Where no names pair up, each
+column or tag is a series of plain numbers, and a fleet file pairs them.
 """
 
 import difflib
 import logging
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 
 from gridtwin.errors import InputError
 from gridtwin.fleet.wiring import UNIT_NAMES, Unit
-from gridtwin.formats.tables.times import TIME_UNITS_NS
+from gridtwin.formats.tables.statuses import status_owners
+from gridtwin.formats.tables.time_column import TimeColumns, TimeForm, find_time, no_time
 from gridtwin.textio.sheet import column_key, plain
 
 log = logging.getLogger(__name__)
@@ -45,7 +48,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Group:
-    """The columns of one phasor."""
+    """The columns of one phasor. A series of plain numbers has only a magnitude."""
 
     signal: str
     columns: dict[Part, Column] = field(default_factory=dict)
@@ -59,34 +62,45 @@ class Group:
         return self.is_polar or (Part.REAL in self.columns and Part.IMAGINARY in self.columns)
 
     @property
+    def parts(self) -> tuple[Part, ...]:
+        if not self.is_complete:
+            return (Part.MAGNITUDE,)
+        return (Part.MAGNITUDE, Part.ANGLE) if self.is_polar else (Part.REAL, Part.IMAGINARY)
+
+    @property
     def unit(self) -> Unit | None:
-        return UNIT_NAMES.get(self.columns[Part.MAGNITUDE if self.is_polar else Part.REAL].unit)
+        return UNIT_NAMES.get(self.columns[self.parts[0]].unit)
 
 
 @dataclass(frozen=True)
 class Layout:
-    time: int
-    date: int | None
-    time_unit_ns: int | None
+    time: TimeColumns
     labels: dict[str, int]
     """The columns that say which phasor a row holds, by their standard names."""
     groups: list[Group]
     frequency: int | None
+    statuses: dict[int, str]
+    """As `status_owners` gives them."""
 
 
 LABELS = {
     "pmu": ("pmu", "station", "device", "pmu_name", "pmu_id"),
+    "device": ("idcode", "id_code", "termid", "term_id", "terminal_id", "terminal", "device_id"),
     "signal": ("signal", "channel", "phasor"),
     "unit": ("unit", "units"),
     "bus": ("bus", "from_bus"),
     "to_bus": ("to_bus", "tobus"),
     "circuit": ("circuit", "ckt"),
 }
-_TIME = re.compile(
-    r"(?:(?:utc|unix|epoch)_?)?(?:time(?:_?stamp)?|date_?time|t|ts|utc|epoch)(?:_(?:utc|unix))?"
-    rf"(?:_(?P<unit>{'|'.join(TIME_UNITS_NS)}))?"
+_TAG_LABELS = {"signal": ("tag", "point_tag", "point", "signal_id", "point_id", "name", "id")}
+_VALUE_KEYS = ("value", "val")
+_BRACKETS = r"(?P<unit>\s*[\[(][^\])]*[\])])?"
+_SHORT_LAST = re.compile(rf"(?P<signal>.+?)[ .:_]+(?P<kind>[VI])P?(?P<part>[MA]){_BRACKETS}", re.I)
+_PART_FIRST = re.compile(
+    r"(?P<part>real|imaginary|imag|magnitude|mag|angle|ang)[ ._]+(?P<kind>)"
+    rf"(?P<signal>[^\[(]+?){_BRACKETS}",
+    re.I,
 )
-_INDEX_KEYS = ("", "unnamed_0", "index_level_0", "index", "date")
 _ANGLE_UNITS = ("", "deg", "degree", "degrees", "rad", "radian", "radians")
 _UNITS_OF = {
     Part.SIGMA_MAGNITUDE: ("pu",),
@@ -98,9 +112,16 @@ _STATE_NAMES = {"vm_pu": "magnitude_pu", "va_deg": "angle_deg", "va_degree": "an
 _OPTIONAL = ("to_bus", "circuit", "sigma_magnitude_pu", "sigma_angle_deg", "breaker_open")
 
 
-def is_header(names: Sequence[str]) -> bool:
-    has_time = _time_column([column_key(name) for name in names]) is not None
-    return has_time and any(_split(name) for name in names)
+def is_header(names: Sequence[str], form: TimeForm) -> bool:
+    return find_time(names, form) is not None and any(map(_split, _spelt_out(names)))
+
+
+def may_be_header(names: Sequence[str], form: TimeForm) -> bool:
+    """It has a time and something else, or phasors and no time that is known."""
+    time = find_time(names, form)
+    return (time is not None and time.named and len(names) > 1) or (
+        len({found[1] for found in map(_split, _spelt_out(names)) if found}) > 1
+    )
 
 
 def lacks_unit(name: str) -> bool:
@@ -108,25 +129,55 @@ def lacks_unit(name: str) -> bool:
     return (found := _split(name)) is not None and not found[2]
 
 
-def read_layout(names: Sequence[str]) -> Layout:
-    keys = [column_key(name) for name in names]
-    time = _time_column(keys)
-    if time is None:
-        raise InputError(f"there is no time column among {', '.join(names)[:200]}. {EXPECTED}")
-    labels = {
+def read_layout(names: Sequence[str], form: TimeForm) -> Layout:
+    if (time := find_time(names, form)) is None:
+        raise no_time(names, form)
+    keys, statuses = [column_key(name) for name in names], status_owners(names)
+    labels = _labels(keys, LABELS)
+    for index in (time.index, *labels.values()):
+        if keys[index] and keys.count(keys[index]) > 1:
+            raise InputError(f"there are two columns {names[index]!r}. Keep one.")
+    others = [
+        index
+        for index in range(len(names))
+        if index not in time and index not in labels.values() and index not in statuses
+    ]
+    groups, frequency = _groups(names, others)
+    if phasors := _complete(groups, names):
+        _check_labels(labels, phasors)
+        return Layout(time, labels, phasors, frequency, statuses)
+    if "bus" in labels or not others:
+        raise InputError(no_phasors(names))
+    labels = _labels(keys, _TAG_LABELS) | labels
+    values = [index for index in others if keys[index] in _VALUE_KEYS]
+    if "signal" in labels and values:
+        series = [Group("", {Part.MAGNITUDE: Column(values[0], "")})]
+    else:
+        labels = {label: index for label, index in labels.items() if label in ("pmu", "device")}
+        series = [Group(names[i], {Part.MAGNITUDE: Column(i, "")}) for i in others if keys[i]]
+    return Layout(time, labels, series, None, statuses)
+
+
+def no_phasors(names: Sequence[str]) -> str:
+    return f"no magnitude has an angle among {', '.join(names)[:200]}. {EXPECTED}"
+
+
+def _labels(keys: Sequence[str], spelt: Mapping[str, Sequence[str]]) -> dict[str, int]:
+    return {
         label: keys.index(key)
-        for label, spellings in LABELS.items()
+        for label, spellings in spelt.items()
         for key in reversed(spellings)
         if key in keys
     }
+
+
+def _groups(names: Sequence[str], indices: Sequence[int]) -> tuple[list[Group], int | None]:
+    """Also the column of the frequency."""
     groups: dict[str, Group] = {}
-    frequency = None
-    for index, (name, key) in enumerate(zip(names, keys, strict=True)):
-        if index == time or index in labels.values():
-            if key and keys.count(key) > 1:
-                raise InputError(f"there are two columns {name!r}. Keep one.")
-        elif (found := _split(name)) is None:
-            _refuse_misspelling(name, key, keys)
+    keys, full, frequency = [column_key(name) for name in names], _spelt_out(names), None
+    for index in indices:
+        if (found := _split(full[index])) is None:
+            _refuse_misspelling(names[index], keys[index], keys)
         elif found[1] is Part.FREQUENCY:
             frequency = index if frequency is None else frequency
         else:
@@ -134,27 +185,26 @@ def read_layout(names: Sequence[str]) -> Layout:
             group = groups.setdefault(signal.casefold(), Group(signal))
             if part in group.columns:
                 raise InputError(
-                    f"columns {names[group.columns[part].index]!r} and {name!r} hold the same "
-                    "thing. Keep one; a `unit` column lets rows differ in their units."
+                    f"columns {names[group.columns[part].index]!r} and {names[index]!r} hold the "
+                    "same thing. Keep one; a `unit` column lets rows differ in their units."
                 )
             group.columns[part] = Column(index, unit)
-    phasors = _complete(list(groups.values()), names)
-    _check_labels(labels, phasors)
-    stated = _TIME.fullmatch(keys[time])
-    date = keys.index("date") if "date" in keys and keys[time] != "date" else None
-    time_unit_ns = TIME_UNITS_NS.get(stated["unit"]) if stated else None
-    return Layout(time, date, time_unit_ns, labels, phasors, frequency)
+    return list(groups.values()), frequency
 
 
-def _time_column(keys: Sequence[str]) -> int | None:
-    named = [index for index, key in enumerate(keys) if _TIME.fullmatch(key)]
-    if named:
-        # 'T' beside 'Timestamp' is something else.
-        return next((index for index in named if len(keys[index]) > 3), named[0])
-    for key in reversed(_INDEX_KEYS):
-        if key in keys and (key or keys[0] == key):
-            return keys.index(key)
-    return None
+def _spelt_out(names: Sequence[str]) -> list[str]:
+    """Spellings that are clear only in pairs: 'Bus.VM' with 'Bus.VA', 'Real V1' with 'Imag V1'."""
+    full = list(names)
+    for pattern in (_SHORT_LAST, _PART_FIRST):
+        found = {i: match for i, name in enumerate(full) if (match := pattern.fullmatch(name))}
+        signals = {i: f"{one['signal']} {one['kind'].upper()}".strip() for i, one in found.items()}
+        count = Counter(signals.values())
+        for index, one in found.items():
+            is_unit = column_key(one["signal"]).replace("_", "") in UNIT_NAMES
+            if count[signals[index]] == 2 and not is_unit:
+                part = {"m": "magnitude", "a": "angle"}.get(one["part"].lower(), one["part"])
+                full[index] = f"{signals[index]} {part}{one['unit'] or ''}"
+    return full
 
 
 def _split(name: str) -> tuple[str, Part, str] | None:
@@ -195,10 +245,6 @@ def _complete(groups: list[Group], names: Sequence[str]) -> list[Group]:
                 name = names[column.index]
                 _refuse_misspelling(name, column_key(name), [column_key(other) for other in names])
                 log.warning("Passing over column %r, which is only part of a phasor.", name)
-    if not complete:
-        raise InputError(
-            f"no magnitude has an angle among the columns {', '.join(names)[:200]}. {EXPECTED}"
-        )
     return complete
 
 

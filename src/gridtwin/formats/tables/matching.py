@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridtwin.arrays import ComplexArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, IntArray
 from gridtwin.errors import InputError, blaming
 from gridtwin.fleet.places import Place
 from gridtwin.fleet.rows import FleetRow, build_wiring
 from gridtwin.fleet.wiring import Unit, Wiring
+from gridtwin.formats.tables.layout import no_phasors
 from gridtwin.formats.tables.samples import Signal
 from gridtwin.grid.network import Network
 from gridtwin.textio.text import first_few
@@ -28,15 +29,26 @@ class Matching:
     channel: IntArray
     """For each signal; UNUSED if the fleet does not list it."""
     phase: IntArray
+    """From 0 to 2, or from 3 to 5 for the angles of those phases."""
+    scalar: BoolArray
     weight: ComplexArray
     thirds: IntArray
     """How much of its channel each signal makes: 3, or 1 for one phase of three."""
+
+
+def check_phasors(signals: Sequence[Signal]) -> None:
+    if scalars := [signal for signal in signals if signal.scalar]:
+        raise InputError(
+            f"{scalars[0].origin}: {no_phasors([one.name for one in scalars])} Or else let a "
+            "--fleet file pair them, by `signal` and `angle_signal`; `gridtwin inspect` drafts one."
+        )
 
 
 def wiring_of(network: Network, signals: Sequence[Signal], rate_hz: int) -> Wiring:
     """The fleet that a table implies: a channel for each place that it has phasors of."""
     number, places = network.buses.number, set()
     spellings: dict[str, str] = {}
+    check_phasors(signals)
     for signal in signals:
         if signal.place is None:
             raise InputError(
@@ -65,13 +77,16 @@ def match(wiring: Wiring, signals: Sequence[Signal]) -> Matching:
             continue
         channel[row], fed_phase = target[:2]
         wire = wiring.wires[target[0]]
+        if not wire.angles:
+            check_phasors([signal])
         with blaming(signal.origin):
             weight[row] = wiring.to_per_unit(target[0], signal.unit or wire.unit or Unit.PU)
         if fed_phase is not None:
             phase[row], thirds[row] = fed_phase, 3 // len(wire.signals)
-            weight[row] *= wire.phase_weights[fed_phase]
+            weight[row] *= wire.phase_weights[fed_phase % 3]
     unused = [str(signal) for signal, row in zip(signals, channel, strict=True) if row == UNUSED]
     if len(unused) == len(signals):
+        check_phasors(signals)
         raise InputError(
             f"The fleet lists none of the table's phasors ({first_few(unused)}). Give a --fleet "
             "file that does; `gridtwin inspect` drafts one."
@@ -89,7 +104,7 @@ def match(wiring: Wiring, signals: Sequence[Signal]) -> Matching:
     ]
     if lacking:
         log.warning("The tables lack what the fleet lists as %s.", first_few(lacking))
-    return Matching(channel, phase, weight, thirds)
+    return Matching(channel, phase, np.array([one.scalar for one in signals]), weight, thirds)
 
 
 class _Index:
@@ -107,7 +122,7 @@ class _Index:
         for channel, wire in enumerate(wiring.wires):
             place = int(fleet.channels.bus[channel]), int(fleet.channels.branch[channel])
             self._by_place[place].append(channel)
-            for phase, name in enumerate(wire.signals):
+            for phase, name in (*enumerate(wire.signals), *enumerate(wire.angles, 3)):
                 self._by_name[_words(name)].append((channel, phase))
                 for alias in self._aliases[fleet.channels.pmu[channel]]:
                     self._by_full_name[f"{alias} {_words(name)}"] = channel, phase

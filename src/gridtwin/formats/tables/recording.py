@@ -20,8 +20,9 @@ from gridtwin.formats.tables import times
 from gridtwin.formats.tables.files import open_table
 from gridtwin.formats.tables.layout import read_layout
 from gridtwin.formats.tables.matching import UNUSED, Matching, match, wiring_of
-from gridtwin.formats.tables.samples import SAMPLE, SampleReader, Samples, Signal
+from gridtwin.formats.tables.samples import HALVES, SAMPLE, SampleReader, Samples, Signal
 from gridtwin.formats.tables.spool import Spool
+from gridtwin.formats.tables.time_column import TimeForm
 from gridtwin.grid.network import Network
 from gridtwin.phasors.assembly import Assembler
 from gridtwin.phasors.frames import MISSING, Frames, Snapshot
@@ -61,6 +62,9 @@ class Recording:
     def __init__(self, spool: Spool) -> None:
         self._spool = spool
         self._rates_hz = list(times.STANDARD_RATES_HZ)
+        self._halves: list[int] = []
+        """The time of the first magnitude without its angle, or angle without its magnitude."""
+        self._half_count = 0
         self.signals: list[Signal] = []
         self.first_ns, self.last_ns = np.iinfo(np.int64).max, 0
         self.resolution_ns = 0
@@ -128,6 +132,7 @@ class Recording:
     def _walk(
         self, fleet: Fleet, matching: Matching, progress: Progress | None
     ) -> Iterator[Instant]:
+        self._halves, self._half_count = [], 0
         done, at_once = 0, max(_CELLS_AT_ONCE // len(fleet.channels), 1)
         for samples, slots in self._whole_slots(fleet.rate_hz):
             starts = np.flatnonzero(np.diff(slots, prepend=-1))[::at_once]
@@ -137,6 +142,9 @@ class Recording:
                 done += stop - start
                 if progress:
                     progress(done / len(self))
+        if self._half_count:
+            (first,) = times.format_times(np.array(self._halves), self.resolution_ns)
+            log.warning(HALVES, self._half_count, f"the rows of {first}")
 
     def _whole_slots(self, rate_hz: int) -> Iterator[tuple[Samples, IntArray]]:
         unfinished = np.empty(0, SAMPLE)
@@ -157,8 +165,8 @@ class Recording:
         channel = matching.channel[samples["signal"]]
         cell = instant * len(fleet.channels) + channel
         rows = np.flatnonzero((channel != UNUSED) & np.isfinite(samples["phasor"]))
-        rows = rows[self._once(samples[rows], 3 * cell[rows], matching, fleet.rate_hz)]
-        samples, cell = samples[rows], cell[rows]
+        rows = rows[self._once(samples[rows], 6 * cell[rows], matching, fleet.rate_hz)]
+        samples, cell = self._paired(samples[rows], cell[rows], matching)
         signal, shape = samples["signal"], (len(distinct), len(fleet.channels))
         phasors = np.zeros(math.prod(shape), np.complex128)
         np.add.at(phasors, cell, matching.weight[signal] * samples["phasor"])
@@ -170,6 +178,23 @@ class Recording:
         for row, values in enumerate(phasors.reshape(shape)):
             fields = (column[row] for column in extras.values())
             yield Instant(int(distinct[row]), int(time_ns[row]), values, *fields)
+
+    def _paired(
+        self, samples: Samples, cell: IntArray, matching: Matching
+    ) -> tuple[Samples, IntArray]:
+        """Turn each magnitude that stands on its own by its angle, and leave the angles out."""
+        if not (scalar := matching.scalar[samples["signal"]]).any():
+            return samples, cell
+        is_angle, phase = np.divmod(matching.phase[samples["signal"]], 3)
+        key, angles = 3 * cell + phase, np.flatnonzero(is_angle)
+        turn = np.full(key.max() + 1, MISSING)
+        turn[key[angles]] = np.exp(1j * np.radians(samples["phasor"][angles].real))
+        samples["phasor"][scalar] *= turn[key[scalar]]
+        alone = scalar & (np.bincount(key)[key] < 2)
+        self._halves += samples["time_ns"][alone][: 1 - bool(self._half_count)].tolist()
+        self._half_count += int(alone.sum())
+        kept = ~alone & (is_angle == 0)
+        return samples[kept], cell[kept]
 
     def _once(self, samples: Samples, cell: IntArray, matching: Matching, rate_hz: int) -> IntArray:
         """The rows that are not repeats. Two values for one phasor at one instant are refused."""
@@ -201,14 +226,19 @@ class Recording:
 
 
 @contextmanager
-def open_recording(paths: Sequence[Path], progress: Progress | None = None) -> Iterator[Recording]:
+def open_recording(
+    paths: Sequence[Path], progress: Progress | None = None, time: str | None = None
+) -> Iterator[Recording]:
     """Read these tables, whose rows may be in any order, into a temporary file."""
+    form, counted = TimeForm.parse(time), None
     with tempfile.TemporaryFile(prefix="gridtwin-") as file:
         recording, reader, leap = Recording(Spool(file)), SampleReader(), 0
         for count, path in enumerate(paths):
-            with open_table(path) as (names, batches):
+            with open_table(path, form) as (names, batches):
                 with blaming(path):
-                    layout = read_layout(names)
+                    layout = read_layout(names, form)
+                if layout.time.fraction is not None and not form.time_base:
+                    counted = f"{path}: column {names[layout.time.fraction]!r}"
                 for batch in batches:
                     samples = reader.read(batch, layout)
                     kept = samples[samples["time_ns"] != times.LEAP_SECOND]
@@ -224,14 +254,13 @@ def open_recording(paths: Sequence[Path], progress: Progress | None = None) -> I
                         progress((count + batch.fraction_read) / len(paths))
         if leap:
             log.warning("Passing over %d phasors of a leap second.", leap)
-        if reader.halves:
-            log.warning(
-                "Passing over %d values that are half a phasor, such as a magnitude with no angle; "
-                "the first is in %s. Magnitudes alone go into a table for --scada.",
-                reader.halves,
-                reader.first_half,
-            )
+        reader.warn()
         if not len(recording):
             raise InputError(f"{', '.join(map(str, paths))} has a header but no rows.")
-        recording.signals = list(reader.signals)
+        if counted and not recording.rate_hz:
+            raise InputError(
+                f"{counted} fits no rate as microseconds. Give the device's time base, as in "
+                "--time 1000 or --time 16777215."
+            )
+        recording.signals = reader.finished()
         yield recording

@@ -1,20 +1,24 @@
 """Any table as one stream of samples, each a time, a signal and a phasor in the signal's unit."""
 
+import logging
 import math
 import re
-from dataclasses import dataclass, field
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gridtwin.arrays import FloatArray, IntArray
+from gridtwin.arrays import BoolArray, FloatArray, IntArray
 from gridtwin.errors import InputError
-from gridtwin.fleet.places import Place
+from gridtwin.fleet.places import Place, parse_circuit
 from gridtwin.fleet.wiring import Unit, parse_unit
 from gridtwin.formats.tables.files import Batch
 from gridtwin.formats.tables.layout import Group, Layout, Part
-from gridtwin.textio.sheet import NO_VALUE, parse_number, plain
+from gridtwin.formats.tables.statuses import BAD, UNKNOWN
+from gridtwin.phasors.frames import MISSING
+from gridtwin.textio.sheet import NO_VALUE, column_key, plain
 
 SAMPLE = np.dtype(
     [
@@ -30,7 +34,14 @@ SAMPLE = np.dtype(
 )
 Samples = NDArray[np.void]
 MAX_SIGNALS = 1_000_000
+HALVES = (
+    "Passing over %d values that are half a phasor, such as a magnitude with no angle; the first "
+    "is in %s. Magnitudes alone go into a table for --scada."
+)
+_MARKED = "Passing over %d values whose status marks them as bad; the first is in %s."
+_UNJUDGED = "Using %d values whose status is neither good, bad nor a STAT word; the first is in %s."
 _SEPARATOR = "\x1f"
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -43,15 +54,25 @@ class Signal:
     name: str
     bus: str
     to_bus: str
-    circuit: int
+    circuit: int | str
     unit: Unit | None
     origin: str = field(compare=False)
     """Where it first appears, for messages."""
+    scalar: bool = False
+    """It is a series of plain numbers: a magnitude or an angle, as a fleet file may say."""
+    device: str = ""
+    """A label that stands for the PMU, if it tells several in the file apart."""
 
     @property
     def place(self) -> Place | None:
         """From the table's columns, or from a name such as 'I6-8#2'."""
-        return Place(self.bus, self.to_bus, self.circuit) if self.bus else Place.named(self.name)
+        return (
+            Place(self.bus, self.to_bus, self.circuit)
+            if self.bus
+            else None
+            if self.scalar
+            else Place.named(self.name)
+        )
 
     @property
     def is_current(self) -> bool:
@@ -73,31 +94,52 @@ class SampleReader:
 
     def __init__(self) -> None:
         self.signals: dict[Signal, int] = {}
-        self.halves, self.first_half = 0, ""
-        """Phasors with only one of their two values, and where the first stands."""
+        self._doubts: dict[str, tuple[int, str]] = {}
+        """For each message, how many values it is of, and where the first stands."""
+
+    def warn(self) -> None:
+        for words, (count, first) in self._doubts.items():
+            log.warning(words, count, first)
+
+    def finished(self) -> list[Signal]:
+        devices = defaultdict[str, set[str]](set)
+        for signal in self.signals:
+            devices[signal.file].add(signal.device)
+        return [
+            replace(one, pmu=one.pmu or one.device) if len(devices[one.file]) > 1 else one
+            for one in self.signals
+        ]
+
+    def _note(self, words: str, batch: Batch, rows: BoolArray) -> None:
+        if rows.any():
+            count, first = self._doubts.get(words, (0, batch.place(int(rows.argmax()))))
+            self._doubts[words] = count + int(rows.sum()), first
 
     def read(self, batch: Batch, layout: Layout) -> Samples:
         """One sample for each row and phasor; its phasor is NaN where a cell is empty."""
         samples = np.zeros((len(batch.lines), len(layout.groups)), SAMPLE)
-        samples["time_ns"] = batch.times_ns(layout)[:, None]
+        samples["time_ns"] = batch.times_ns(layout.time)[:, None]
         frequency = layout.frequency
         samples["frequency_hz"] = np.nan if frequency is None else batch.numbers(frequency)[:, None]
         codes, labelled = _distinct_labels(batch, layout)
+        statuses = [(owner, batch.statuses(index)) for index, owner in layout.statuses.items()]
         for index, group in enumerate(layout.groups):
             signals = [self._number(batch, group, *labels) for labels in labelled]
             samples["signal"][:, index] = np.array(signals)[codes]
-            if len(halves := _fill_values(samples[:, index], batch, group)):
-                self.halves += len(halves)
-                self.first_half = self.first_half or batch.place(halves[0])
+            self._note(HALVES, batch, _fill_values(samples[:, index], batch, group))
+            for owner, status in statuses:
+                if f"{column_key(group.signal)}_".startswith(owner):
+                    given = np.isfinite(samples["phasor"][:, index])
+                    self._note(_MARKED, batch, given & (status == BAD))
+                    self._note(_UNJUDGED, batch, given & (status == UNKNOWN))
+                    samples["phasor"][status == BAD, index] = MISSING
         return samples.ravel()
 
     def _number(self, batch: Batch, group: Group, row: int, labels: dict[str, str]) -> int:
         try:
-            circuit = parse_number(labels.get("circuit") or "1", batch.notation)
-            if not circuit.is_integer():
-                raise ValueError(f"circuit {circuit} is not a whole number")
+            circuit = parse_circuit(labels.get("circuit", ""), batch.notation)
             unit = parse_unit(labels["unit"]) if labels.get("unit") else group.unit
-        except (ValueError, InputError) as error:
+        except InputError as error:
             raise InputError(f"{batch.place(row)}: {str(error).rstrip('.')}.") from error
         name = labels.get("signal") or group.signal
         if not name and not labels.get("bus"):
@@ -108,9 +150,11 @@ class SampleReader:
             name=name,
             bus=labels.get("bus", ""),
             to_bus=labels.get("to_bus", ""),
-            circuit=int(circuit),
+            circuit=circuit,
             unit=unit,
             origin=batch.place(row) if labels else f"{batch.path}, signal {name!r}",
+            scalar=not group.is_complete,
+            device=labels.get("device", ""),
         )
         if len(self.signals) >= MAX_SIGNALS:
             raise InputError(
@@ -137,8 +181,8 @@ def _distinct_labels(
     return codes, labelled
 
 
-def _fill_values(samples: Samples, batch: Batch, group: Group) -> IntArray:
-    """Returns the rows that have only one of a phasor's two values."""
+def _fill_values(samples: Samples, batch: Batch, group: Group) -> BoolArray:
+    """Returns which rows have only one of a phasor's two values."""
 
     def values(part: Part) -> FloatArray:
         column = group.columns[part]
@@ -147,8 +191,8 @@ def _fill_values(samples: Samples, batch: Batch, group: Group) -> IntArray:
         in_degrees = part in (Part.ANGLE, Part.SIGMA_ANGLE) and not column.unit.startswith("rad")
         return np.radians(numbers) if in_degrees else numbers
 
-    parts = (Part.MAGNITUDE, Part.ANGLE) if group.is_polar else (Part.REAL, Part.IMAGINARY)
-    first, second = map(values, parts)
+    first = values(group.parts[0])
+    second = values(group.parts[1]) if group.is_complete else 0 * first
     samples["phasor"] = first * np.exp(1j * second) if group.is_polar else first + 1j * second
     sigmas = ((Part.SIGMA_MAGNITUDE, "sigma_magnitude_pu"), (Part.SIGMA_ANGLE, "sigma_angle_rad"))
     for part, name in sigmas:
@@ -160,4 +204,4 @@ def _fill_values(samples: Samples, batch: Batch, group: Group) -> IntArray:
             )
     if Part.BREAKER_OPEN in group.columns:
         samples["breaker_open"] = batch.flags(group.columns[Part.BREAKER_OPEN].index) > 0
-    return np.flatnonzero(np.isnan(first) != np.isnan(second))
+    return np.asarray(np.isnan(first) != np.isnan(second))

@@ -12,10 +12,23 @@ from gridtwin.textio.sheet import plain
 
 LEAP_SECOND = -1
 """Stands for a time in the 61st second of a minute, which Unix time has no place for."""
-TIME_UNITS_NS = {"s": NANOSECONDS, "sec": NANOSECONDS, "ms": 1_000_000, "us": 1000, "ns": 1}
+TICK_NS = 100
+TIME_UNITS_NS = {
+    **dict.fromkeys(("h", "hours"), 3600 * NANOSECONDS),
+    **dict.fromkeys(("min", "minutes"), 60 * NANOSECONDS),
+    **dict.fromkeys(("s", "sec", "secs", "seconds"), NANOSECONDS),
+    **dict.fromkeys(("ms", "msec", "milliseconds"), 1_000_000),
+    **dict.fromkeys(("us", "μs", "usec", "microseconds"), 1000),
+    "ticks": TICK_NS,
+    **dict.fromkeys(("ns", "nanoseconds"), 1),
+}
+DATE_ORDERS = ("dmy", "mdy")
 STANDARD_RATES_HZ = (1, 2, 5, 10, 12, 15, 20, 25, 30, 50, 60, 100, 120, 200, 240)
 
 _END_NS = 7_258_118_400 * NANOSECONDS
+_THIS_CENTURY_NS = (946_684_800 * NANOSECONDS, 4_102_444_800 * NANOSECONDS)
+_TICKS_AT_1970 = (621_355_968_000_000_000, 116_444_736_000_000_000)
+"""As .NET counts them from the year 1, and Windows from 1601."""
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NUMBER = re.compile(r"\d+(?:[.,]\d*)?(?:[eE][-+]?\d{1,3})?")
 _SEPARATED = re.compile(r"\d{1,3}(?:([,. ])\d{3})(?:\1\d{3}){2,}(?:[.,]\d+)?")
@@ -31,7 +44,7 @@ _REEXPORT = (
 )
 
 
-def parse_time(cell: str, unit_ns: int | None = None) -> int:
+def parse_time(cell: str, unit_ns: int | None = None, order: str = "") -> int:
     """The time in a cell. A ValueError says what is wrong with it."""
     text = plain(cell)
     if not text:
@@ -43,7 +56,7 @@ def parse_time(cell: str, unit_ns: int | None = None) -> int:
     elif stamp := _STAMP.fullmatch(text):
         if stamp["second"] == "60":
             return LEAP_SECOND
-        time_ns = _calendar_time(stamp)
+        time_ns = _calendar_time(stamp, order)
     elif re.fullmatch(r"\d\d?:\d\d[.,]\d", text):
         raise ValueError(
             f"{text!r} is a time that a spreadsheet has cut to minutes and tenths. {_REEXPORT}"
@@ -87,6 +100,11 @@ def fits_rate(time_ns: IntArray, rate_hz: int) -> bool:
 def _unix_time(text: str, unit_ns: int | None) -> int:
     value = Decimal(text.replace(",", "."))
     last_digit = int(value.as_tuple().exponent)
+    for zero in _TICKS_AT_1970 if unit_ns in (None, TICK_NS) and last_digit <= 0 else ():
+        # As nanoseconds, this century's ticks would be from before there were PMUs.
+        first_ns, end_ns = (0, _END_NS) if unit_ns else _THIS_CENTURY_NS
+        if first_ns <= (value - zero) * TICK_NS < end_ns:
+            return round(value - zero) * TICK_NS
     if unit_ns is None:
         if 36_526 <= value < 73_051 and last_digit < -6:
             raise ValueError(f"{text!r} is a spreadsheet's count of days. {_REMEDY}")
@@ -94,15 +112,15 @@ def _unix_time(text: str, unit_ns: int | None) -> int:
     if last_digit > 0 and 10**last_digit * unit_ns > 100 * NANOSECONDS:
         raise ValueError(f"{text!r} is a time that a spreadsheet has rounded. {_REEXPORT}")
     # Unix seconds have usually been through a double, whose digits end near the microsecond.
-    noise_ns = 1000 if unit_ns == NANOSECONDS else 1
+    noise_ns = 1000 if unit_ns >= NANOSECONDS else 1
     return round(value * unit_ns / noise_ns) * noise_ns
 
 
-def _calendar_time(stamp: re.Match[str]) -> int:
+def _calendar_time(stamp: re.Match[str], order: str) -> int:
     hour = int(stamp["hour"])
     if stamp["half"]:
         hour = hour % 12 + 12 * (stamp["half"].upper() == "PM")
-    year, month, day = _date(stamp["date"])
+    year, month, day = _date(stamp["date"], order)
     try:
         moment = datetime(year, month, day, hour, int(stamp["minute"]), int(stamp["second"] or 0))
     except (ValueError, OverflowError) as error:
@@ -114,18 +132,18 @@ def _calendar_time(stamp: re.Match[str]) -> int:
     return seconds * NANOSECONDS + int((stamp["fraction"] or "").ljust(9, "0")[:9])
 
 
-def _date(text: str) -> tuple[int, int, int]:
+def _date(text: str, order: str) -> tuple[int, int, int]:
     if found := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", text) or re.fullmatch(
         r"(\d{4})(\d\d)(\d\d)", text
     ):
         return int(found[1]), int(found[2]), int(found[3])
     if found := re.fullmatch(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})", text):
         first, second, year = int(found[1]), int(found[3]), int(found[4])
-        if found[2] == "." or first > 12 or first == second:
+        if order == "dmy" or (not order and (found[2] == "." or first > 12 or first == second)):
             return year, second, first
-        if second > 12:
+        if order or second > 12:
             return year, first, second
-        raise ValueError(f"{text!r} could be day/month or month/day. {_REMEDY}")
+        raise ValueError(f"{text!r} could be day/month or month/day. Give --time dmy or --time mdy")
     words = re.findall(r"[a-z]+", text.casefold())
     numbers = sorted(re.findall(r"\d+", text), key=len)
     months = [_MONTHS.index(word[:3]) + 1 for word in words if word[:3] in _MONTHS]

@@ -1,5 +1,6 @@
 """From MATPOWER's three tables, which every case reader fills, to a checked Network."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +10,10 @@ import numpy as np
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.errors import InputError
 from gridtwin.grid.network import Branches, Buses, BusKind, Generators, Nameplate, Network
+from gridtwin.textio.text import first_few
 
+log = logging.getLogger(__name__)
+TIE_REACTANCE_PU = 1e-5
 COLUMNS = {
     "bus": ("BUS_I", "BUS_TYPE", "PD", "QD", "GS", "BS", "BUS_AREA", "VM", "VA", "BASE_KV"),
     "gen": ("GEN_BUS", "PG", "QG", "QMAX", "QMIN", "VG", "MBASE", "GEN_STATUS", "PMAX"),
@@ -38,6 +42,7 @@ class CaseTables:
     aliases: Mapping[int | str, int] = field(default_factory=dict)
     nameplates: Sequence[Nameplate] = ()
     """Without them, the generators of each bus are numbered from 1."""
+    circuit_ids: Sequence[str] = ()
 
 
 def build_network(case: CaseTables, name: str) -> Network:
@@ -51,13 +56,17 @@ def build_network(case: CaseTables, name: str) -> Network:
     live = kind != BusKind.ISOLATED
     in_service = (branch["BR_STATUS"] > 0) & live[from_bus] & live[to_bus]
     impedance = _complex(branch["BR_R"], branch["BR_X"])
-    for rule, broken in (
-        ("has no impedance. Give it a reactance such as 1e-4 pu", impedance == 0),
-        ("ends where it starts. Remove it", from_bus == to_bus),
-    ):
-        if (rows := np.flatnonzero(broken & in_service)).size:
-            ends = f"{number[from_bus[rows[0]]]}–{number[to_bus[rows[0]]]}"
-            raise InputError(f"branch {ends} (row {rows[0] + 1}) {rule}.")
+
+    def named(among: BoolArray) -> list[str]:
+        rows = np.flatnonzero(among & in_service)
+        return [f"{number[from_bus[r]]}–{number[to_bus[r]]} (row {r + 1})" for r in rows]
+
+    if loops := named(from_bus == to_bus):
+        raise InputError(f"branch {loops[0]} ends where it starts. Remove it.")
+    if ties := named(impedance == 0):
+        words = "A branch that has no impedance is a bus tie, and gets a reactance of %g pu: %s."
+        log.warning(words, TIE_REACTANCE_PU, first_few(ties))
+        impedance[(impedance == 0) & in_service] = 1j * TIE_REACTANCE_PU
     degree = np.bincount(np.append(from_bus[in_service], to_bus[in_service]), None, len(number))
     kind[(degree == 0) & (kind != BusKind.SLACK)] = BusKind.ISOLATED
     if len(case.bus_names) not in (0, len(number)):
@@ -89,6 +98,7 @@ def build_network(case: CaseTables, name: str) -> Network:
             ratio=tap * np.exp(1j * np.radians(branch["SHIFT"])),
             in_service=in_service,
             rating_mva=np.where(branch["RATE_A"] > 0, branch["RATE_A"], np.inf),
+            circuit_id=tuple(case.circuit_ids),
         ),
         generators=Generators(
             bus=gen_bus,

@@ -5,14 +5,23 @@ those keys are never followed: only the cells of known tables are read, and noth
 """
 
 import json
+import logging
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandapower
 import pandas as pd
 from pandapower.convert_format import convert_format
+from scipy.interpolate import PchipInterpolator, interp1d
 
 from gridtwin.errors import InputError
 
+log = logging.getLogger(__name__)
+_MODEL_OPTIONS = (
+    *("trafo_model", "trafo3w_losses", "consider_line_temperature", "switch_rx_ratio"),
+    "neglect_open_switch_branches",
+)
 _EXTRA_TABLES = ("bus_geodata", "trafo_characteristic_table", "shunt_characteristic_table")
 _NOT_EQUIPMENT = ("controller", "characteristic", "group", "measurement", "poly_cost", "pwl_cost")
 _NUMERIC_TYPES = {
@@ -45,7 +54,50 @@ def decode_net(text: str) -> Any:
         value = value.get("_object") if isinstance(value, dict) else value
         if isinstance(value, str | int | float):
             net[name] = str(value) if name.endswith("version") else float(value)
-    return convert_format(net)
+    net = convert_format(net)
+    net["user_pf_options"] = _options(document.get("user_pf_options"))
+    if wanted := _tap_characteristics(net):
+        cells = _table("characteristic", document.get("characteristic"))["object"]
+        curves = {row: _curve(cells[row]) for row in wanted}
+        net["characteristic"] = pd.DataFrame({"object": pd.Series(curves, dtype=object)})
+    return net
+
+
+def _options(saved: object) -> dict[str, object]:
+    """Of the options that a network saves for its power flow, those that shape the model."""
+    saved = saved if isinstance(saved, dict) else {}
+    if saved.get("tdpf"):
+        log.warning("Leaving out the saved option tdpf: lines do not warm with their currents.")
+    if saved.get("calculate_voltage_angles") is False:
+        log.warning("Keeping the transformers' phase shifts, although a saved option drops them.")
+    plain = (name for name in _MODEL_OPTIONS if isinstance(saved.get(name), str | int | float))
+    return {name: saved[name] for name in plain}
+
+
+def _tap_characteristics(net: Any) -> set[int]:
+    wanted: set[int] = set()
+    for table in (net.trafo, net.trafo3w):
+        if "tap_dependent_impedance" in table:
+            rows = table[table["tap_dependent_impedance"].eq(True)].filter(
+                regex="^vk.*_characteristic$"
+            )
+            wanted |= {int(cell) for cell in rows.to_numpy().ravel() if not pd.isna(cell)}
+    return wanted
+
+
+def _curve(cell: Any) -> Callable[[float], Any]:
+    """From its points alone."""
+    saved, kind = json.loads(cell["_object"]), cell["_class"]
+    x, y = (saved[key] for key in ("x_vals", "y_vals"))
+    x, y = (np.array(one["_object"] if isinstance(one, dict) else one, float) for one in (x, y))
+    if kind == "Characteristic":
+        return lambda tap: np.interp(tap, x, y)
+    if kind != "SplineCharacteristic":
+        raise InputError(f"a tap characteristic is a {kind!s:.40}. Give it as a table of the taps.")
+    if saved.get("interpolator_kind") == "Pchip":
+        return PchipInterpolator(x, y)
+    order = saved.get("kwargs", {}).get("kind", "quadratic")
+    return interp1d(x, y, order, fill_value="extrapolate")
 
 
 def _table(name: str, encoded: Any) -> Any:

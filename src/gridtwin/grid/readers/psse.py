@@ -1,4 +1,4 @@
-"""PSS/E RAW 32 and 33, parsed by powerio, which also brings transformers to the system base."""
+"""PSS/E RAW 32 to 35, parsed by powerio, which also brings transformers to the system base."""
 
 import csv
 import io
@@ -26,7 +26,9 @@ _SECTIONS = (
     *("MULTI-SECTION LINE", "ZONE", "INTER-AREA TRANSFER", "OWNER", "FACTS CONTROL DEVICE"),
     *("SWITCHED SHUNT", "GNE DEVICE", "INDUCTION MACHINE"),
 )
-_SECTIONS_OF = {"32": _SECTIONS[:-1], "33": _SECTIONS}
+_NEWER = (*_SECTIONS[:5], "SYSTEM SWITCHING DEVICE", *_SECTIONS[5:])
+"""The substations that follow only spell out buses that the file has listed already."""
+_SECTIONS_OF = {"32": _SECTIONS[:-1], "33": _SECTIONS, "34": _NEWER, "35": _NEWER}
 _LEFT_OUT = (
     *("VOLTAGE SOURCE CONVERTER", "MULTI-TERMINAL DC", "FACTS CONTROL DEVICE"),
     *("GNE DEVICE", "INDUCTION MACHINE"),
@@ -38,7 +40,8 @@ _LEAST_REACTANCE_PU = 1e-6
 
 def read_raw(text: str) -> CaseTables:
     try:
-        lines = list(_labelled_lines(text))
+        revision, lines = _revision(text)
+        lines = list(_labelled_lines(revision, lines))
         module = powerio.parse(io.StringIO("\n".join(lines)), format="psse", name="case.raw")
         case = json.loads(powerio.serialize(module).text or "")["value"]["data"]
     except (powerio.PowerIOError, csv.Error) as error:
@@ -58,6 +61,10 @@ def read_raw(text: str) -> CaseTables:
         _add_branch(tables, branch)
     for transformer in case["transformers_3w"]:
         _add_star(tables, transformer.get("value", transformer))
+    for switch in case["switches"]:
+        impedance = 1j * switch["extras"].get("psse_xpu", 0)
+        ends, plain = (switch["from"], switch["to"]), {"tap": 0, "shift": 0}
+        tables.add_branch(ends, impedance, plain, [0j, 0j], switch["closed"], switch)
     generators = [
         [g["bus"], g["pg"], g["qg"], 0, 0, g["vg"], 0, g["in_service"], g["pmax"]]
         for g in case["generators"]
@@ -70,12 +77,13 @@ def read_raw(text: str) -> CaseTables:
         tables.names,
         np.array(tables.end_shunts, np.complex128),
         internal=np.arange(len(tables.bus)) >= listed,
-        nameplates=_nameplates(lines, case["generators"]),
+        nameplates=_nameplates(lines, case["generators"], 10 if revision == "35" else 9),
+        circuit_ids=tables.circuit_ids,
     )
 
 
-def _nameplates(lines: list[str], generators: list[Record]) -> list[Nameplate]:
-    """powerio keeps neither a generator's ID nor its source impedance."""
+def _nameplates(lines: list[str], generators: list[Record], zr: int) -> list[Nameplate]:
+    """powerio keeps neither a generator's ID nor its source impedance, from field `zr` on."""
     ends = [row for row, line in enumerate(lines) if row > 2 and line.startswith("0 / END OF")]
     section = _SECTIONS.index("GENERATOR")
     records = filter(any, map(record_fields, lines[ends[section - 1] + 1 : ends[section]]))
@@ -83,23 +91,33 @@ def _nameplates(lines: list[str], generators: list[Record]) -> list[Nameplate]:
     for fields, generator in zip(records, generators, strict=False):
         cells = {place: cell for place, cell in enumerate(fields) if cell}
         try:
-            source_pu = complex(float(cells.get(9, 0)), float(cells.get(10, 1)))
+            source_pu = complex(float(cells.get(zr, 0)), float(cells.get(zr + 1, 1)))
         except ValueError:
             source_pu = None
         nameplates.append(Nameplate(cells.get(1, "1").upper(), generator["mbase"], source_pu))
     return nameplates if len(nameplates) == len(generators) else []
 
 
-def _labelled_lines(text: str) -> Iterator[str]:
-    """The file as powerio needs it: it finds sections by their comments, which are optional."""
-    lines = text.replace("\xa0", " ").split("\n")
+def _revision(text: str) -> tuple[str, list[str]]:
+    """Also the lines, less the comments and the solver's settings that came with revision 34."""
+    lines = [line for line in text.replace("\xa0", " ").split("\n") if not line.startswith("@!")]
+    lines = lines or [""]
     heading = re.split(r"\s*,\s*|\s+", lines[0].partition("/")[0].strip())
     revision = "".join(heading[2:3])
     if revision not in _SECTIONS_OF:
         raise InputError(
-            f"the first line, {lines[0][:60]!r}, does not state PSS/E revision 32 or 33. "
+            f"the first line, {lines[0][:60]!r}, does not state PSS/E revision 32 to 35. "
             "Save the case as RAW version 33."
         )
+    if revision >= "34":
+        numbered = (row for row, line in enumerate(lines) if row > 2 and re.match(r"\s*\d", line))
+        first = next(numbered, len(lines) - 1)
+        del lines[3 : first + (record_fields(lines[first])[:1] == ["0"])]
+    return revision, lines
+
+
+def _labelled_lines(revision: str, lines: list[str]) -> Iterator[str]:
+    """The file as powerio needs it: it finds sections by their comments, which are optional."""
     sections = _SECTIONS_OF[revision]
     yield from lines[:3]
     section, unnamed = 0, True
@@ -123,15 +141,15 @@ def _labelled_lines(text: str) -> Iterator[str]:
             # A minus before the far bus only marks the metered end.
             yield re.sub(r"^(\s*\d+[\s,]+)-", r"\1", line) if name == "BRANCH" else line
     else:
-        if section <= _SECTIONS.index("TRANSFORMER"):
-            raise InputError(f"the file ends within the {_SECTIONS[section].lower()} data.")
+        if section <= sections.index("TRANSFORMER"):
+            raise InputError(f"the file ends within the {sections[section].lower()} data.")
     yield "Q"
 
 
 def _check_section(terminator: str, name: str, revision: str) -> None:
     """One terminator too few would have every later record read as other equipment."""
     stated = re.search(r"END OF (.*?) DATA", terminator.upper())
-    if stated and stated[1] in _SECTIONS and stated[1] != name:
+    if stated and stated[1] in _NEWER and stated[1] != name:
         raise InputError(
             f"the {stated[1].lower()} data end where RAW {revision} has the end of the "
             f"{name.lower()} data. Each section, even an empty one, must end with a line that "
@@ -145,6 +163,7 @@ class _Tables:
     names: list[str] = field(default_factory=list)
     branch: list[list[float]] = field(default_factory=list)
     end_shunts: list[tuple[complex, complex]] = field(default_factory=list)
+    circuit_ids: list[str] = field(default_factory=list)
 
     def add_bus(self, number: int, name: str, kind: int, vm: float, va: float, kv: float) -> None:
         if number in self.bus:
@@ -162,11 +181,19 @@ class _Tables:
         self.row(number)[column + 1] += imaginary
 
     def add_branch(
-        self, ends: tuple[int, int], z: complex, tap: Record, shunts: list[complex], closed: bool
+        self,
+        ends: tuple[int, int],
+        z: complex,
+        tap: Record,
+        shunts: list[complex],
+        closed: bool,
+        of: Record,
     ) -> None:
         ratings = tap.get("rate_a", 0), 0, 0
         self.branch.append([*ends, z.real, z.imag, 0, *ratings, tap["tap"], tap["shift"], closed])
         self.end_shunts.append((shunts[0], shunts[1]))
+        extras = of["extras"]
+        self.circuit_ids.append(str(extras.get("id", extras.get("psse_ckt", 1))).strip().upper())
 
 
 def _add_injections(tables: _Tables, case: Record) -> None:
@@ -188,14 +215,15 @@ def _add_injections(tables: _Tables, case: Record) -> None:
 def _add_branch(tables: _Tables, branch: Record) -> None:
     impedance = complex(branch["r"], branch["x"])
     if correction := branch["extras"].get("impedance_correction"):
-        points = sorted((point["value"], point["factor_re"]) for point in correction["points"])
+        points = sorted(correction["points"], key=lambda point: point["value"])
+        factors = [complex(point["factor_re"], point.get("factor_im") or 0) for point in points]
         setting = branch["tap"] if correction["variable"] == "ratio" else branch["shift"]
-        impedance *= float(np.interp(setting, *np.array(points).T))
+        impedance *= complex(np.interp(setting, [point["value"] for point in points], factors))
     shunts = [0.5j * branch["b"]] * 2
     if charging := branch.get("charging"):
         shunts = [complex(charging[f"g_{end}"], charging[f"b_{end}"]) for end in ("fr", "to")]
     ends = branch["from"], branch["to"]
-    tables.add_branch(ends, impedance, branch, shunts, branch["in_service"])
+    tables.add_branch(ends, impedance, branch, shunts, branch["in_service"], branch)
 
 
 def _add_star(tables: _Tables, transformer: Record) -> None:
@@ -215,4 +243,4 @@ def _add_star(tables: _Tables, transformer: Record) -> None:
     closed = extras.get("winding_in_service", [transformer["in_service"]] * 3)
     for winding, z, shunt, in_service in zip(windings, impedances, shunts, closed, strict=True):
         z = z if abs(z) > _LEAST_REACTANCE_PU else 1j * _LEAST_REACTANCE_PU
-        tables.add_branch((winding["bus"], star), z, winding, [shunt, 0j], in_service)
+        tables.add_branch((winding["bus"], star), z, winding, [shunt, 0j], in_service, transformer)
