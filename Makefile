@@ -29,7 +29,7 @@ pytest: compiled tools
 # Or else the tests' many processes would each compile the same.
 compiled: .venv/installed-dev
 	$(BIN)/python -m compileall -q src infra
-	$(BIN)/gridtwin evaluate --snapshots 1 --device cpu --output .venv/compiled \
+	$(BIN)/gridtwin evaluate --snapshots 1 --device cpu --output .venv/compiled --overwrite \
 		--estimator guided --estimator gat --estimator robust --estimator wls-approx > /dev/null
 
 ## The long failure and soak tests, which `test` leaves out.

@@ -11,6 +11,7 @@ from .api.evaluate import evaluate_recipe as evaluate_recipe
 from .api.place import place as place
 from .api.report import report as report
 from .api.reproduce import reproduce as reproduce
+from .api.subscribe import subscribe as subscribe
 from .api.train import train as train
 from .errors import GridtwinError as GridtwinError
 from .errors import InputError as InputError
@@ -27,3 +28,5 @@ from .phasors.frames import Snapshot as Snapshot
 from .simulation.instruments.fault import Fault as Fault
 from .simulation.scenario import load_scenario as load_scenario
 from .simulation.simulator import Simulator as Simulator
+from .training.graphs import to_graph as to_graph
+from .training.graphs import without_common_angle as without_common_angle

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-
 from api.test_estimate import long_table
+
 from gridtwin.api.estimate import estimate_table
 from gridtwin.errors import InputError
 

@@ -66,7 +66,7 @@ def test_the_shipped_recipes_are_valid():
 def test_a_recipe_with_two_sources_of_snapshots_is_refused(tmp_path):
     text = "[[site]]\ngrid='ieee14'\n[[condition]]\nlabel='x'\nscenario={}\ncorruption={lost=0.1}"
     (tmp_path / "both.toml").write_text(text)
-    with pytest.raises(InputError, match="not both"):
+    with pytest.raises(InputError, match="only one"):
         evaluate_recipe(tmp_path / "both.toml")
 
 

@@ -30,6 +30,7 @@ from streams import EPOCH_S, wait_until
 from twins import Twin
 
 from gridtwin.api.export import export
+from gridtwin.api.subscribe import subscribe
 from gridtwin.dashboard.angles import Reference
 from gridtwin.dashboard.history import History
 from gridtwin.services.settings import load_settings
@@ -86,8 +87,14 @@ def test_the_test_beds_page_is_live_has_controls_and_history_and_outlasts_its_fe
             assert json.loads(health)["service"] == name
             assert metrics_of(addresses[name])[counter] > 20
 
+        updates = subscribe(addresses["dashboard"])
         ask(f"{page.url}api/control", {"kind": "trip_line", "bus": 2, "to_bus": 6})
         expect(in_progress(page, "line_open")).to_have_count(1)
+        assert (
+            next(one for one in updates if one.event and one.event.kind == "line_open").run == "one"
+        )
+        assert len(next(one for one in updates if one.estimate).to_pandas()) == 30
+        updates.close()
         sent = services["produce"].stop()["frames"]["sent"]
         expect(page.locator("#state")).to_have_text("stale")
         # The run is over, so its events are, and its PMUs are not called silent.

@@ -48,7 +48,7 @@ def test_the_command_trains_a_model_that_beats_the_constant(gridtwin, fleet_of, 
     assert error < mean_squared_error(test.truth_pu.mean(axis=0), test.truth_pu) / 10
 
 
-def test_an_interrupted_run_resumes_to_the_very_same_model(fleet_of, tmp_path):
+def test_an_interrupted_run_resumes_to_the_very_same_model(fleet_of, tmp_path, caplog):
     fleet, recipe = fleet_of("ieee14"), GatRecipe(data=SMALL, optimiser={"steps": 24, "batch": 2})
 
     def interrupt(step, _):
@@ -60,7 +60,9 @@ def test_an_interrupted_run_resumes_to_the_very_same_model(fleet_of, tmp_path):
     with pytest.raises(InputError, match="other settings"):
         train_gat(fleet, recipe.model_copy(update={"seed": 1}), tmp_path / "broken")
     steps = []
+    caplog.set_level("INFO", "gridtwin")
     train_gat(fleet, recipe, tmp_path / "broken", report=lambda step, _: steps.append(step))
+    assert "Resuming" in caplog.text and "Making" not in caplog.text
     train_gat(fleet, recipe, tmp_path / "whole")
     assert steps == list(range(15, 25))
     assert (tmp_path / "broken").read_bytes() == (tmp_path / "whole").read_bytes()
@@ -84,7 +86,7 @@ def test_the_shipped_model_was_trained_by_its_recipe_which_is_the_default():
 @pytest.mark.parametrize(
     ("text", "arguments", "message"),
     [
-        (None, {}, "Name a recipe file, or a grid"),
+        (None, {}, "Name a recipe file, a grid"),
         (None, {"grid": "ieee14", "samples": 10**9}, "too many to hold in memory"),
         (None, {"grid": "ieee14", "steps": 0}, "optimiser.steps is 0"),
         (None, {"grid": "ieee14", "output": "case.m"}, "ends in .safetensors"),

@@ -23,7 +23,7 @@ class Reproduction:
 
 
 def reproduce(
-    recipe_path: str | Path, output_dir: str | Path, device: str = "auto"
+    recipe_path: str | Path, output_dir: str | Path, device: str = "auto", overwrite: bool = False
 ) -> Reproduction:
     """Train and score each cell, and write tables and plots that are named after the recipe.
 
@@ -40,5 +40,5 @@ def reproduce(
         (cache / ".gitignore").write_text("*\n")
         tests: dict[str, Examples] = {}
         results = [run_cell(*plan, cache, device, tests) for plan in plans]
-        files = write_results(experiment, results, Path(output_dir) / recipe_path.stem)
+        files = write_results(experiment, results, Path(output_dir) / recipe_path.stem, overwrite)
     return Reproduction(experiment.title, report.markdown(results), report.rows(results), files)

@@ -13,6 +13,7 @@ from gridtwin.grid.cases import load_grid
 from gridtwin.model.device import choose_device
 from gridtwin.textio.documents import beside, read_toml, validate
 from gridtwin.textio.text import writing
+from gridtwin.training.dataset_reader import dataset_fleet, describe
 from gridtwin.training.gat.recipe import GatRecipe
 from gridtwin.training.progress import training_progress
 
@@ -39,16 +40,18 @@ def train(
     samples: int | None = None,
     seed: int | None = None,
     device: str = "auto",
+    dataset: str | Path | None = None,
 ) -> TrainingSummary:
     """Train by a recipe, or `gat` by the default one. The other arguments override a `gat` recipe.
 
     The same call resumes an interrupted run.
     """
-    if recipe is None and grid is None:
-        raise InputError("Name a recipe file, or a grid with --grid.")
+    if recipe is None and grid is None and dataset is None:
+        raise InputError("Name a recipe file, a grid with --grid, or a --dataset.")
     started, output, device = time.monotonic(), Path(output), choose_device(device)
     values = {} if recipe is None else read_toml(Path(recipe))
     given = {"grid": grid, "fleet": fleet, "steps": steps, "samples": samples, "seed": seed}
+    given["dataset"] = dataset and str(dataset)
     given = {name: value for name, value in given.items() if value is not None}
     estimator = values.get("estimator", None if recipe else "gat")
     if estimator not in ("gat", "guided"):
@@ -65,7 +68,13 @@ def train(
         return TrainingSummary(estimator, str(output), steps or 0, time.monotonic() - started)
 
     settings = _gat_recipe(values, recipe, given)
-    pmus = load_fleet(load_grid(settings.grid), settings.fleet)
+    folder = settings.data.dataset and Path(settings.data.dataset)
+    if folder and grid is None and fleet is None:
+        pmus = dataset_fleet(folder)
+        settings = settings.model_copy(update={"grid": pmus.network.name})
+    else:
+        rate_hz = describe(folder)["rate_hz"] if folder else None
+        pmus = load_fleet(load_grid(settings.grid), settings.fleet, rate_hz)
     from gridtwin.training.gat.trainer import train_gat
 
     with training_progress("Training", settings.optimiser.steps) as report:
@@ -84,7 +93,10 @@ def _gat_recipe(
             values[name] = str(given[name])
         elif path is not None:
             values[name] = beside(Path(path), values[name])
+    if path is not None and (folder := values["data"]["dataset"]):
+        values["data"]["dataset"] = str(Path(path).parent / folder)
     for table, name in (
+        (values["data"], "dataset"),
         (values["optimiser"], "steps"),
         (values["data"], "samples"),
         (values, "seed"),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -25,13 +26,16 @@ from gridtwin.simulation.samples import (
 from gridtwin.simulation.scenario import Scenario
 from gridtwin.simulation.simulator import Simulator
 from gridtwin.textio.documents import Count, Positive, Section
+from gridtwin.training.dataset_reader import StoredDataset, dataset_fleet
 
 
 class Site(Section):
     """A fleet on a grid."""
 
-    grid: str
+    grid: str = ""
     fleet: str = "default"
+    dataset: str | None = None
+    """In place of `grid` and `fleet`: those that this dataset was made with."""
     pmus: Count | None = None
     """In place of `fleet`: this many PMUs, at buses drawn by the seed."""
     rate_hz: Count | None = None
@@ -40,7 +44,17 @@ class Site(Section):
     accuracy: Accuracy | None = None
     """What the estimators are told. The simulator keeps to the fleet."""
 
+    @model_validator(mode="after")
+    def _one_grid(self) -> Self:
+        if bool(self.grid) == bool(self.dataset):
+            raise ValueError("Give either a grid or a dataset")
+        return self
+
     def load(self, seed: int) -> Fleet:
+        fleet = dataset_fleet(Path(self.dataset)) if self.dataset else self._placed(seed)
+        return fleet if self.variance is None else fleet.with_variance(self.variance)
+
+    def _placed(self, seed: int) -> Fleet:
         network = load_grid(self.grid)
         if self.pmus is None:
             fleet = load_fleet(network, self.fleet, self.rate_hz)
@@ -52,14 +66,15 @@ class Site(Section):
             buses = np.random.default_rng(seed).choice(len(network.buses), self.pmus, False)
             fleet = fleet_at(network, np.sort(buses))
             fleet = replace(fleet, rate_hz=self.rate_hz or fleet.rate_hz)
-        return fleet if self.variance is None else fleet.with_variance(self.variance)
+        return fleet
 
 
 class Condition(Section):
-    """Either a scenario, run through time, or independent snapshots."""
+    """A scenario, run through time; a dataset; or independent snapshots."""
 
     label: str
     scenario: Scenario | None = None
+    dataset: str | None = None
     runs: Count = 1
     """How often the scenario is run, each time with the next seed."""
     periods: dict[str, tuple[float, float]] = Field(default_factory=dict)
@@ -73,11 +88,16 @@ class Condition(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.scenario and (self.operation != Operation() or self.corruption != Corruption()):
-            raise ValueError("Give a scenario, or operation and corruption, but not both")
+        drawn = self.operation != Operation() or self.corruption != Corruption()
+        if sum(map(bool, (self.scenario, self.dataset, drawn))) > 1:
+            raise ValueError("Give a scenario, a dataset, or operation and corruption: only one")
         if not self.scenario and (self.runs > 1 or self.periods):
             raise ValueError("runs and periods need a scenario")
         return self
+
+    @property
+    def independent(self) -> bool:
+        return not (self.scenario or self.dataset)
 
     def periods_of(self, fleet: Fleet, sample: Sample) -> list[str]:
         """The labels under which a sample is scored."""
@@ -86,7 +106,10 @@ class Condition(Section):
         return inside if self.periods else [""]
 
     def samples(self, fleet: Fleet, count: int, seed: int) -> Iterator[Sample]:
-        """Each run begins at slot 0."""
+        """Each run of a scenario begins at slot 0."""
+        if self.dataset:
+            yield from islice(StoredDataset(Path(self.dataset)).samples(fleet), count)
+            return
         if self.scenario is not None:
             for run in range(self.runs):
                 simulator = Simulator(fleet, self.scenario, seed + run)

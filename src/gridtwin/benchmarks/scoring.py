@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridtwin.arrays import ComplexArray, FloatArray
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray
 from gridtwin.benchmarks.baselines import OracleEstimator
+from gridtwin.benchmarks.details import Detail, polar_errors
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.estimator import Estimator
@@ -55,6 +56,10 @@ class Score:
     """The share of the buses which that `wls` answers, and this estimator does not."""
     mse_inferred: float
     """Over the buses that it calls inferred."""
+    vm_rmse_pu: float
+    va_rmse_deg: float
+    false_alarms: float
+    """The share of the sound phasors that it distrusted."""
 
 
 class _Tally:
@@ -65,6 +70,7 @@ class _Tally:
         self._stated = np.zeros(len(Status))
         self._covered = np.zeros(len(Status))
         self._beside_told, self._inferred = np.zeros(4), np.zeros(2)
+        self._polar, self._accused = np.zeros(2), np.zeros(2)
 
     def add_voltages(
         self, voltage_pu: ComplexArray, truth_pu: ComplexArray, told_pu: ComplexArray
@@ -73,13 +79,16 @@ class _Tally:
         known = np.isfinite(error)
         self._errors.append((float(error[known] @ error[known]) / 2, int(known.sum())))
         self._buses += len(error)
+        self._polar += np.square(polar_errors(voltage_pu[known], truth_pu[known])).sum(axis=1)
         told, answered = np.abs(told_pu - truth_pu), np.isfinite(told_pu)
         both = known & answered
         squares = error[both] @ error[both], told[both] @ told[both]
         self._beside_told += (*squares, np.sum(answered & ~known), answered.sum())
         return error
 
-    def add(self, state: State, sample: Sample, told_pu: ComplexArray, seconds: float) -> None:
+    def add(
+        self, state: State, sample: Sample, sound: BoolArray, told_pu: ComplexArray, seconds: float
+    ) -> None:
         error = self.add_voltages(state.voltage_pu, sample.truth.voltage_pu, told_pu)
         self._seconds.append(seconds)
         inferred = error[state.status == Status.INFERRED]
@@ -88,6 +97,7 @@ class _Tally:
         self._bad += int(sample.bad.sum())
         self._distrusted += len(state.distrusted)
         self._caught += int(sample.bad[state.distrusted].sum())
+        self._accused += sound[state.distrusted].sum(), sound.sum()
         if state.sigma_pu is not None:
             inside = error <= INTERVAL_SIGMAS * state.sigma_pu
             self._stated += np.bincount(state.status, minlength=len(Status))
@@ -104,14 +114,14 @@ class _Tally:
 
     def score(self, name: str, oracle_mse: FloatArray) -> Score:
         mse = self.resampled_mse()
-        ratio = mse / oracle_mse
+        ratio, answers = mse / oracle_mse, sum(known for _, known in self._errors)
         return Score(
             estimator=name,
             mse=float(mse[0]),
             mse_interval=_interval(mse),
             oracle_ratio=float(ratio[0]),
             oracle_ratio_interval=_interval(ratio),
-            answered=_share(sum(known for _, known in self._errors), self._buses),
+            answered=_share(answers, self._buses),
             precision=_share(self._caught, self._distrusted),
             recall=_share(self._caught, self._bad),
             distrusted=_share(self._distrusted, self._phasors),
@@ -121,14 +131,21 @@ class _Tally:
             told_wls_ratio=_share(*self._beside_told[:2]) ** 0.5,
             blanked=_share(*self._beside_told[2:]),
             mse_inferred=_share(*self._inferred),
+            vm_rmse_pu=_share(self._polar[0], answers) ** 0.5,
+            va_rmse_deg=_share(self._polar[1], answers) ** 0.5,
+            false_alarms=_share(*self._accused),
         )
 
 
 class Scoring:
     """Runs the estimators on each sample once, and keeps a score for each of its labels."""
 
-    def __init__(self, fleet: Fleet, estimators: Mapping[str, Estimator]) -> None:
-        self._fleet, self.estimators = fleet, estimators
+    def __init__(
+        self, fleet: Fleet, estimators: Mapping[str, Estimator], details: bool = False
+    ) -> None:
+        self._fleet, self.estimators, self._detailed = fleet, estimators, details
+        self.details: dict[tuple[str, str], Detail] = defaultdict(lambda: Detail(fleet))
+        """By label and estimator, if they are wanted."""
         self._oracle, self._wls = OracleEstimator(fleet), WlsEstimator(fleet)
         self._tallies: dict[str, dict[str, _Tally]] = defaultdict(lambda: defaultdict(_Tally))
         self._answers: dict[str, list[tuple[ComplexArray, ComplexArray]]] = defaultdict(list)
@@ -150,13 +167,15 @@ class Scoring:
             return
         misleading = sample.bad | sample.unexplained(self._fleet)
         sound = replace(snapshot, phasors=np.where(misleading, MISSING, snapshot.phasors))
-        told_pu = self._wls.estimate(sound).voltage_pu
+        told_pu, healthy = self._wls.estimate(sound).voltage_pu, np.isfinite(sound.phasors)
         for name, estimator in self.estimators.items():
             started = time.perf_counter()
             state = estimator.estimate(snapshot)
             seconds = time.perf_counter() - started
             for label in labels:
-                self._tallies[label][name].add(state, sample, told_pu, seconds)
+                self._tallies[label][name].add(state, sample, healthy, told_pu, seconds)
+                if self._detailed:
+                    self.details[label, name].add(state.voltage_pu, sample, healthy)
         oracle_pu = self._oracle.estimate(sound).voltage_pu
         for label in labels:
             self._tallies[label][ORACLE].add_voltages(oracle_pu, truth_pu, told_pu)

@@ -64,8 +64,11 @@ def command(
     grid: Annotated[str | None, typer.Option(help=GRID_HELP)] = None,
     fleet: Annotated[str | None, typer.Option(help=FLEET_HELP)] = None,
     scenario: Annotated[str | None, typer.Option(help="A shipped name or a file.")] = None,
+    dataset: Annotated[
+        Path | None, typer.Option(help="A folder from `dataset`, in place of a scenario.")
+    ] = None,
     estimator: Annotated[list[str] | None, typer.Option(help=ESTIMATOR_HELP)] = None,
-    snapshots: Annotated[int | None, typer.Option(min=1, help="600 by default.")] = None,
+    snapshots: Annotated[int | None, typer.Option(min=1, help="600, or a whole dataset.")] = None,
     rate: Annotated[int | None, typer.Option(min=1, help="Snapshots a simulated second.")] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="By default, the scenario's.")] = None,
     model: ModelOption = None,
@@ -76,31 +79,41 @@ def command(
     output: Annotated[Path, typer.Option(help="The folder for results and manifest.")] = Path(
         "results"
     ),
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Drop earlier results, in place of renaming them.")
+    ] = False,
+    details: Annotated[
+        bool | None,
+        typer.Option(help="Write each bus's errors and plots. By default, only without a recipe."),
+    ] = None,
     json: JsonOption = False,
 ) -> None:
     """Score estimators on identical snapshots, beside an oracle and a constant."""
     given: dict[str, Any] = {"grid": grid, "fleet": fleet, "scenario": scenario, "seed": seed}
     given |= {"estimators": estimator, "snapshots": snapshots, "rate_hz": rate, "model": model}
     given |= {"case_tolerance_percent": case_tolerance, "calibration": calibration}
-    given |= {"instrument_tolerance_percent": instrument_tolerance}
+    given |= {"instrument_tolerance_percent": instrument_tolerance, "dataset": dataset}
     given = {name: value for name, value in given.items() if value is not None}
     if recipe is not None and given:
         raise InputError(f"{recipe} sets the whole run. Leave out {next(iter(given))}, or edit it.")
     from gridtwin.api.evaluate import evaluate, evaluate_recipe
     from gridtwin.textio.documents import read_toml
+    from gridtwin.training.dataset_reader import describe
 
     if recipe is not None and read_toml(recipe).get("kind") == "paper":
         from gridtwin.api.reproduce import reproduce
 
-        reproduction = reproduce(recipe, output, device)
+        reproduction = reproduce(recipe, output, device, overwrite)
         print(f"{reproduction.title}\n\n{reproduction.markdown}")
         rows = reproduction.rows
     else:
         if recipe is None:
-            given.setdefault("grid", "ieee30")
-            evaluation, name = evaluate(**given, device=device), "evaluation"
+            usual = {"snapshots": describe(dataset)["snapshots"]} if dataset else {"grid": "ieee30"}
+            evaluation = evaluate(**usual | given, device=device, details=details is not False)
+            name = "evaluation"
         else:
-            evaluation, name = evaluate_recipe(recipe, device), recipe.name.split(".")[0]
+            evaluation = evaluate_recipe(recipe, device, bool(details))
+            name = recipe.name.split(".")[0]
         rows = evaluation.rows
         if "draws" in rows[0]:
             for title, columns in CALIBRATION_COLUMNS.items():
@@ -108,7 +121,9 @@ def command(
         else:
             for title, scores in itertools.groupby(rows, _heading):
                 print_table(title, COLUMNS, scores)
-        evaluation.save(output, name)
+        evaluation.save(output, name, overwrite)
+        if evaluation.details:
+            print(f"The plots are in {output / name}.pdf")
         print(f"Repeat this run with: gridtwin evaluate {output / name}.manifest.toml")
     if json:
         print_json({"rows": rows})

@@ -14,6 +14,9 @@ def command(
     ] = None,
     grid: Annotated[str | None, typer.Option(help=GRID_HELP)] = None,
     fleet: Annotated[str | None, typer.Option(help=FLEET_HELP)] = None,
+    dataset: Annotated[
+        Path | None, typer.Option(help="A folder from `dataset`, in place of simulating.")
+    ] = None,
     steps: Annotated[int | None, typer.Option(min=1, help="Batches to learn from.")] = None,
     samples: Annotated[int | None, typer.Option(min=1, help="Snapshots to simulate.")] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="Of the data and the weights.")] = None,
@@ -32,6 +35,7 @@ def command(
         samples=samples,
         seed=seed,
         device=device,
+        dataset=dataset,
     )
     print(f"Trained {summary.estimator} for {summary.steps:,} steps. Use it with --model {output}")
     if summary.estimator == "gat":

@@ -38,6 +38,8 @@ class Inflow:
         """Why services say that they are not healthy."""
         self.models = ModelShelf()
         self.send_slow: Callable[[SlowRecord], None] = lambda _: None
+        self.listeners: tuple[Callable[[Result | RunEvent | int], None], ...] = ()
+        """Told of each estimate and event, and of how many records the feeder skipped."""
         items = min(_INBOX_ITEMS, _INBOX_BUSES // len(fleet.network.buses))
         self._inbox: deque[Result | tuple[str, Truth]] = deque(maxlen=items)
         self._reports: deque[Report] = deque(maxlen=256)
@@ -46,12 +48,20 @@ class Inflow:
 
     def put(self, item: Result | tuple[str, Truth]) -> None:
         self._inbox.append(item)
+        if isinstance(item, Result) and item.estimate:
+            self.announce(item)
+
+    def announce(self, item: Result | RunEvent | int) -> None:
+        for listener in self.listeners:
+            listener(item)
 
     def put_report(self, report: Report) -> None:
         self._reports.append(report)
 
     def put_watched(self, output: Output) -> None:
         self._watched.append(output)
+        if isinstance(output, RunEvent):
+            self.announce(output)
 
     def log(self, run: str) -> EventLog:
         """Those of the runs last heard of, or asked for, are kept."""

@@ -47,3 +47,10 @@ def parse_address(text: str) -> Address:
         options[name] = int(value)
     port = _DEFAULT_PORTS[parts.scheme] if port is None else port
     return Address(parts.scheme, host, port, options["id"], options.get("local_port", 0))
+
+
+def parse_listener(where: str) -> Address:
+    try:
+        return parse_address(f"tcp://{'127.0.0.1:' if where.isdecimal() else ''}{where}")
+    except InputError as error:
+        raise InputError(f"Cannot serve on {where!r}. Give PORT or HOST:PORT.") from error

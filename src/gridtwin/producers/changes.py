@@ -53,6 +53,8 @@ def in_words(event: EventTable) -> str:
             return f"{pmu} reads ×{ratio:g}"
         case {"kind": "freeze"}:
             return f"{pmu} frozen"
+        case {"kind": "false_data"}:
+            return f"false data about bus {bus}"
         case {"kind": "trip_line"}:
             return f"{line} tripped"
         case {"kind": "reclose_line"}:

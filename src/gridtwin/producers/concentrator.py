@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from selectors import EVENT_READ, DefaultSelector
 
+from gridtwin.arrays import IntArray
 from gridtwin.errors import InputError
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.formats.c37118.framing import encode_header
@@ -41,7 +42,13 @@ class Concentrator:
     """Call `serve` at least every few milliseconds. Port 0 takes a free one."""
 
     def __init__(
-        self, wiring: Wiring, host: str, port: int, nominal_hz: int = 60, separate: bool = False
+        self,
+        wiring: Wiring,
+        host: str,
+        port: int,
+        nominal_hz: int = 60,
+        separate: bool = False,
+        what: str = "simulated",
     ) -> None:
         """With `separate`, a client gets only the PMU whose id its commands carry."""
         self.delivered = 0
@@ -49,7 +56,7 @@ class Concentrator:
         self._sender = Transmitter(wiring, nominal_hz, separate)
         self._rows = {one: row for row, one in enumerate(station_ids(wiring)) if separate}
         self._most_clients = MAX_CLIENTS + len(self._rows)
-        self._about = f"gridtwin: simulated PMUs on {wiring.fleet.network.name}"
+        self._about = f"gridtwin: {what} PMUs on {wiring.fleet.network.name}"
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         with contextlib.ExitStack() as stack:
             try:
@@ -77,7 +84,7 @@ class Concentrator:
         """How many clients have asked for data."""
         return sum(one.started for one in (*self._streams.values(), *self._peers.values()))
 
-    def serve(self, frames: Frames | None = None) -> None:
+    def serve(self, frames: Frames | None = None, modified: IntArray | None = None) -> None:
         """Answer what has been asked, and send these frames to those who want data."""
         for key, _ in self._selector.select(0):
             key.data()
@@ -87,7 +94,7 @@ class Concentrator:
             if self._rows:
                 data.update(sender.encode_each(frames).items())
             else:
-                data[None] = sender.encode(frames)
+                data[None] = sender.encode(frames, modified)
         for link, client in list(self._streams.items()):
             if (data or client.unsent) and self._offer(client, data, frames):
                 self._attend(link, self._send)

@@ -100,7 +100,9 @@ class _Follower:
         behind = max(_BEHIND_S * self.inflow.fleet.rate_hz, 2000)
         while not self._stop.is_set():
             others = [self._take(topic, data, runs) for topic, data in tail.poll()]
-            self.counts["skipped"] += tail.skip_backlog(("estimates", "truth"), behind)
+            if skipped := tail.skip_backlog(("estimates", "truth"), behind):
+                self.counts["skipped"] += skipped
+                self.inflow.announce(skipped)
             while self.requests:
                 outbox.send("control", 0, None, self._codec.encode(self.requests.popleft()))
             while self._slow:

@@ -14,6 +14,7 @@ from gridtwin.dashboard.inflow import Inflow
 from gridtwin.dashboard.learning import LearningRoutes
 from gridtwin.dashboard.server import PageServer
 from gridtwin.dashboard.settings import DEFAULT_PORT
+from gridtwin.dashboard.subscribers import Subscribers
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.producers.remote import Remote
 from gridtwin.producers.simulated import SimulatedFleet
@@ -51,6 +52,7 @@ def serving_page(
         vitals.routes()
     )
     app.add_routes(LearningRoutes(page, inflow).routes())
+    Subscribers(inflow).join(app)
     listener = listen(page.host, page.port, DEFAULT_PORT, "dashboard")
     with serving(app, listener):
         _log.info("The page is at %s", address_of(listener))

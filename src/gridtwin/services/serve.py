@@ -6,9 +6,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
-from gridtwin.errors import InputError
 from gridtwin.formats.c37118.transmitter import STREAM_ID, station_ids
-from gridtwin.producers.address import parse_address
+from gridtwin.producers.address import parse_listener
 from gridtwin.producers.concentrator import Concentrator
 from gridtwin.producers.simulated import SimulatedFleet
 from gridtwin.services.settings import Settings
@@ -39,11 +38,7 @@ def serve_simulation(
 
     A concentrator sends each instant once and in order, so the scenario's links play no part.
     """
-    try:
-        address = parse_address(f"tcp://{'127.0.0.1:' if where.isdecimal() else ''}{where}")
-    except InputError as error:
-        raise InputError(f"Cannot serve on {where!r}. Give PORT or HOST:PORT.") from error
-    wiring = settings.load_wiring()
+    address, wiring = parse_listener(where), settings.load_wiring()
     links = Links(pmus_per_record=len(wiring.fleet.pmus))
     scenario = load_scenario(settings.simulation.scenario).model_copy(update={"links": links})
     simulator = Simulator(wiring.fleet, scenario, settings.simulation.seed)

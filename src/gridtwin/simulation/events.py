@@ -71,6 +71,16 @@ class Freeze(PmuEvent):
     kind: Literal["freeze"] = "freeze"
 
 
+class FalseData(Timed):
+    """A stealthy attack (Liu, Ning and Reiter, 2009): every phasor that depends on the voltage at
+    `bus` reads as if that were scaled and turned, so that no residual changes."""
+
+    kind: Literal["false_data"] = "false_data"
+    bus: int | None = None
+    ratio: Annotated[float, Field(ge=0, le=10)] = 1.0
+    angle_deg: Annotated[float, Field(ge=-180, le=180)] = 2.0
+
+
 class LineEvent(Timed):
     bus: int | None = None
     to_bus: int | None = None
@@ -171,6 +181,7 @@ Event = Annotated[
     | ClockOffset
     | RatioError
     | Freeze
+    | FalseData
     | TripLine
     | RecloseLine
     | LoadStep

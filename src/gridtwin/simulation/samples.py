@@ -3,6 +3,7 @@
 Operating points cost a power flow each, and measuring one costs little, so the two are drawn apart.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Annotated
 
@@ -87,14 +88,19 @@ class Sample:
 
 
 def draw_operating_points(
-    network: Network, count: int, operation: Operation, rng: np.random.Generator
+    network: Network,
+    count: int,
+    operation: Operation,
+    rng: np.random.Generator,
+    done: Callable[[int], None] = lambda _: None,
 ) -> list[OperatingPoint]:
-    """Solved states. Draws that have no solution are drawn again."""
+    """Solved states. Draws that have no solution are drawn again. `done` is told their number."""
     case_flow = PowerFlow(network)
     buses, generators = len(network.buses), len(network.generators)
     points: list[OperatingPoint] = []
     failures = 0
     while len(points) < count:
+        done(len(points))
         flow = case_flow
         if operation.impedance_error:
             factors = _around_one(rng, operation.impedance_error, len(network.branches))
@@ -156,14 +162,17 @@ def with_breakers(fleet: Fleet, sample: Sample) -> Sample:
 
 def visibly_wrong(fleet: Fleet, phasors: ComplexArray, healthy: ComplexArray) -> BoolArray:
     """Which phasors a fault has moved by more than three standard deviations."""
+    return sigmas_apart(fleet, phasors, healthy) > 3
+
+
+def sigmas_apart(fleet: Fleet, phasors: ComplexArray, healthy: ComplexArray) -> FloatArray:
     channels = fleet.channels
     with np.errstate(invalid="ignore"):
         along = (np.abs(phasors) - np.abs(healthy)) / channels.sigma_magnitude_pu
         across = np.angle(phasors * healthy.conj()) / channels.sigma_angle_rad
         # The angle of a current that is all noise means nothing.
         across *= np.abs(healthy) > 3 * channels.sigma_magnitude_pu
-        distance: FloatArray = np.hypot(along, across)
-        return distance > 3
+        return np.asarray(np.hypot(along, across))
 
 
 def _around_one(rng: np.random.Generator, spread: float, count: int) -> FloatArray:

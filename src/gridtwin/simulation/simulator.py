@@ -97,7 +97,7 @@ class Simulator:
         exact = self._exact(state) * self.bias.gain(time_s)
         errors, bad = self._errors(exact)
         healthy = with_errors(fleet, exact, state.voltage_pu, errors)
-        phasors, slot_shift = self._distorted(time_s, healthy)
+        phasors, slot_shift = self._distorted(time_s, self._falsified(state, healthy))
         if phasors is not healthy:
             bad |= visibly_wrong(fleet, phasors, healthy)
         self._last_phasors = phasors
@@ -149,6 +149,16 @@ class Simulator:
                 errors[effect.rows] += effect.event.sigmas * OUTLIER_DIRECTION
                 bad[effect.rows] = True
         return errors, bad
+
+    def _falsified(self, state: GridState, phasors: ComplexArray) -> ComplexArray:
+        """The attacker knows the case and the open branches, and not the case's errors."""
+        for effect in self._timeline.effects:
+            if isinstance(event := effect.event, events.FalseData):
+                change = np.zeros_like(state.voltage_pu)
+                factor = event.ratio * np.exp(1j * np.radians(event.angle_deg))
+                change[effect.rows] = state.voltage_pu[effect.rows] * (factor - 1)
+                phasors = phasors + self.fleet.measure(change, self._timeline.open_branches)
+        return phasors
 
     def _distorted(self, time_s: float, phasors: ComplexArray) -> tuple[ComplexArray, IntArray]:
         """The phasors after the faults of whole PMUs, and how far each PMU's stamps are shifted."""

@@ -11,6 +11,7 @@ from gridtwin.grid.network import BusKind
 from gridtwin.simulation.areas import best_area
 from gridtwin.simulation.events import (
     Event,
+    FalseData,
     ForcedOscillation,
     LineEvent,
     LoadStep,
@@ -45,7 +46,7 @@ def rows_of(event: Event, fleet: Fleet) -> IntArray:
     buses = everywhere if event.bus is None else np.array([network.bus_row(event.bus)])
     if isinstance(event, LoadStep):
         thing, rows = "load", buses[network.buses.load_pu[buses] != 0]
-    elif isinstance(event, ShortCircuit):
+    elif isinstance(event, ShortCircuit | FalseData):
         thing, rows = "connection", buses[network.buses.kind[buses] != BusKind.ISOLATED]
     elif isinstance(event, TripGenerator | ForcedOscillation):
         there = np.isin(network.generators.bus, buses) & network.generators.in_service
@@ -90,7 +91,7 @@ def aimed(event: Event, fleet: Fleet, flow: PowerFlow, rng: np.random.Generator)
         # A condenser has no turbine.
         driven = rows[network.generators.power_pu.real[rows] > 0]
         buses = network.generators.bus[driven if len(driven) else rows]
-    elif isinstance(event, ShortCircuit) and event.bus is None:
+    elif isinstance(event, ShortCircuit | FalseData) and event.bus is None:
         buses = rows_of(event, fleet)
         if network.buses.internal is not None:
             buses = buses[~network.buses.internal[buses]]

@@ -11,6 +11,7 @@ from gridtwin.arrays import IntArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.formats.tables.output import TIME, PhasorColumns, TableWriter
 from gridtwin.grid.network import Network
+from gridtwin.phasors.fleet_records import encode_fleet
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.simulation.samples import Sample
 from gridtwin.simulation.simulator import Simulator
@@ -19,6 +20,9 @@ from gridtwin.textio.progress import Progress
 
 FORMAT_VERSION = 1
 DESCRIPTION = "dataset.toml"
+FLEET = "fleet.record"
+LISTS = ("open_branches", "missing_pmus", "faulted_branches", "faulted_buses")
+"""Of rows, for each snapshot."""
 _PLACE = {"bus": pa.int64(), "to_bus": pa.int64(), "circuit": pa.int64()}
 TWO_PORT = tuple(f"{part}_{ends}_pu" for ends in ("ff", "ft", "tf", "tt") for part in "gb")
 SCHEMAS = {
@@ -26,13 +30,16 @@ SCHEMAS = {
     "outages": {"time": TIME, **_PLACE, "reported": pa.bool_()},
     "branches": {**_PLACE, "in_service": pa.bool_(), **dict.fromkeys(TWO_PORT, pa.float64())},
     "shunts": {"bus": pa.int64(), "g_pu": pa.float64(), "b_pu": pa.float64()},
+    "snapshots": {"time": TIME, "frequency_hz": pa.float64()}
+    | dict.fromkeys(LISTS, pa.list_(pa.int64())),
 }
+_SENT = {"pmu": pa.string(), "frequency_hz": pa.float64(), "breaker_open": pa.bool_()}
 
 
 def write_dataset(folder: Path, simulator: Simulator, count: int, progress: Progress) -> None:
     fleet, network, scenario = simulator.fleet, simulator.fleet.network, simulator.scenario
     places = PhasorColumns(fleet)
-    schemas = SCHEMAS | {"measurements": {"time": TIME, **places.types, "bad": pa.bool_()}}
+    schemas = SCHEMAS | {"measurements": {"time": TIME, **places.types, "bad": pa.bool_(), **_SENT}}
     with ExitStack() as stack:
         tables = {
             name: stack.enter_context(TableWriter(folder / f"{name}.parquet", pa.schema(schema)))
@@ -51,19 +58,29 @@ def write_dataset(folder: Path, simulator: Simulator, count: int, progress: Prog
             sample = simulator.step()
             time_ns = slot_time_ns(sample.truth.slot, fleet.rate_hz)
             for name, columns in _columns(fleet, places, sample).items():
-                tables[name].write(columns | {"time": np.full(len(columns["bus"]), time_ns)})
+                rows = len(next(iter(columns.values())))
+                tables[name].write(columns | {"time": np.full(rows, time_ns)})
     description = {"version": FORMAT_VERSION, "grid": network.name, "rate_hz": fleet.rate_hz}
     description |= {"fingerprint": network.fingerprint, "snapshots": count}
     (folder / DESCRIPTION).write_text(to_toml(description), "utf-8")
+    (folder / FLEET).write_bytes(encode_fleet(fleet))
     (folder / "scenario.toml").write_text(scenario.to_toml(), "utf-8")
 
 
 def _columns(fleet: Fleet, places: PhasorColumns, sample: Sample) -> dict[str, dict[str, Any]]:
-    network, truth = fleet.network, sample.truth
+    network, truth, snapshot = fleet.network, sample.truth, sample.snapshot
     rows = np.flatnonzero(np.isfinite(sample.snapshot.phasors))
     phasors, number = sample.snapshot.phasors[rows], network.buses.number
+    sent = {
+        "pmu": np.array(fleet.pmus.name)[fleet.channels.pmu[rows]],
+        "frequency_hz": np.full(len(rows), snapshot.frequency_hz),
+        "breaker_open": np.isin(fleet.channels.branch[rows], snapshot.open_branches),
+    }
+    faulted = sample.faulted_branches, sample.faulted_buses
+    lists = zip(LISTS, (snapshot.open_branches, snapshot.missing_pmus, *faulted), strict=True)
     return {
-        "measurements": {**places.of(rows, phasors), "bad": sample.bad[rows]},
+        "measurements": {**places.of(rows, phasors), "bad": sample.bad[rows], **sent},
+        "snapshots": {"frequency_hz": [snapshot.frequency_hz]} | {k: [v] for k, v in lists},
         "states": {
             "bus": number,
             "vm_pu": np.abs(truth.voltage_pu),

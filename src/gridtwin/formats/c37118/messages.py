@@ -24,6 +24,7 @@ class Format(IntFlag):
 class Stat(IntFlag):
     """The bits of the STAT word that gridtwin acts on."""
 
+    MODIFIED = 1 << 9
     CONFIGURATION_CHANGE = 1 << 10
     SORTED_BY_ARRIVAL = 1 << 12
     UNSYNCHRONISED = 1 << 13

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridtwin.arrays import IntArray
 from gridtwin.errors import InputError
 from gridtwin.fleet.wiring import Wiring
 from gridtwin.formats.c37118.configuration import encode_configuration
@@ -99,9 +100,12 @@ class Transmitter:
             current = replace(current, stamp=Stamp(station.id, second), stations=(station,))
         return b"".join(encode_configuration(current))
 
-    def encode(self, frames: Frames) -> bytes:
-        """One data frame, in which the PMUs that `frames` lacks are marked absent."""
-        return self._codec.encode(self._data(frames))
+    def encode(self, frames: Frames, modified: IntArray | None = None) -> bytes:
+        """One data frame. The PMUs that `frames` lacks are marked absent, and some `modified`."""
+        data = self._data(frames)
+        if modified is not None:
+            data.stat[modified] |= int(Stat.MODIFIED)
+        return self._codec.encode(data)
 
     def encode_each(self, frames: Frames) -> dict[int, bytes]:
         """A data frame for each PMU in `frames`, by its row."""

@@ -16,8 +16,8 @@ import numpy as np
 from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.compiled import compiled
-from gridtwin.model.gat.angles import CommonAngle
 from gridtwin.model.gat.parameters import INPUTS
+from gridtwin.model.graph.common_angle import CommonAngle
 from gridtwin.model.graph.readings import Readings, read
 from gridtwin.phasors.frames import MISSING, Snapshot
 

@@ -1,6 +1,7 @@
-"""Labelled snapshots as a recipe describes them."""
+"""Labelled snapshots, as a recipe describes them or a dataset holds them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
@@ -8,12 +9,17 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray
 from gridtwin.fleet.fleet import Fleet
+from gridtwin.grid.network import BusKind
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.phasors.frames import Snapshot
 from gridtwin.simulation.disturbances import OperatingPoint
 from gridtwin.simulation.instruments.noise import draw_noise, measure
-from gridtwin.simulation.samples import draw_operating_points, draw_sample
+from gridtwin.simulation.samples import Sample, draw_operating_points, draw_sample
+from gridtwin.textio.progress import Progress
 from gridtwin.training.gat.recipe import Stray, TrainingData
+
+_FLOW_COST = 20
+"""A power flow takes about as long as so many samples."""
 
 
 class Stream(IntEnum):
@@ -42,16 +48,25 @@ class Examples:
 
 
 def draw_examples(
-    fleet: Fleet, data: TrainingData, count: int, rng: np.random.Generator
+    fleet: Fleet,
+    data: TrainingData,
+    count: int,
+    rng: np.random.Generator,
+    progress: Progress = lambda _: None,
 ) -> Examples:
     fleet = fleet if data.variance is None else fleet.with_variance(data.variance)
     fleets = [_noisier(fleet, factor) for factor in data.noise]
     wls = WlsEstimator(fleet) if data.labels == "wls" else None
     network = fleet.network
-    points = draw_operating_points(network, min(count, data.operating_points), data.operation, rng)
+    solved = min(count, data.operating_points)
+    work = _FLOW_COST * solved + count
+    points = draw_operating_points(
+        network, solved, data.operation, rng, lambda done: progress(_FLOW_COST * done / work)
+    )
     truth, label = np.empty((2, count, len(network.buses)), np.complex128)
     examples = Examples([], truth, label, np.empty((count, len(fleet.channels)), np.bool_))
     for k in range(count):
+        progress((work - count + k) / work)
         point, pmus = points[k % len(points)], fleets[rng.integers(len(fleets))]
         sample = draw_sample(pmus, point, data.corruption[rng.integers(len(data.corruption))], rng)
         turn = np.vdot(sample.truth.voltage_pu, point.voltage_pu)
@@ -69,6 +84,19 @@ def draw_examples(
             examples.bad[k, channel] = True
         examples.snapshots.append(snapshot)
     return examples
+
+
+def examples_of(fleet: Fleet, samples: Sequence[Sample]) -> Examples:
+    buses = fleet.network.buses
+    slack = int(np.argmax(buses.kind == BusKind.SLACK))
+    truth = np.array([sample.truth.voltage_pu for sample in samples])
+    turns = np.exp(1j * (np.angle(buses.voltage_pu[slack]) - np.angle(truth[:, slack])))
+    snapshots = [
+        replace(sample.snapshot, phasors=sample.snapshot.phasors * turn)
+        for sample, turn in zip(samples, turns, strict=True)
+    ]
+    truth *= turns[:, None]
+    return Examples(snapshots, truth, truth, np.array([sample.bad for sample in samples]))
 
 
 def _noisier(fleet: Fleet, factor: float) -> Fleet:

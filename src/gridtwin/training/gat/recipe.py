@@ -27,6 +27,8 @@ class Stray(Section):
 
 
 class TrainingData(Section):
+    dataset: str | None = None
+    """A folder to learn from. Of the other keys, only `samples` and `validation` then count."""
     samples: Count | None = None
     """By default 100,000, or as many as hold ten million phasors if that is fewer."""
     operating_points: Count = 4_000

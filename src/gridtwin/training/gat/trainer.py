@@ -30,8 +30,9 @@ from gridtwin.phasors.estimates import mean_squared_error
 from gridtwin.training.checkpoint import Checkpoint
 from gridtwin.training.gat.backward import ROOT_FLOOR, CompiledGradient
 from gridtwin.training.gat.calibration import fit_scaling, fit_tolerance
-from gridtwin.training.gat.examples import Examples, Stream, draw_examples, random_stream
-from gridtwin.training.gat.recipe import GatRecipe, TrainingData
+from gridtwin.training.gat.examples import Examples, Stream, random_stream
+from gridtwin.training.gat.recipe import GatRecipe
+from gridtwin.training.gat.supply import training_samples
 from gridtwin.training.soap import Soap
 
 WARM_UP = 0.03
@@ -40,8 +41,6 @@ ATTENTION_PACE = 0.04
 """On the learning rate. An edge whose attention falls to zero early gets no gradient to return."""
 VALIDATIONS = 20
 MAX_CHECKPOINT_STEPS = 500
-MAX_PHASORS = 60_000_000
-"""In all samples together. Preparing this many takes about 8 GB."""
 
 _log = logging.getLogger(__name__)
 
@@ -67,10 +66,14 @@ def train_gat(
     refuse_injections(fleet)
     if not fleet.is_voltage.any():
         raise InputError("The fleet measures no voltage, and gat needs one for the common angle.")
-    samples = _samples(fleet, recipe.data)
-    run_of = [recipe.model_dump(mode="json"), fleet.network.fingerprint, fleet.fingerprint.hex()]
+    # Checkpoints from before there was this key still resume.
+    unset = None if recipe.data.dataset else {"data": {"dataset"}}
+    settings = recipe.model_dump(mode="json", exclude=unset)
+    run_of = [settings, fleet.network.fingerprint, fleet.fingerprint.hex()]
     checkpoint = Checkpoint(output.with_name(f"{output.name}.checkpoint"), run_of)
-    run, steps = _Run(fleet, recipe, samples, device), recipe.optimiser.steps
+    kept = output.with_name(f"{output.name}.samples")
+    run = _Run(fleet, recipe, *training_samples(fleet, recipe, kept), device)
+    steps = recipe.optimiser.steps
     checkpoint.restore(run.state)
     resumed_at, mse = int(run.state["step"]), math.nan
     if resumed_at:
@@ -85,31 +88,17 @@ def train_gat(
     model, mse = run.best_model()
     save_model(model, output)
     checkpoint.path.unlink()
+    kept.unlink(missing_ok=True)
     return Trained(mse, run.constant_mse)
 
 
-def _samples(fleet: Fleet, data: TrainingData) -> int:
-    channels = len(fleet.channels)
-    samples = data.samples or min(100_000, 10_000_000 // channels)
-    if (samples + data.validation) * channels > MAX_PHASORS:
-        raise InputError(
-            f"{samples:,} samples and {data.validation:,} for validation are too many to hold in "
-            f"memory. With {channels:,} channels the limit is {MAX_PHASORS // channels:,} in all. "
-            "Lower --samples."
-        )
-    return samples
-
-
 class _Run:
-    def __init__(self, fleet: Fleet, recipe: GatRecipe, samples: int, device: str) -> None:
+    def __init__(
+        self, fleet: Fleet, recipe: GatRecipe, training: Examples, validation: Examples, device: str
+    ) -> None:
         self._fleet, self._recipe, self._device = fleet, recipe, device
-        data, architecture = recipe.data, recipe.network
+        self._validation, architecture = validation, recipe.network
         self._random = partial(random_stream, recipe.seed)
-        _log.info("Making %d samples on %s.", samples, fleet.network.name)
-        training = draw_examples(fleet, data, samples, self._random(Stream.TRAINING))
-        self._validation = draw_examples(
-            fleet, data, data.validation, self._random(Stream.VALIDATION)
-        )
         self._scaling = fit_scaling(fleet, training, architecture)
         places = np.arange(len(fleet.channels))
         self._encoder = Encoder(fleet, places, architecture.centre, self._scaling)

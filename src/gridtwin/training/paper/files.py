@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from gridtwin.textio.keeping import make_room
 from gridtwin.training.paper import report
 from gridtwin.training.paper.recipe import Experiment
 
@@ -13,8 +14,9 @@ RESULTS_VERSION = 1
 
 
 def write_results(
-    experiment: Experiment, results: list[report.CellResult], stem: Path
+    experiment: Experiment, results: list[report.CellResult], stem: Path, overwrite: bool
 ) -> list[Path]:
+    make_room(stem, (".json", ".csv", ".png", "-buses.csv", "-buses.png"), overwrite)
     files: list[Path] = []
 
     def file(ending: str) -> Path:
