@@ -272,11 +272,13 @@ def test_without_cuda_auto_takes_the_cpu_and_cuda_is_refused(ieee30):
 @pytest.mark.cuda
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 def test_a_gpu_gives_the_cpus_states(ieee30, gat, draw):
-    on_gpu = GatEstimator(ieee30)
+    on_gpu = GatEstimator(ieee30, EstimatorOptions("cuda"))
     assert on_gpu.device == "cuda"
     snapshots = [sample.snapshot for sample in draw(lost=0.3, outliers=0.03)] * 20
     for pair in zip(on_gpu.estimate_batch(snapshots), gat.estimate_batch(snapshots), strict=True):
         assert_same(*pair)
+    for snapshot in snapshots[:5]:
+        assert_same(on_gpu.estimate(snapshot), gat.estimate(snapshot))
 
 
 def test_an_injection_is_refused_by_name_and_gat_is_then_no_default(ieee30, tmp_path):

@@ -201,3 +201,11 @@ def test_given_the_common_angle_an_area_needs_no_pmu_beyond_four_hops(ieee30):
     snapshot.phasors[others] *= 1.02
     moved = encoder.encode([snapshot])
     np.testing.assert_allclose(moved.inputs[:, factors], batch.inputs[:, factors], atol=1e-6)
+
+
+def test_the_nodal_form_never_reads_a_value_and_so_can_be_captured(ieee30):
+    """Tensors on the meta device have none, so a wait for the GPU would raise."""
+    graph, parameters, inputs, present = problem(ieee30)
+    network, weights = NodalGat(graph, "relu", "meta"), fold(tensors_of(parameters, "meta"))
+    answer = network(weights, *(torch.tensor(one[:1], device="meta") for one in (inputs, present)))
+    assert answer.shape == (1, graph.variables)

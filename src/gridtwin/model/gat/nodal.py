@@ -4,7 +4,7 @@ This form trains and serves on a GPU. What is left for an edge is an add, an act
 weighted sum (see `Folded`). The graph stays on the device, and a missing factor gets no attention.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
@@ -138,11 +138,35 @@ def tensors_of(parameters: Parameters, device: str) -> Mapping[str, Tensor]:
     return {name: torch.tensor(value, device=device) for name, value in parameters.items()}
 
 
+class _Captured:
+    """One snapshot's operations as a CUDA graph, which takes one launch in place of some 250."""
+
+    def __init__(self, run: Callable[[Tensor, Tensor], Tensor], graph: AugmentedGraph) -> None:
+        self._inputs = torch.zeros(1, graph.factors, INPUTS, device="cuda")
+        self._present = torch.ones(1, graph.factors, dtype=torch.bool, device="cuda")
+        # The libraries set themselves up in the first runs, which may not be captured.
+        aside = torch.cuda.Stream()
+        aside.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(aside):
+            for _ in range(3):
+                run(self._inputs, self._present)
+        torch.cuda.current_stream().wait_stream(aside)
+        self._graph = torch.cuda.CUDAGraph()
+        with torch.cuda.graph(self._graph, capture_error_mode="thread_local"):
+            self._answer = run(self._inputs, self._present)
+
+    def __call__(self, inputs: Tensor, present: Tensor) -> Tensor:
+        self._inputs.copy_(inputs, non_blocking=True)
+        self._present.copy_(present, non_blocking=True)
+        self._graph.replay()
+        return self._answer
+
+
 class DeviceGat:
     """The node-level form with fixed weights, fed from arrays through buffers made once.
 
     For CUDA the buffers are pinned, so that a batch costs two asynchronous copies in, one out and
-    a single wait.
+    a single wait. A snapshot on its own is replayed from a captured graph.
     """
 
     def __init__(
@@ -156,6 +180,8 @@ class DeviceGat:
         self._inputs = torch.empty(size, graph.factors, INPUTS, pin_memory=pinned)
         self._present = torch.empty(size, graph.factors, dtype=torch.bool, pin_memory=pinned)
         self._answer = torch.empty(size, graph.variables, pin_memory=pinned)
+        with torch.inference_mode():
+            self._alone = _Captured(self._run, graph) if device == "cuda" else self._run
 
     @torch.inference_mode()
     def answer(self, inputs: Float32Array, present: BoolArray) -> Float32Array:
@@ -165,11 +191,12 @@ class DeviceGat:
             count = len(inputs[part])
             self._inputs.numpy()[:count] = inputs[part]
             self._present.numpy()[:count] = present[part]
-            result = self._network(
-                self._weights,
-                self._inputs[:count].to(self._device, non_blocking=True),
-                self._present[:count].to(self._device, non_blocking=True),
-            )
+            run = self._alone if count == 1 else self._run
+            result = run(self._inputs[:count], self._present[:count])
             # This copy blocks, after which the buffers are free for the next part.
             answer[part] = self._answer[:count].copy_(result).numpy()
         return answer
+
+    def _run(self, inputs: Tensor, present: Tensor) -> Tensor:
+        there = (values.to(self._device, non_blocking=True) for values in (inputs, present))
+        return self._network(self._weights, *there)
