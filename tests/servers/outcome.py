@@ -7,6 +7,7 @@ from servers.bed import NEVER
 from streams import snapshots_of, wait_until
 
 from gridtwin.phasors.frames import slot_time_ns
+from gridtwin.phasors.records import GIVEN_UP_HEADER
 from gridtwin.processors.align.aligner import Aligner
 from gridtwin.transport.reader import PartitionReader
 
@@ -15,9 +16,9 @@ def undisturbed_missing(bed):
     """By slot, the PMUs that one aligner a partition, never interrupted, would have lacked."""
     partitions = range(bed.settings.kafka.partitions)
     aligners = [Aligner(bed.fleet, bed.settings.aligner, p, len(partitions)) for p in partitions]
-    events = [
-        e for partition, *rest in bed.records("frames") for e in aligners[partition].read(*rest)
-    ]
+    events = []
+    for record in bed.records("frames"):
+        events += aligners[record.partition].read(*record[1:4], record.header(GIVEN_UP_HEADER))
     events += [event for aligner in aligners for event in aligner.finish()]
     return {snapshot.slot: set(snapshot.missing_pmus) for snapshot in snapshots_of(events)}
 

@@ -115,7 +115,8 @@ def test_a_fault_along_a_branch_is_one_at_a_bus_put_into_it(ieee30, bus, to_bus)
     share = 0.3 if branches.from_bus[row] == network.bus_row(bus) else 0.7
     middle = {"number": 99, "kind": 1, "load_pu": 0, "shunt_pu": 0, "base_kv": 0, "voltage_pu": 1}
     buses = replace(buses, **{key: np.append(getattr(buses, key), middle[key]) for key in middle})
-    parts = {key: np.append(value, value[row]) for key, value in vars(replace(branches)).items()}
+    arrays = {key: value for key, value in vars(replace(branches)).items() if len(value)}
+    parts = {key: np.append(value, value[row]) for key, value in arrays.items()}
     parts["to_bus"][row] = parts["from_bus"][-1] = 30
     parts["series_pu"][[row, -1]] /= [share, 1 - share]
     parts["shunt_to_pu"][row], parts["shunt_from_pu"][-1], parts["ratio"][-1] = 0, 0, 1
