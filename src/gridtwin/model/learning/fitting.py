@@ -204,7 +204,9 @@ def _suspects(
 
     def suspect(one: Outstanding) -> Suspect:
         final = values[one.entry], np.sqrt(variances[one.entry])
-        error, sigma = np.divide(one.alone if one.rivals else final, tolerances.unit[one.entry])
+        # Set free together, several suspects may leave one another undetermined.
+        blurred = one.rivals or abs(final[0]) < _SEEN_SIGMAS * final[1]
+        error, sigma = np.divide(one.alone if blurred else final, tolerances.unit[one.entry])
         rivals = tuple(map(named, one.rivals))
         return Suspect(named(one.entry), one.sigmas, rivals, float(error), abs(float(sigma)))
 
