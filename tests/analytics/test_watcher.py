@@ -88,6 +88,20 @@ def test_faults_piled_on_one_pmu_all_end_once_it_is_restored(pause_s, ieee30):
     assert {(event.bus, event.end_ns is None) for event in run.events()} == {(10, False)}
 
 
+@pytest.mark.parametrize("pauses_s", [(0.15, 0.1, 0.1, 0.3, 0.7), (1, 0.15, 0.35, 0.55, 0.05)])
+def test_the_fault_that_outlasts_a_pile_is_named_though_it_began_in_a_disturbance(pauses_s, ieee30):
+    calm, heard, silent, both, scaled = pauses_s
+    run = Watched(ieee30, 20, "default", "robust").wait(3).do("trip_line", bus=2, to_bus=6).wait(3)
+    run.do("reclose_line", bus=2, to_bus=6).wait(calm)
+    run.do("clock_offset", bus=10, offset_ms=0.5).wait(heard)
+    run.do("silence", bus=10, for_s=silent + both).wait(silent)
+    run.do("ratio_error", bus=10, for_s=both + scaled).wait(12)
+    (event,) = (event for event in run.events() if event.end_ns is None)
+    assert (event.kind, event.bus) == ("pmu_wrong", 10)
+    assert event.values["clock_offset_ms"] == pytest.approx(0.5, abs=0.05)
+    assert event.values["ratio"] == pytest.approx(1, abs=0.02)
+
+
 def test_a_blind_spell_names_every_bus_that_was_blind_in_it(ieee30):
     run = Watched(ieee30).wait(1).do("silence", bus=18, for_s=2).wait(1)
     (event,) = run.do("silence", bus=27, for_s=2).wait(3.5).events("unobserved")

@@ -33,7 +33,7 @@ class Review:
         self.reads_nothing: BoolArray = fleet.on_branch & (np.abs(self._read) < _SIGMAS * noise)
 
     def common_gain(self, rows: IntArray) -> complex | None:
-        """The one factor by which all of a PMU's phasors are off, if there is one."""
+        """The one factor by which these phasors of a PMU are off, if there is one."""
         rows = rows[np.isfinite(self.error[rows])]
         voltages = rows[self._fleet.is_voltage[rows] & (np.abs(self._should[rows]) > 0)]
         if not len(voltages) or len(rows) < 2:

@@ -2,7 +2,7 @@
 
 A fault that sets in is a step, which the PMU explains better than any event on the grid. One that
 was always there, or crept in, must be distrusted for long, lie beyond what the errors of a case
-explain, and not have begun with a disturbance.
+explain, and not have begun with a disturbance, unless one factor puts its distrusted phasors right.
 """
 
 import cmath
@@ -16,7 +16,7 @@ import numpy as np
 from gridtwin.analytics.causes.suspects import Kind
 from gridtwin.analytics.detector import Finding
 from gridtwin.analytics.detectors.lasting import Lasting
-from gridtwin.analytics.detectors.review import Review
+from gridtwin.analytics.detectors.review import VOLTAGE_TOLERANCE, Review
 from gridtwin.analytics.scene import Scene, SceneDetector, as_finding
 from gridtwin.analytics.ticks import Tick
 from gridtwin.analytics.words import pmu_place, pmu_words, sentence
@@ -55,6 +55,7 @@ class WrongPmus(SceneDetector):
         self._excused = np.zeros(len(fleet.channels), np.bool_)
         """Distrusted ever since a disturbance, which the model may not have followed."""
         self._doubted = np.zeros(len(fleet.channels), np.bool_)
+        """Distrusted throughout the last review, on a calm grid."""
         for event in holding:
             if event.pmu in fleet.pmus.name and "ratio" in event.values:
                 pmu = fleet.pmus.name.index(event.pmu)
@@ -126,25 +127,32 @@ class WrongPmus(SceneDetector):
         lasting = np.bincount(distrusted, minlength=len(fleet.channels)) >= 0.7 * len(ticks)
         disturbed = scene.swinging or start_ns - scene.disturbed_ns < 2 * REVIEW_S * NANOSECONDS
         self._excused = lasting & (self._excused | disturbed)
-        doubted, self._doubted = self._doubted, lasting & ~self._excused
-        if not (self._wrong or (doubted & self._doubted).any()):
+        doubted, self._doubted = self._doubted & lasting, lasting & (not disturbed)
+        if not (self._wrong or doubted.any()):
             return {}
         review = Review(scene.calibrated, ticks, np.flatnonzero(scene.beliefs.open))
         changes_ns = dict.fromkeys(self._mended(review, start_ns), start_ns)
-        far = doubted & self._doubted & review.far
+        far = doubted & review.far & (not disturbed)
         # A line that opens unseen offends the estimator's priors, but never the phasors' own test.
         at_odds = sum(one.check.verdict == Verdict.FAILED for one in estimates) > len(ticks) / 2
         since_ns = 2 * start_ns - ticks[-1].end_ns - round(scene.tick_s * NANOSECONDS)
-        for pmu in set(fleet.channels.pmu[far].tolist()) - self._wrong.keys():
+        for pmu in set(fleet.channels.pmu[far].tolist()):
             rows = fleet.channels_of(np.array([pmu]))
-            if (gain := review.common_gain(rows)) is not None:
-                self._set_gain(pmu, gain, since_ns)
-            for row in rows[far[rows]].tolist() if gain is None and at_odds else ():
+            # The estimate follows the phasors that nothing checks, so they show no factor.
+            gain = review.common_gain(rows[lasting[rows]])
+            accused = rows[far[rows] & ~self._excused[rows]]
+            if gain is not None and (at_odds or len(accused)):
+                # Faults that follow one another closely leave their steps misread.
+                if abs(gain - scene.beliefs.gain[pmu]) > VOLTAGE_TOLERANCE / 2:
+                    self._set_gain(pmu, gain, since_ns)
+                    for row in rows[scene.beliefs.wrong[rows]].tolist():
+                        self._set_error(row, None, since_ns)
+                    changes_ns[pmu] = since_ns
+            elif at_odds and pmu not in self._wrong:
                 # A current of zero is more likely an open branch.
-                if not review.reads_nothing[row]:
+                for row in accused[~review.reads_nothing[accused]].tolist():
                     self._set_error(row, complex(review.error[row]), since_ns)
-            if pmu in self._wrong:
-                changes_ns[pmu] = since_ns
+                    changes_ns[pmu] = since_ns
         return changes_ns
 
     def _mended(self, review: Review, time_ns: int) -> Iterator[int]:
