@@ -28,4 +28,4 @@ class PlainRoundsEstimator(GuidedEstimator):
 
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, EstimatorOptions("cpu"))
-        self._lanes = [(graph, None) for graph, _ in self._lanes]
+        self._lanes = [(graph, None, None) for graph, _, _ in self._lanes]

@@ -153,8 +153,11 @@ class Network:
         self, voltage_pu: ComplexArray, open_branches: IntArray | None = None
     ) -> ComplexArray:
         """The current that each bus injects."""
-        injected = self.buses.shunt_pu * voltage_pu
-        np.add.at(injected, self.branches.ends, self.branch_currents(voltage_pu, open_branches))
+        injected: ComplexArray = self.buses.shunt_pu * voltage_pu
+        ends, size = self.branches.ends.ravel(), len(self.buses)
+        currents = self.branch_currents(voltage_pu, open_branches).ravel()
+        injected.real += np.bincount(ends, currents.real, size)
+        injected.imag += np.bincount(ends, currents.imag, size)
         return injected
 
     def adjacency(

@@ -38,7 +38,7 @@ def factorise(start: IntArray, panels: IntArray, updates: Slots, matrix: FloatAr
         left, right = panels[panel], panels[panel + 1]
         for column in range(left, right):
             first, end = start[column], start[column + 1]
-            inverse = _inverse_root(load(matrix, first))
+            inverse = inverse_root(load(matrix, first))
             store(matrix, first, inverse)
             for a in range(first + 1, end):
                 store(matrix, a, add_product(zero, load(matrix, a), transposed(inverse)))
@@ -54,7 +54,7 @@ def factorise(start: IntArray, panels: IntArray, updates: Slots, matrix: FloatAr
 
 
 @inlined
-def _inverse_root(pivot: object) -> object:
+def inverse_root(pivot: object) -> object:
     top, _, corner, low = entries(pivot)
     # Rounding can use up a pivot. The floors keep L finite, and refinement mends the answer.
     inverse_top = 1 / math.sqrt(max(top, 1e-12))
@@ -106,6 +106,8 @@ def _update_tail(
 def substitute(start: IntArray, row: IntArray, factor: FloatArray, vector: FloatArray) -> None:
     """Overwrite a right-hand side of shape (buses, 2) with the solution."""
     for column in range(len(start) - 1):
+        if vector[column, 0] == 0 and vector[column, 1] == 0:
+            continue
         a, _, c, d = entries(load(factor, start[column]))
         x, y = a * vector[column, 0], c * vector[column, 0] + d * vector[column, 1]
         vector[column, 0], vector[column, 1] = x, y
@@ -157,11 +159,11 @@ def select_inverse(
                     sums = _cross(sums, load(inverse, a + shift), own, columns, a)
                 _finish(sums, load(inverse, b + shift), own, inverse, b)
             pivot = load(factor, first)
-            sums = _add_transposed((zero, zero), pivot, pivot)
+            sums = add_transposed((zero, zero), pivot, pivot)
             for a in range(first + 1, end):
-                sums = _add_transposed(sums, load(multipliers, a - base), load(inverse, a))
+                sums = add_transposed(sums, load(multipliers, a - base), load(inverse, a))
             # Rounding leaves the block a little asymmetric, and that part would grow up the tree.
-            top, upper, lower, low = entries(_folded(zero, sums))
+            top, upper, lower, low = entries(folded(zero, sums))
             store(inverse, first, block(top, (upper + lower) / 2, (upper + lower) / 2, low))
 
 
@@ -202,19 +204,19 @@ def _cross(sums: Sums, known: object, own: object, columns: Columns, a: int) -> 
     """Z[a, b] serves two rows: it adds to row a in place, and its transpose to row b's sums."""
     multipliers, base, inverse = columns
     store(inverse, a, add_product(load(inverse, a), known, own))
-    return _add_transposed(sums, known, load(multipliers, a - base))
+    return add_transposed(sums, known, load(multipliers, a - base))
 
 
 @inlined
 def _finish(sums: Sums, diagonal: object, own: object, inverse: FloatArray, b: int) -> None:
-    store(inverse, b, _folded(add_product(load(inverse, b), diagonal, own), sums))
+    store(inverse, b, folded(add_product(load(inverse, b), diagonal, own), sums))
 
 
 @inlined
-def _add_transposed(sums: Sums, left: object, right: object) -> Sums:
+def add_transposed(sums: Sums, left: object, right: object) -> Sums:
     return add_rows_by_left(sums[0], left, right), add_rows_by_right(sums[1], left, right)
 
 
 @inlined
-def _folded(total: object, sums: Sums) -> object:
+def folded(total: object, sums: Sums) -> object:
     return add_column_sums(total, sums[0], sums[1])

@@ -14,7 +14,7 @@ from gridtwin.model.algebra.blocks import (
     store,
     transposed,
 )
-from gridtwin.model.algebra.compiled import compiled
+from gridtwin.model.algebra.compiled import compiled, inlined
 from gridtwin.model.algebra.pattern import Slots
 
 Equations = tuple[IntArray, IntArray, IntArray, FloatArray, FloatArray]
@@ -131,22 +131,79 @@ def predict(
 
 
 @compiled
+def find_residuals(equations: Equations, solution: FloatArray, moments: FloatArray) -> None:
+    """As `predict` does, and no more."""
+    for k, factor in enumerate(equations[0]):
+        if factor < moments.shape[1]:
+            moments[0, factor], moments[1, factor] = _residual(equations, solution, k)
+
+
+@compiled
+def squared_residuals(equations: Equations, solution: FloatArray, pairs: IntArray) -> FloatArray:
+    squares = np.empty(len(pairs))
+    for index, k in enumerate(pairs):
+        x, y = _residual(equations, solution, k)
+        squares[index] = x * x + y * y
+    return squares
+
+
+@compiled
+def add_pulls(
+    equations: Equations,
+    solution: FloatArray,
+    pairs: IntArray,
+    weights: FloatArray,
+    gradient: FloatArray,
+) -> None:
+    """As `descend`, for a few pairs of equations."""
+    _, start, position, whitened, _ = equations
+    for index, k in enumerate(pairs):
+        x, y = _residual(equations, solution, k)
+        for entry in range(start[k], start[k + 1]):
+            a, b, c, d = entries(load(whitened, entry))
+            gradient[position[entry], 0] += weights[index] * (a * x + c * y)
+            gradient[position[entry], 1] += weights[index] * (b * x + d * y)
+
+
+@inlined
+def _residual(equations: Equations, solution: FloatArray, k: int) -> tuple[float, float]:
+    _, start, position, whitened, target = equations
+    x, y = target[k, 0], target[k, 1]
+    for entry in range(start[k], start[k + 1]):
+        a, b, c, d = entries(load(whitened, entry))
+        bus = np.uint64(position[np.uint64(entry)])
+        x -= a * solution[bus, 0] + b * solution[bus, 1]
+        y -= c * solution[bus, 0] + d * solution[bus, 1]
+    return x, y
+
+
+@compiled
 def leave_one_out(moments: FloatArray, trust: FloatArray, statistics: FloatArray) -> None:
-    """With trust s and A = I − s P, the other factors miss a factor by A⁻¹ r.
+    for factor in range(statistics.shape[1]):
+        tested = against_the_others(moments, factor, trust[factor])
+        statistics[0, factor], statistics[1, factor], statistics[2, factor] = tested
+
+
+@inlined
+def against_the_others(
+    moments: FloatArray, factor: int, trust: float
+) -> tuple[float, float, float]:
+    """A factor's `Fit`. With trust s and A = I − s P, the other factors miss it by A⁻¹ r.
 
     That miss has the covariance I + A⁻¹ P. Both are diagonal in the eigenvectors of P.
     """
-    for factor in range(statistics.shape[1]):
-        x, y = moments[0, factor], moments[1, factor]
-        mean, tilt, skew = moments[2, factor], moments[3, factor], moments[4, factor]
-        radius = math.sqrt(tilt * tilt + skew * skew) + 1e-300
-        squared = x * x + y * y
-        major = 0.5 * (squared + (tilt * (x * x - y * y) + 2 * skew * x * y) / radius)
-        major = min(max(major, 0.0), squared)
-        large, small = max(mean + radius, 0.0), max(mean - radius, 0.0)
-        free_large = max(1 - trust[factor] * large, 1e-9)
-        free_small = max(1 - trust[factor] * small, 1e-9)
-        major, minor = major / free_large, (squared - major) / free_small
-        statistics[0, factor] = major / (free_large + large) + minor / (free_small + small)
-        statistics[1, factor] = major / free_large + minor / free_small
-        statistics[2, factor] = large / (free_large + large)
+    x, y = moments[0, factor], moments[1, factor]
+    mean, tilt, skew = moments[2, factor], moments[3, factor], moments[4, factor]
+    radius = math.sqrt(tilt * tilt + skew * skew) + 1e-300
+    squared = x * x + y * y
+    major = 0.5 * (squared + (tilt * (x * x - y * y) + 2 * skew * x * y) / radius)
+    major = min(max(major, 0.0), squared)
+    large, small = max(mean + radius, 0.0), max(mean - radius, 0.0)
+    free_large = max(1 - trust * large, 1e-9)
+    free_small = max(1 - trust * small, 1e-9)
+    major, minor = major / free_large, (squared - major) / free_small
+    return (
+        major / (free_large + large) + minor / (free_small + small),
+        major / free_large + minor / free_small,
+        large / (free_large + large),
+    )

@@ -6,24 +6,31 @@ independent parts along a complex axis and across it. A missing factor has zero 
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.model.algebra.amendment import Workspace, amend, workspace
 from gridtwin.model.algebra.cholesky import factorise, select_inverse, substitute
 from gridtwin.model.algebra.compiled import aligned_zeros, compiled
 from gridtwin.model.algebra.equations import (
     Equations,
+    add_pulls,
     assemble,
     descend,
+    find_residuals,
     leave_one_out,
     predict,
+    squared_residuals,
     whiten,
 )
 from gridtwin.model.algebra.pattern import Pattern, Slots
 
 MAX_REFINEMENTS = 12
+NEGLIGIBLE = 0.05
+"""An amendment leaves out the corrections to variances that are under this share of them."""
 Gain = tuple[IntArray, IntArray, IntArray, Slots, FloatArray]
 """A pattern's start, row, panels and updates, and the matrix on it."""
 
@@ -76,6 +83,9 @@ class LeastSquares:
         self._solution = np.zeros((size, 2))
         self._voltage_pu = self._solution.view(np.complex128)[:, 0]
         self._trust = np.ones(len(self._target))
+        self._moments = np.empty((5, 0))
+        self.most_amendments = int(0.8 * math.sqrt(size))
+        """More cost as much as a new solve: a path grows like n, and a factorisation like n^1.5."""
         self._diagonal = pattern.start[pattern.position]
         self._equations = (self._order, self._start, self._position, self._whitened, self._target)
         self._gain = (pattern.start, pattern.row, pattern.panels, pattern.updates, self._factor)
@@ -102,7 +112,7 @@ class LeastSquares:
 
     def keep(self) -> Callable[[], None]:
         """Returns a function that brings the last solution back, without solving again."""
-        arrays = self._trust, self._factor, self._inverse, self._solution
+        arrays = self._trust, self._factor, self._inverse, self._solution, self._moments
         kept = [array.copy() for array in arrays]
 
         def restore() -> None:
@@ -123,12 +133,56 @@ class LeastSquares:
     def voltage_pu(self) -> ComplexArray:
         return self._voltage_pu.take(self._pattern.position)
 
+    def misses(self, factors: IntArray) -> FloatArray:
+        """These factors' squared residuals at the last solution, in their variances."""
+        return squared_residuals(self._equations, self._solution, self._rank[factors])
+
     def fit(self, count: int) -> Fit:
         """Test each of the first `count` factors against the last solution."""
+        if self._moments.shape[1] != count:
+            self._moments = np.empty((5, count))
         statistics = np.empty((3, count))
         system = (self._equations, self._slots, self._trust, self._gain, self._solution)
-        _fit(*system, self._inverse, statistics)
+        _fit(*system, self._inverse, self._moments, statistics)
         return Fit(statistics[0], statistics[1], statistics[2])
+
+    def amend(
+        self,
+        trust: FloatArray,
+        fit: Fit,
+        threshold: float = math.inf,
+        negligible: float = NEGLIGIBLE,
+    ) -> tuple[FloatArray, Fit]:
+        """Go on from the last `fit` to these trusts, at a cost for each that differs.
+
+        The worst misfit goes first. A change is left out if those before it have taken its
+        factor's chi-square across the threshold, so this returns the trusts that hold.
+        """
+        count, before = len(trust), self._trust.copy()
+        changed = np.flatnonzero(trust != before[:count])
+        if len(changed) <= self.most_amendments:
+            chi_square = fit.chi_square[changed]
+            changed = changed[np.argsort(np.where(chi_square > threshold, -chi_square, chi_square))]
+            pairs, state = self._rank[changed], (self._trust, self._moments)
+            cholesky = self._pattern.start, self._pattern.row, self._factor, self._inverse
+            changes, limits = (
+                (pairs, trust[changed], fit.chi_square[changed]),
+                (threshold, negligible),
+            )
+            exact = amend(self._equations, cholesky, self._workspace, state, changes, limits)
+            trust = self._trust[:count].copy()
+            if exact:
+                steps, statistics = trust[changed] - before[changed], np.empty((3, count))
+                _refit(
+                    self._equations, self._gain, self._solution, (pairs, steps), state, statistics
+                )
+                return trust, Fit(statistics[0], statistics[1], statistics[2])
+        self.solve(trust)
+        return trust, self.fit(count)
+
+    @cached_property
+    def _workspace(self) -> Workspace:
+        return workspace(self._start, self._position, len(self._solution))
 
     @property
     def sigma_pu(self) -> FloatArray:
@@ -232,12 +286,33 @@ def _fit(
     gain: Gain,
     solution: FloatArray,
     inverse: FloatArray,
+    moments: FloatArray,
     statistics: FloatArray,
 ) -> None:
     start, _, panels, updates, factor = gain
     select_inverse(start, panels, updates, factor, inverse)
-    moments = np.empty((5, statistics.shape[1]))
     predict(equations, slots, solution, inverse, moments)
+    leave_one_out(moments, trust, statistics)
+
+
+@compiled
+def _refit(
+    equations: Equations,
+    gain: Gain,
+    solution: FloatArray,
+    changes: tuple[IntArray, FloatArray],
+    state: tuple[FloatArray, FloatArray],
+    statistics: FloatArray,
+) -> None:
+    """The solution was a minimum, so only the pairs of equations whose trust has changed pull."""
+    trust, moments = state
+    step = np.zeros(solution.shape)
+    add_pulls(equations, solution, *changes, step)
+    substitute(gain[0], gain[1], gain[4], step)
+    for bus in range(len(step)):
+        solution[bus, 0] += step[bus, 0]
+        solution[bus, 1] += step[bus, 1]
+    find_residuals(equations, solution, moments)
     leave_one_out(moments, trust, statistics)
 
 

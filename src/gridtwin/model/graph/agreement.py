@@ -70,6 +70,8 @@ class Agreement:
         channel_at, twin = np.full(2 * len(branches), -1), np.full(len(channels), -1)
         channel_at[end] = currents
         twin[currents] = channel_at[end ^ 1]
+        self.twin: IntArray = twin
+        """For each channel, or -1."""
         self._wiring = (channels.bus, fleet.far_bus, twin, fleet.is_voltage, fleet.coefficients)
         self._size = len(fleet.network.buses)
 

@@ -29,11 +29,11 @@ TRIPPED_SHARE = 0.1
 
 
 def explain_misfits(
-    graph: FactorGraph, problem: Problem, trust: FloatArray, fit: Fit
+    graph: FactorGraph, problem: Problem, trust: FloatArray, fit: Fit, near: IntArray | None = None
 ) -> tuple[Problem, Fit]:
     """Try generators tripped, then unmeasured lines open, then those that read zero.
 
-    Each trial costs a factorisation.
+    Each trial costs a factorisation. `near` keeps the unmeasured lines to those at these buses.
     """
     network, testimony, channels = (
         graph.fleet.best_network,
@@ -46,7 +46,6 @@ def explain_misfits(
     misfit[graph.priors.buses[fit.chi_square[channels:] > graph.threshold]] = True
     voltage = np.where(testimony.variance > 0, testimony.voltage_pu, graph.system.voltage_pu)
     guess = problem.guess._replace(direction=np.exp(1j * np.angle(voltage)))
-    currents = network.branch_currents(voltage, problem.open_branches)
     injected, factors = network.injections(voltage, problem.open_branches), problem.factors
     excess = injected - graph.at_buses(factors.target * factors.axis.conj(), 0.0) * guess.direction
     variance = graph.at_buses(factors.variance_along + factors.variance_across, np.inf)
@@ -54,7 +53,10 @@ def explain_misfits(
     tripped = misfit & _tripped(graph, guess, injected, excess)
     present = problem.present & ~np.append(np.zeros(channels, bool), tripped[graph.priors.buses])
     problem, trust = problem._replace(present=present), trust * present
-    lines = _explaining_lines(graph, problem, misfit & ~tripped, currents, excess, variance)
+    misfit &= ~tripped
+    if near is not None:
+        misfit &= np.bincount(near, minlength=len(misfit)) > 0
+    lines = _explaining_lines(graph, problem, misfit, voltage, excess, variance)
     restore = graph.system.keep() if len(lines) else None
     if restore and (found := _try_open(graph, problem, trust, lines, voltage, variance)):
         # Among many gross errors, a few always look like open lines.
@@ -119,11 +121,13 @@ def _explaining_lines(
     graph: FactorGraph,
     problem: Problem,
     misfit: BoolArray,
-    currents: ComplexArray,
+    voltage_pu: ComplexArray,
     excess: ComplexArray,
     variance: FloatArray,
 ) -> IntArray:
     """Unmeasured lines whose opening mends Kirchhoff's law at both ends, largest current first."""
+    if not misfit.any():
+        return no_rows()
     fleet, branches = graph.fleet, graph.fleet.network.branches
     near, far = branches.from_bus, branches.to_bus
     # Between buses that no phasor reaches, any current could be made to fit.
@@ -131,8 +135,10 @@ def _explaining_lines(
     candidates = graph.closed & (misfit[near] | misfit[far]) & heard[near] & heard[far]
     candidates[fleet.channels.branch[problem.readings.used & fleet.on_branch]] = False
     rows, whole = np.flatnonzero(candidates), np.linalg.norm(excess[misfit])
-    rows = rows[np.argsort(-np.abs(currents[rows, 0]))]
-    lines: IntArray = rows[_mend(branches.ends[rows], currents[rows], excess, variance)]
+    two_port, ends = fleet.best_network.branches.two_port[rows], branches.ends[rows]
+    currents = np.einsum("bij,bj->bi", two_port, voltage_pu[ends])
+    turns = np.argsort(-np.abs(currents[:, 0]))
+    lines: IntArray = rows[turns][_mend(ends[turns], currents[turns], excess, variance)]
     return lines if np.linalg.norm(excess[misfit]) < MOST_LEFT * whole else no_rows()
 
 

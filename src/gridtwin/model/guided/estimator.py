@@ -16,10 +16,11 @@ from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
 from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.graph.grading import at_stake, graded_state
 from gridtwin.model.graph.recalling import heed, recalled
+from gridtwin.model.guided.doubts import LEAST_FACTORS, Doubts
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.kernel import CompiledJudge
 from gridtwin.model.guided.rounds import Belief, Question, decide
-from gridtwin.model.guided.weights import SHIPPED, SHIPPED_FOR_FIELD, GuidedModel, load_model
+from gridtwin.model.guided.weights import SHIPPED, SHIPPED_FOR_FIELD, load_model
 from gridtwin.phasors.estimates import State
 from gridtwin.phasors.frames import Snapshot
 
@@ -34,45 +35,55 @@ before torch has dispatched its operations, so 'auto' keeps it there."""
 
 
 class GuidedEstimator(Estimator):
-    """Solves, lets the network say what to trust, and solves again: six times at most."""
+    """Solves, lets the network say what to trust, and solves again: six times at most.
+
+    On a large and calm grid it amends the first solve instead, where there is doubt.
+    """
 
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, options)
         graph = FactorGraph(fleet)
         device = choose_device(self.options.device, len(graph.own_bus) >= GPU_WORTHY_FACTORS)
         paths = [self.options.model] if self.options.model else [SHIPPED, SHIPPED_FOR_FIELD]
-        self._judges = [_make_judge(graph, load_model(path), device) for path in paths]
+        models = [load_model(path) for path in paths]
+        self._compiled = [CompiledJudge(graph, model) for model in models]
+        """A patch is too small for a GPU."""
+        self._judges: Sequence[CompiledJudge | TorchJudge] = self._compiled
+        if device != "cpu":
+            from gridtwin.model.guided import network
+
+            self._judges = [network.TorchJudge(graph, model, device) for model in models]
         graphs = [graph, *(FactorGraph(fleet) for _ in range(self._judges[0].batch - 1))]
-        self._lanes: list[tuple[FactorGraph, Features | None]] = [(g, Features(g)) for g in graphs]
+        self._lanes = [_equipped(graph) for graph in graphs]
         """Each holds one snapshot of a batch."""
 
     def estimate(self, snapshot: Snapshot) -> State:
         return self.estimate_batch([snapshot])[0]
 
     def estimate_batch(self, snapshots: Sequence[Snapshot]) -> list[State]:
-        groups = groupby(snapshots, self._judge_of)
-        return [state for judge, group in groups for state in self._judged(judge, list(group))]
+        groups = groupby(snapshots, self._model_of)
+        return [state for model, group in groups for state in self._judged(model, list(group))]
 
-    def _judge_of(self, snapshot: Snapshot) -> "CompiledJudge | TorchJudge":
+    def _model_of(self, snapshot: Snapshot) -> int:
         in_the_field = self.fleet.spread or (snapshot.model and snapshot.model.calibration)
-        return self._judges[-1 if in_the_field else 0]
+        return -1 if in_the_field else 0
 
-    def _judged(
-        self, judge: "CompiledJudge | TorchJudge", snapshots: list[Snapshot]
-    ) -> list[State]:
+    def _judged(self, model: int, snapshots: list[Snapshot]) -> list[State]:
         """A lane whose snapshot is done takes the next, so the network's batches stay full."""
         states: dict[int, State] = {}
         waiting = iter(enumerate(snapshots))
-        lanes = [self._work(*lane, waiting, states) for lane in self._lanes]
+        lanes = [self._work(*lane, model, waiting, states) for lane in self._lanes]
         answers: Sequence[Any] = [None] * len(lanes)
         while asking := _advance(lanes, answers):
-            lanes, answers = list(asking), judge(list(asking.values()))
+            lanes, answers = list(asking), self._judges[model](list(asking.values()))
         return [states[index] for index in range(len(snapshots))]
 
     def _work(
         self,
         graph: FactorGraph,
         features: Features | None,
+        doubts: Doubts | None,
+        model: int,
         waiting: Iterator[tuple[int, Snapshot]],
         states: dict[int, State],
     ) -> Lane:
@@ -82,7 +93,10 @@ class GuidedEstimator(Estimator):
             if problem is None:
                 states[index] = no_state(self.fleet, np.flatnonzero(readings.used))
                 continue
-            problem, belief, fit = yield from decide(graph, features, problem)
+            if doubts:
+                problem, belief, fit = yield from doubts.decide(self._compiled[model], problem)
+            else:
+                problem, belief, fit = yield from decide(graph, features, problem)
             risk = None
             if belief.log_odds is not None:
                 risk = at_stake(fit) * expit(-np.abs(belief.log_odds))
@@ -91,14 +105,9 @@ class GuidedEstimator(Estimator):
             states[index] = recalled(graph, problem, belief.believed, snapshot, state)
 
 
-def _make_judge(
-    graph: FactorGraph, model: GuidedModel, device: str
-) -> "CompiledJudge | TorchJudge":
-    if device == "cpu":
-        return CompiledJudge(graph, model)
-    from gridtwin.model.guided.network import TorchJudge
-
-    return TorchJudge(graph, model, device)
+def _equipped(graph: FactorGraph) -> tuple[FactorGraph, Features | None, Doubts | None]:
+    features = Features(graph)
+    return graph, features, Doubts(graph, features) if len(graph.own_bus) >= LEAST_FACTORS else None
 
 
 def _advance(lanes: Sequence[Lane], answers: Sequence[Any]) -> dict[Lane, Question]:

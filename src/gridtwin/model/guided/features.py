@@ -9,6 +9,7 @@ from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.graph.factor_graph import FactorGraph, Problem
 from gridtwin.model.graph.priors import PriorKind
+from gridtwin.model.guided.patches import Patch, whole
 
 FEATURES = 30
 MISS = 1
@@ -25,46 +26,60 @@ class Features:
     """One row a feature and one column a judged factor. The array is reused from round to round."""
 
     def __init__(self, graph: FactorGraph) -> None:
-        self._graph, self._size = graph, len(graph.fleet.network.buses)
+        self._graph, self._whole = graph, whole(graph)
         fleet, channels, priors = graph.fleet, len(graph.fleet.channels), graph.priors
-        self._values = np.zeros((FEATURES, len(graph.own_bus)), np.float32)
-        self._values[_KIND, :channels] = fleet.is_voltage
-        self._values[_KIND + 1, :channels] = ~fleet.is_voltage
-        self._values[_KIND + 2, channels:] = priors.kind == PriorKind.EMPTY
-        self._values[_KIND + 3, channels:] = priors.kind == PriorKind.GENERATION
-        self._values[_SETPOINT, channels:] = priors.kind == PriorKind.SETPOINT
+        self._all = np.zeros((FEATURES, len(graph.own_bus)), np.float32)
+        self._all[_KIND, :channels] = fleet.is_voltage
+        self._all[_KIND + 1, :channels] = ~fleet.is_voltage
+        self._all[_KIND + 2, channels:] = priors.kind == PriorKind.EMPTY
+        self._all[_KIND + 3, channels:] = priors.kind == PriorKind.GENERATION
+        self._all[_SETPOINT, channels:] = priors.kind == PriorKind.SETPOINT
+        self._patch, self._values = self._whole, self._all
         self._samples = {}
         for row, kind in ((_CASE_FIT, PriorKind.LOAD), (_DISPATCH_FIT, PriorKind.GENERATION)):
             factors = channels + np.flatnonzero(priors.kind == kind)
             self._samples[row] = factors[:: len(factors) // _CASE_FIT_SAMPLE + 1]
 
-    def start(self, problem: Problem) -> None:
-        """Take what holds for a whole snapshot: the phasors' testimony, and the first guess."""
-        graph, factors, guess = self._graph, problem.factors, problem.guess
-        flow_pu = guess.level * guess.voltage_level * graph.profile.channel_flow_pu
+    def start(self, problem: Problem, patch: Patch | None = None) -> None:
+        """Take what holds for a whole snapshot: the phasors' testimony, and the first guess.
+
+        With a patch, the columns are its factors until the next start.
+        """
+        self._patch, self._values = patch or self._whole, self._all
+        rows, channels = self._patch.factors, self._patch.channels
+        if patch:
+            self._values = np.zeros((FEATURES, len(patch.own_bus)), np.float32)
+            self._values[_KIND : _SETPOINT + 1] = self._all[_KIND : _SETPOINT + 1, rows]
+        graph, factors, guess, values = self._graph, problem.factors, problem.guess, self._values
+        own_bus, is_voltage = graph.own_bus[rows], graph.fleet.is_voltage[channels]
+        flow_pu = guess.level * guess.voltage_level * graph.profile.channel_flow_pu[channels]
         expected = (guess.voltage_level * graph.profile.flow.magnitude_pu, flow_pu)
-        measured = (factors.target, factors.variance_along, graph.own_bus, graph.fleet.is_voltage)
-        _compare(measured, expected, guess.direction, self._values[_SIZE:_KIND])
-        _compress(self._values[_SIZE:_KIND])
-        testimony, phasors = guess.testimony, self._values[:, : len(problem.readings.used)]
-        phasors[_ACCUSED], phasors[_CONTRADICTED] = testimony.accused, testimony.contradicted
-        self._values[_CONTRADICTED, phasors.shape[1] :] = testimony.shorted[graph.priors.buses]
-        phasors[_VOUCHED] = 1e5 / testimony.bound
+        measured = (factors.target[rows], factors.variance_along[rows], own_bus, is_voltage)
+        _compare(measured, expected, guess.direction, values[_SIZE:_KIND])
+        _compress(values[_SIZE:_KIND])
+        testimony, phasors = guess.testimony, values[:, : len(is_voltage)]
+        phasors[_ACCUSED] = testimony.accused[channels]
+        phasors[_CONTRADICTED] = testimony.contradicted[channels]
+        values[_CONTRADICTED, len(is_voltage) :] = testimony.shorted[own_bus[len(is_voltage) :]]
+        phasors[_VOUCHED] = 1e5 / testimony.bound[channels]
         _compress(phasors[_VOUCHED])
         unrest = guess.voltage_scatter / 0.005 + abs(guess.voltage_level - 1) / 0.03
-        self._values[_UNREST] = math.log1p(min(unrest, 100)) / 3
-        self._values[_SCATTER] = math.log1p(min(guess.scatter, 1) / 0.05) / 3
-        self._values[_DISCORD] = math.sqrt(testimony.discord)
+        values[_UNREST] = math.log1p(min(unrest, 100)) / 3
+        values[_SCATTER] = math.log1p(min(guess.scatter, 1) / 0.05) / 3
+        values[_DISCORD] = math.sqrt(testimony.discord)
 
     def update(
         self, problem: Problem, fit: Fit, trust: FloatArray, believed: BoolArray, rounds: int
     ) -> Float32Array:
         """The features after a solve, when the network has already spoken `rounds` times."""
-        _fill(self._graph.edges, self._size, *fit, trust, believed, self._values)
+        patch, rows = self._patch, self._patch.factors
+        chi_square, miss, leverage = (statistic[rows] for statistic in fit)
+        verdicts = trust[rows], believed[rows]
+        _fill(patch.edges, patch.buses, chi_square, miss, leverage, *verdicts, self._values)
         _compress(self._values[:_CHANGING_LOGS])
         self._values[_PROGRESS] = rounds / 2 - 1
-        bound = problem.guess.testimony.bound
-        _surround(self._graph.own_bus, problem.sag, fit.miss, bound, self._values[_SAG:])
+        bound = problem.guess.testimony.bound[patch.channels]
+        _surround(self._graph.own_bus[rows], problem.sag, miss, bound, self._values[_SAG:])
         _compress(self._values[_SAG:])
         # How closely the grid follows the case tells how much a prior's objection is worth.
         for row, factors in self._samples.items():

@@ -12,6 +12,7 @@ from gridtwin.arrays import BoolArray, Float32Array, IntArray
 from gridtwin.model.algebra import rows
 from gridtwin.model.algebra.compiled import aligned_zeros, compiled, inlined
 from gridtwin.model.graph.factor_graph import FactorGraph
+from gridtwin.model.guided.patches import Patch, whole
 from gridtwin.model.guided.rounds import Question
 from gridtwin.model.guided.weights import WIDTH, GuidedModel
 
@@ -28,16 +29,7 @@ class CompiledJudge:
     """How many questions are worth putting together."""
 
     def __init__(self, graph: FactorGraph, model: GuidedModel) -> None:
-        network, counts = graph.fleet.network, np.diff(graph.far_start)
-        branches, spare = network.branches, len(network.buses)
-        # A factor with no far bus gets a spare one, which tells it zeros. With loops of one length
-        # the processor does not guess wrong at every other factor.
-        self._edges = (
-            graph.own_bus,
-            np.concatenate([[0], np.maximum(counts, 1).cumsum()]),
-            np.insert(graph.far_bus, graph.far_start[:-1][counts == 0], spare),
-            np.stack([branches.from_bus, branches.to_bus], axis=1)[branches.in_service],
-        )
+        self._whole = whole(graph)
 
         def matrices(name: str) -> list[Float32Array]:
             """For each WIDTH of its outputs."""
@@ -55,17 +47,20 @@ class CompiledJudge:
             for layer in range(model.layers)
         ]
         self._x = aligned_zeros((len(graph.own_bus) * WIDTH,), np.float32)
-        self._heard, self._told = aligned_zeros((2, (spare + 1) * PAIR), np.float32)
+        self._heard, self._told = aligned_zeros((2, (self._whole.buses + 1) * PAIR), np.float32)
 
     def __call__(self, questions: Sequence[Question]) -> list[Float32Array]:
-        return [self._answer(*question) for question in questions]
+        return [self.answer(self._whole, *question) for question in questions]
 
-    def _answer(self, features: Float32Array, present: BoolArray) -> Float32Array:
-        factors = len(present)
-        _dense(factors, features.ravel(), (1, factors), self._embed, 0.0, self._x, _FACTOR_ROW)
+    def answer(self, patch: Patch, features: Float32Array, present: BoolArray) -> Float32Array:
+        factors, buses = len(present), (patch.buses + 1) * PAIR
+        x, heard, told = self._x[: factors * WIDTH], self._heard[:buses], self._told[:buses]
+        told[-PAIR:] = 0
+        edges = patch.own_bus, patch.far_start, patch.far_bus, patch.branch_ends
+        _dense(factors, features.ravel(), (1, factors), self._embed, 0.0, x, _FACTOR_ROW)
         for matrices in self._layers:
-            _layer(self._edges, matrices, present, self._x, self._heard, self._told)
-        return _read_out(self._x, *self._head)
+            _layer(edges, matrices, present, x, heard, told)
+        return _read_out(x, *self._head)
 
 
 @compiled

@@ -29,12 +29,15 @@ class Belief(NamedTuple):
     """That each factor is wrong, if the network has spoken."""
 
 
+Decision = tuple[Problem, Belief, Fit]
+
+
 def decide(
     graph: FactorGraph, features: Features | None, problem: Problem
-) -> Generator[Question, Float32Array, tuple[Problem, Belief, Fit]]:
+) -> Generator[Question, Float32Array, Decision]:
     """Yields each question for the network, so that the questions of a batch can be put together.
 
-    Returns the final problem, belief and fit. Without features, the rounds follow a plain rule.
+    Without features, the rounds follow a plain rule.
     """
     problem, belief, fit = first_solve(graph, problem)
     before: tuple[ComplexArray, FloatArray] | None = None
@@ -67,18 +70,22 @@ def decide(
             trust = np.where(relieved, 1.0, belief.trust) * problem.present
             believed = (belief.believed | relieved) & problem.present
             belief = belief._replace(believed=believed, trust=trust)
-        elif done and _largest_step(earlier.trust, belief.trust, fit.miss, fit.leverage) < 1:
+        elif done and steps(earlier.trust, belief.trust, fit.miss, fit.leverage).max() < 1:
             # Another factorisation would only confirm the last.
             belief = belief._replace(trust=earlier.trust)
             break
         fit = graph.solve(belief.trust)
-    if before and (heard := appeal(graph, problem, belief.believed, belief.trust, fit)):
+    return appealed(graph, problem, belief, fit) if before else (problem, belief, fit)
+
+
+def appealed(graph: FactorGraph, problem: Problem, belief: Belief, fit: Fit) -> Decision:
+    if heard := appeal(graph, problem, belief.believed, belief.trust, fit):
         problem, believed, trust, fit = heard
         belief = belief._replace(believed=believed, trust=trust)
     return problem, belief, fit
 
 
-def first_solve(graph: FactorGraph, problem: Problem) -> tuple[Problem, Belief, Fit]:
+def first_solve(graph: FactorGraph, problem: Problem) -> Decision:
     belief = _plain_belief(graph.uncontradicted(problem))
     problem, fit = explain_misfits(graph, problem, belief.trust, graph.solve(belief.trust))
     return problem, _plain_belief(belief.believed & problem.present), fit
@@ -127,21 +134,20 @@ def _all_fit(believed: BoolArray, suspicion: FloatArray, count: int, threshold: 
 
 
 @compiled
-def _largest_step(
+def steps(
     trust: FloatArray, new_trust: FloatArray, miss: FloatArray, leverage: FloatArray
-) -> float:
-    """How far the new trust in any one factor would move the state: squared, in its σ.
+) -> FloatArray:
+    """How far the new trust in each factor alone would move the state: squared, in its σ.
 
     It is exact where the other factors check both parts of that one equally well.
     """
-    largest = 0.0
+    step = np.empty(len(trust))
     for k in range(len(trust)):
         # The variance of what the other factors predict, in the factor's own.
         others = leverage[k] / (1 + 1e-9 - leverage[k])
         old, new = 1 + trust[k] * others, 1 + new_trust[k] * others
-        step = (new_trust[k] - trust[k]) ** 2 * others * miss[k] / (old * new * min(old, new))
-        largest = max(largest, step)
-    return largest
+        step[k] = (new_trust[k] - trust[k]) ** 2 * others * miss[k] / (old * new * min(old, new))
+    return step
 
 
 @compiled

@@ -1,0 +1,173 @@
+"""Deciding on a large, calm grid, at a cost for each thing in doubt and not for the whole.
+
+Most outliers are plain to see, and are dropped by rule. The network is asked only about the
+surroundings of what is left. Each verdict amends the first factorisation.
+"""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, Float32Array, FloatArray, IntArray
+from gridtwin.model.algebra.least_squares import Fit
+from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.misfits import explain_misfits
+from gridtwin.model.graph.outages import open_measured
+from gridtwin.model.graph.priors import SETPOINT_SIGMA_PU, PriorKind
+from gridtwin.model.guided.features import Features
+from gridtwin.model.guided.kernel import CompiledJudge
+from gridtwin.model.guided.patches import Patches
+from gridtwin.model.guided.rounds import (
+    ROUNDS,
+    Belief,
+    Decision,
+    Question,
+    appealed,
+    decide,
+    judged_belief,
+    steps,
+)
+
+LEAST_FACTORS = 3000
+"""On a smaller graph the whole costs little more than a part."""
+USUAL_TRUST = 0.5, 0.72, 0.93
+"""The network's median for a sound voltage, current and prior. Those not in doubt are given it."""
+MOST_MISFITS = 0.04
+"""Of the factors. With more, the surroundings of the doubts are most of the grid."""
+CLEAR_LEAD = 14.0
+"""In chi-square, over every rival: a likelihood ratio of a thousand."""
+SUSPECT_CHI_SQUARE = 9.0
+UNCHECKED_LEVERAGE = 0.9
+"""A factor that so little checks is in doubt if it is suspect, or fails a test among phasors."""
+WORTHY_STEP = 1.0
+"""How far a new trust must move the state to be applied: squared, in its σ. Another round takes
+one of twice that."""
+
+
+class Doubts:
+    def __init__(self, graph: FactorGraph, features: Features) -> None:
+        self._graph, self._features, self._patches = graph, features, Patches(graph)
+        self._channels = len(graph.fleet.channels)
+        voltage, current, prior = USUAL_TRUST
+        self._usual = np.full(len(graph.own_bus), prior)
+        self._usual[: self._channels] = np.where(graph.fleet.is_voltage, voltage, current)
+        self._rehearsed = False
+
+    def decide(
+        self, judge: CompiledJudge, problem: Problem
+    ) -> Generator[Question, Float32Array, Decision]:
+        """As `rounds.decide`, to which it leaves a disturbed grid, and one with many misfits."""
+        graph, guess = self._graph, problem.guess
+        if not self._rehearsed:
+            self._rehearse(judge, problem)
+        if guess.voltage_scatter > SETPOINT_SIGMA_PU or guess.testimony.shorted.any():
+            return (yield from decide(graph, self._features, problem))
+        trust, fit = self._first_solve(problem)
+        if np.count_nonzero(self._misfits(trust, fit)) > MOST_MISFITS * len(trust):
+            return (yield from decide(graph, self._features, problem))
+        problem, trust, fit = self._explain(problem, *self._sift(problem, trust, fit))
+        belief = Belief(trust > 0, trust)
+        if len(doubts := self._doubts(problem, belief.believed, fit)):
+            belief, fit = self._ask(judge, problem, belief, fit, doubts)
+        return appealed(graph, problem, belief, fit)
+
+    def _rehearse(self, judge: CompiledJudge, problem: Problem) -> None:
+        """Call every kernel, so that no later snapshot waits for one to be compiled."""
+        system, first, trust = self._graph.system, np.arange(1), self._usual * problem.present
+        trust, fit = system.amend(trust, self._graph.solve(trust))
+        system.misses(first)
+        self._patches.rivals(first, fit.chi_square, problem.present)
+        self._ask(judge, problem, Belief(trust > 0, trust), fit, first)
+        self._rehearsed = True
+
+    def _first_solve(self, problem: Problem) -> tuple[FloatArray, Fit]:
+        graph = self._graph
+        believed = graph.uncontradicted(problem)
+        waiting = np.flatnonzero(problem.present & ~believed)
+        if len(waiting) > graph.system.most_amendments:
+            # Too many to take back one by one. Of twins that differ, the nearer is likely right.
+            graph.system.solve(self._usual * believed)
+            miss = np.zeros(self._channels + 1)
+            miss[waiting] = graph.system.misses(waiting)
+            other = miss[graph.profile.agreement.twin[waiting]]
+            believed[waiting] = miss[waiting] < np.where(other, other, graph.threshold)
+        trust = self._usual * believed
+        return trust, graph.solve(trust)
+
+    def _misfits(self, trust: FloatArray, fit: Fit) -> BoolArray:
+        return (trust > 0) & (fit.chi_square > self._graph.threshold)
+
+    def _sift(self, problem: Problem, trust: FloatArray, fit: Fit) -> tuple[FloatArray, Fit]:
+        """Drop each phasor that fits far worse than its rivals, and take back those that fit."""
+        threshold, believed = self._graph.threshold, trust > 0
+        changed = np.flatnonzero(problem.present & (believed == (fit.chi_square > threshold)))
+        changed = changed[: changed.searchsorted(self._channels)]
+        blame = np.minimum(fit.chi_square[changed], problem.guess.testimony.bound[changed])
+        rival = self._patches.rivals(changed, fit.chi_square, believed)
+        changed = changed[~believed[changed] | (blame > np.maximum(rival + CLEAR_LEAD, threshold))]
+        if not len(changed):
+            return trust, fit
+        wanted = trust.copy()
+        wanted[changed] = self._usual[changed] * ~believed[changed]
+        return self._graph.system.amend(wanted, fit, threshold)
+
+    def _explain(
+        self, problem: Problem, trust: FloatArray, fit: Fit
+    ) -> tuple[Problem, FloatArray, Fit]:
+        """A line is tried only where a prior fails that no one phasor can answer for."""
+        graph, patches, believed = self._graph, self._patches, trust > 0
+        priors = self._channels + np.flatnonzero(self._misfits(trust, fit)[self._channels :])
+        explained = problem
+        if len(priors):
+            phasors = believed.copy()
+            phasors[self._channels :] = False
+            rival = patches.rivals(priors, fit.chi_square, phasors)
+            unanswered = fit.chi_square[priors] > rival + CLEAR_LEAD
+            unanswered |= patches.rivals(priors, fit.chi_square, problem.present & ~believed) > 0
+            # A generator's prior fails by itself wherever the dispatch is not the case's.
+            unanswered &= graph.priors.kind[priors - self._channels] < PriorKind.GENERATION
+            near = graph.own_bus[priors[unanswered]]
+            explained, fit = explain_misfits(graph, problem, trust, fit, near)
+        if opened := open_measured(graph, explained, believed & explained.present, fit):
+            explained = opened[0]
+            fit = graph.solve(trust * explained.present)
+        trust = trust * explained.present
+        if len(explained.open_branches) > len(problem.open_branches):
+            trust, fit = self._sift(explained, trust, fit)
+        return explained, trust, fit
+
+    def _doubts(self, problem: Problem, believed: BoolArray, fit: Fit) -> IntArray:
+        chi_square, present = fit.chi_square, problem.present
+        unchecked = believed & (fit.leverage > UNCHECKED_LEVERAGE)
+        doubted = present & (believed == (chi_square > self._graph.threshold))
+        doubted |= unchecked & (chi_square > SUSPECT_CHI_SQUARE)
+        # Of two phasors at odds, the wrong one may have been kept, if its error can hide in it.
+        kept = np.flatnonzero(problem.guess.testimony.accused & unchecked[: self._channels])
+        error = self._patches.rivals(kept, chi_square, present & ~believed)
+        doubted[kept] |= error * (1 - fit.leverage[kept]) < 2 * CLEAR_LEAD
+        return np.flatnonzero(doubted)
+
+    def _ask(
+        self, judge: CompiledJudge, problem: Problem, belief: Belief, fit: Fit, doubts: IntArray
+    ) -> tuple[Belief, Fit]:
+        graph, features = self._graph, self._features
+        believed, trust = belief.believed, belief.trust
+        log_odds = np.full(len(trust), -np.inf, np.float32)
+        # The sift stands for the first round.
+        for done in range(1, ROUNDS):
+            patch = self._patches.around(doubts)
+            rows, present = patch.factors, problem.present[patch.factors]
+            features.start(problem, patch)
+            values = features.update(problem, fit, trust, believed, done)
+            verdicts = judge.answer(patch, values, present)
+            believed[rows], wished, _ = judged_belief(verdicts, values, present)
+            log_odds[rows] = verdicts[0]
+            step = steps(trust[rows], wished, fit.miss[rows], fit.leverage[rows])
+            if step.max() < 2 * WORTHY_STEP:
+                break
+            worthy, wanted = step > WORTHY_STEP, trust.copy()
+            wanted[rows[worthy]] = wished[worthy]
+            trust, fit = graph.system.amend(wanted, fit)
+            misfits = np.flatnonzero(believed & (fit.chi_square > graph.threshold))
+            doubts = np.append(rows[worthy], misfits)
+        return Belief(believed, trust, log_odds), fit

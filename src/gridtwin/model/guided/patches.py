@@ -1,0 +1,127 @@
+"""A part of the factor graph, numbered on its own, for the network to judge alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridtwin.arrays import BoolArray, FloatArray, IntArray
+from gridtwin.model.algebra.compiled import compiled
+from gridtwin.model.graph.factor_graph import FactorGraph
+
+
+class Patch(NamedTuple):
+    factors: IntArray | slice
+    """The graph's judged factors that are in it, in their order."""
+    channels: IntArray | slice
+    """Those of them that are phasors."""
+    buses: int
+    edges: IntArray
+    own_bus: IntArray
+    far_start: IntArray
+    far_bus: IntArray
+    """These four are as in `FactorGraph`. But a factor with no far bus has the spare one, `buses`:
+    with loops of one length the processor does not guess wrong at every other factor."""
+    branch_ends: IntArray
+
+
+def whole(graph: FactorGraph) -> Patch:
+    network, counts = graph.fleet.network, np.diff(graph.far_start)
+    buses, branches = len(network.buses), network.branches
+    return Patch(
+        slice(0, len(graph.own_bus)),
+        slice(0, len(graph.fleet.channels)),
+        buses,
+        graph.edges,
+        graph.own_bus,
+        np.concatenate([[0], np.maximum(counts, 1).cumsum()]),
+        np.insert(graph.far_bus, graph.far_start[:-1][counts == 0], buses),
+        np.stack([branches.from_bus, branches.to_bus], axis=1)[branches.in_service],
+    )
+
+
+class Patches:
+    def __init__(self, graph: FactorGraph) -> None:
+        self._whole = everything = whole(graph)
+        self._channels = len(graph.fleet.channels)
+        factor, bus = graph.edges.T
+        by_bus = np.argsort(bus, kind="stable")
+        self._buses_of = np.searchsorted(factor, np.arange(len(graph.own_bus) + 1)), bus.copy()
+        self._factors_of = (
+            np.searchsorted(bus[by_bus], np.arange(everything.buses + 1)),
+            factor[by_bus],
+        )
+
+    def rivals(self, factors: IntArray, values: FloatArray, among: BoolArray) -> FloatArray:
+        """For each of these, the largest value among the others that share a bus with it."""
+        return _rivals(*self._buses_of, *self._factors_of, factors, values, among)
+
+    def around(self, centres: IntArray) -> Patch:
+        """These factors, and all that share a bus with one of them."""
+        _, _, size, _, own_bus, far_start, far_bus, branch_ends = self._whole
+        near = _reached(*self._buses_of, centres, size)
+        factors = _reached(*self._factors_of, near, len(own_bus))
+        buses = _reached(*self._buses_of, factors, size)
+        number = np.full(size + 1, -1)
+        number[buses], number[size] = np.arange(len(buses)), len(buses)
+        channels = factors[: factors.searchsorted(self._channels)]
+        wiring = _renumbered(factors, number, own_bus, far_start, far_bus, branch_ends)
+        return Patch(factors, channels, len(buses), *wiring)
+
+
+@compiled
+def _reached(start: IntArray, targets: IntArray, sources: IntArray, size: int) -> IntArray:
+    reached: BoolArray = np.zeros(size, np.bool_)
+    for source in sources:
+        for target in targets[start[source] : start[source + 1]]:
+            reached[target] = True
+    return np.flatnonzero(reached)
+
+
+@compiled
+def _rivals(
+    bus_start: IntArray,
+    buses: IntArray,
+    factor_start: IntArray,
+    holders: IntArray,
+    factors: IntArray,
+    values: FloatArray,
+    among: BoolArray,
+) -> FloatArray:
+    rival = np.zeros(len(factors))
+    for k, factor in enumerate(factors):
+        for bus in buses[bus_start[factor] : bus_start[factor + 1]]:
+            for other in holders[factor_start[bus] : factor_start[bus + 1]]:
+                rival[k] = max(rival[k], values[other] * (among[other] and other != factor))
+    return rival
+
+
+@compiled
+def _renumbered(
+    factors: IntArray,
+    number: IntArray,
+    own_bus: IntArray,
+    far_start: IntArray,
+    far_bus: IntArray,
+    branch_ends: IntArray,
+) -> tuple[IntArray, IntArray, IntArray, IntArray, IntArray]:
+    own, start = np.empty_like(factors), np.zeros(len(factors) + 1, np.int64)
+    for k, factor in enumerate(factors):
+        start[k + 1] = start[k] + far_start[factor + 1] - far_start[factor]
+    far, edges = np.empty(start[-1], np.int64), np.empty((len(own) + start[-1], 2), np.int64)
+    count = 0
+    for k, factor in enumerate(factors):
+        own[k] = number[own_bus[factor]]
+        edges[count, 0], edges[count, 1] = k, own[k]
+        count += 1
+        for entry in range(start[k + 1] - start[k]):
+            bus = far[start[k] + entry] = number[far_bus[far_start[factor] + entry]]
+            edges[count, 0], edges[count, 1] = k, bus
+            count += bus != number[-1]
+    ends, kept = np.empty_like(branch_ends), 0
+    for branch in range(len(branch_ends)):
+        ends[kept, 0], ends[kept, 1] = (
+            number[branch_ends[branch, 0]],
+            number[branch_ends[branch, 1]],
+        )
+        kept += min(ends[kept, 0], ends[kept, 1]) >= 0
+    return edges[:count], own, start, far, ends[:kept]
