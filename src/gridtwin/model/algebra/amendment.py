@@ -210,7 +210,7 @@ def _follow(
 
 @inlined
 def _parent(start: IntArray, row: IntArray, column: int) -> int:
-    return row[start[column] + 1] if start[column + 1] - start[column] > 1 else -1  # type: ignore[no-any-return]
+    return row[start[column] + 1] if start[column + 1] - start[column] > 1 else -1
 
 
 @inlined

@@ -156,7 +156,8 @@ class Doubts:
         # The sift stands for the first round.
         for done in range(1, ROUNDS):
             patch = self._patches.around(doubts)
-            rows, present = patch.factors, problem.present[patch.factors]
+            rows = np.asarray(patch.factors)
+            present = problem.present[rows]
             features.start(problem, patch)
             values = features.update(problem, fit, trust, believed, done)
             verdicts = judge.answer(patch, values, present)
