@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridtwin.arrays import no_rows
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.registry import default_estimators, load_estimators
 from gridtwin.phasors.estimates import Check, Estimate, State, mean_squared_error
 from gridtwin.phasors.frames import MISSING, Snapshot
+from gridtwin.phasors.live_model import LiveModel, Recent
 
 
 class Panel:
@@ -58,10 +60,16 @@ class Panel:
 
     def _compile(self) -> None:
         """Take the built-in estimators through bad snapshots, so that no live one waits."""
-        phasors = self.fleet.measure(self.fleet.network.buses.voltage_pu)
+        fleet, voltage_pu = self.fleet, self.fleet.network.buses.voltage_pu
+        phasors, bus = fleet.measure(voltage_pu), fleet.channels.bus
         phasors[-1] += 10
-        lacking = np.where(self.fleet.channels.pmu == len(self.fleet.pmus) - 1, MISSING, phasors)
-        for snapshot in (Snapshot(0, phasors), Snapshot(0, lacking)):
+        lacking = np.where((bus == bus[-1]) | (fleet.far_bus == bus[-1]), MISSING, phasors)
+        injection_pu = fleet.network.injections(voltage_pu)
+        recent = Recent(0, voltage_pu, np.zeros(len(voltage_pu)), injection_pu, no_rows())
+        for snapshot in (
+            Snapshot(0, phasors),
+            Snapshot(0, lacking, model=LiveModel("", 0, None, recent)),
+        ):
             self._wls.solve(snapshot)
             for name, estimator in self._others.items():
                 if ":" not in name and not estimator.stateful:

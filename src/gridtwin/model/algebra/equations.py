@@ -139,12 +139,11 @@ def find_residuals(equations: Equations, solution: FloatArray, moments: FloatArr
 
 
 @compiled
-def squared_residuals(equations: Equations, solution: FloatArray, pairs: IntArray) -> FloatArray:
-    squares = np.empty(len(pairs))
+def residuals_of(equations: Equations, solution: FloatArray, pairs: IntArray) -> FloatArray:
+    residuals = np.empty((len(pairs), 2))
     for index, k in enumerate(pairs):
-        x, y = _residual(equations, solution, k)
-        squares[index] = x * x + y * y
-    return squares
+        residuals[index, 0], residuals[index, 1] = _residual(equations, solution, k)
+    return residuals
 
 
 @compiled

@@ -23,10 +23,11 @@ from gridtwin.model.algebra.equations import (
     find_residuals,
     leave_one_out,
     predict,
-    squared_residuals,
+    residuals_of,
     whiten,
 )
 from gridtwin.model.algebra.pattern import Pattern, Slots
+from gridtwin.model.algebra.regions import Adjusted, adjust, reach
 
 MAX_REFINEMENTS = 12
 NEGLIGIBLE = 0.05
@@ -135,7 +136,8 @@ class LeastSquares:
 
     def misses(self, factors: IntArray) -> FloatArray:
         """These factors' squared residuals at the last solution, in their variances."""
-        return squared_residuals(self._equations, self._solution, self._rank[factors])
+        residuals = residuals_of(self._equations, self._solution, self._rank[factors])
+        return residuals[:, 0] ** 2 + residuals[:, 1] ** 2
 
     def fit(self, count: int) -> Fit:
         """Test each of the first `count` factors against the last solution."""
@@ -179,6 +181,25 @@ class LeastSquares:
                 return trust, Fit(statistics[0], statistics[1], statistics[2])
         self.solve(trust)
         return trust, self.fit(count)
+
+    def around(self, buses: BoolArray) -> tuple[BoolArray, BoolArray]:
+        """The factors that hold one of these buses, and all the buses that they hold."""
+        position, placed = self._pattern.position, np.empty_like(buses)
+        placed[position] = buses
+        factors, reached = reach(self._equations, self._workspace[:2], placed)
+        return factors, reached[position]
+
+    def adjusted(self, free: BoolArray, factors: IntArray, trust: FloatArray) -> Adjusted | None:
+        """The last solution with only the free buses moved, to fit today's factors and these new
+        trusts in some of them. None if too many of the buses hang together."""
+        position, placed, trusts = self._pattern.position, np.empty_like(free), self._trust.copy()
+        placed[position], trusts[factors] = free, trust
+        solution, variance = self._solution.copy(), np.zeros(len(free))
+        results = solution, variance, np.zeros(len(trusts))
+        if not adjust(self._equations, self._workspace[:2], trusts, placed, results):
+            return None
+        voltage_pu = solution.view(np.complex128)[position, 0]
+        return Adjusted(voltage_pu, np.sqrt(variance[position]), results[2])
 
     @cached_property
     def _workspace(self) -> Workspace:

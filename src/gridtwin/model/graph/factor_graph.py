@@ -24,6 +24,8 @@ from gridtwin.model.graph.profile import Guess, Profile
 from gridtwin.model.graph.readings import Readings
 
 RESOLUTION_PU = 1e-6
+LARGE_FACTORS = 3000
+"""On a smaller graph the whole costs little more than a part."""
 FALSE_ALARM_RATE = 0.02
 """The chance that a clean snapshot has any factor above the threshold."""
 CALM_HANDICAP, DISTURBED_HANDICAP, SPLIT_HANDICAP = 0.9, 1.2, 4.0

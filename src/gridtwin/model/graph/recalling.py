@@ -5,13 +5,15 @@ unobserved. So it can neither overrule a measurement, nor get one blamed for a r
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, FloatArray, IntArray, no_rows
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
 from gridtwin.model.algebra.least_squares import Factors
-from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.factor_graph import LARGE_FACTORS, FactorGraph, Problem
 from gridtwin.model.graph.priors import EMPTY_BUS_SIGMA_PU, PriorKind
 from gridtwin.model.graph.readings import Readings, read
 from gridtwin.phasors.estimates import State, Status
@@ -52,33 +54,44 @@ def recalled(
     age_s = abs(snapshot.slot - recent.slot) / graph.fleet.rate_hz
     drift = math.hypot(DRIFT, DRIFT_PER_S * age_s)
     switched = not np.array_equal(recent.open_branches, problem.open_branches)
-    if (
-        drift > STALE_DRIFT
-        or switched
-        or not _solve(graph, problem, believed, recent, state, drift)
-    ):
+    observed = state.status == Status.OBSERVED
+    turn = np.nansum((state.voltage_pu * recent.voltage_pu.conj())[observed])
+    if drift > STALE_DRIFT or switched or not turn:
+        return state
+    draw = partial(drawn_around, graph, problem.factors, recent, drift, turn / abs(turn))
+    large = len(graph.own_bus) >= LARGE_FACTORS
+    solved = _solve_near(graph, problem, draw, gaps, state.sigma_pu) if large else None
+    if (solved := solved or _solve_all(graph, problem, draw, believed)) is None:
         return state
     gaps &= np.isfinite(recent.voltage_pu)
-    sigma_pu = np.hypot(graph.system.sigma_pu, recent.sigma_pu)
     return replace(
         state,
-        voltage_pu=np.where(gaps, graph.system.voltage_pu, state.voltage_pu),
-        sigma_pu=np.where(gaps, sigma_pu, state.sigma_pu),
+        voltage_pu=np.where(gaps, solved[0], state.voltage_pu),
+        sigma_pu=np.where(gaps, np.hypot(solved[1], recent.sigma_pu), state.sigma_pu),
     )
 
 
 def drawn_around(
-    graph: FactorGraph, case: Factors, recent: Recent, drift: FloatArray | float, turn: complex = 1
+    graph: FactorGraph,
+    case: Factors,
+    recent: Recent,
+    drift: FloatArray | float,
+    turn: complex = 1,
+    chosen: IntArray | slice = slice(None),
 ) -> Factors:
-    """The same factors, with each prior moved to the recent state and as wide as its drift."""
-    priors, first = graph.priors, len(graph.fleet.channels)
-    rows, held = slice(first, first + len(priors.buses)), priors.kind == PriorKind.SETPOINT
-    voltage = turn * recent.voltage_pu[priors.buses]
-    wanted = np.where(held, voltage, turn * recent.injection_pu[priors.buses])
+    """The same factors, with the chosen priors moved to the recent state and as wide as its
+    drift."""
+    buses, kind = graph.priors.buses[chosen], graph.priors.kind[chosen]
+    rows, held = (
+        np.arange(len(graph.loaded), len(graph.own_bus))[chosen],
+        kind == PriorKind.SETPOINT,
+    )
+    voltage = turn * recent.voltage_pu[buses]
+    wanted = np.where(held, voltage, turn * recent.injection_pu[buses])
     along, across = case.variance_along[rows], case.variance_across[rows]
     moved = drift**2 * (np.abs(wanted) ** 2 + 4 * along) + EMPTY_BUS_SIGMA_PU**2
     # A generator holds its voltage, with whatever reactive power that takes.
-    reactive = moved + (priors.kind == PriorKind.GENERATION) * (10 * drift) ** 2 * across
+    reactive = moved + (kind == PriorKind.GENERATION) * (10 * drift) ** 2 * across
     drawn = (
         wanted,
         np.exp(1j * np.angle(voltage)),
@@ -87,33 +100,48 @@ def drawn_around(
     )
     factors, known = Factors(*(values.copy() for values in case)), np.isfinite(wanted)  # type: ignore[arg-type]
     for values, new in zip(factors, drawn, strict=True):
-        values[rows][known] = new[known]
+        values[rows[known]] = new[known]
     return factors
 
 
-def _solve(
+def _solve_near(
     graph: FactorGraph,
     problem: Problem,
-    believed: BoolArray,
-    recent: Recent,
-    state: State,
-    drift: float,
-) -> bool:
-    """Returns whether the recent state still fits the believed phasors."""
-    channels, observed = len(problem.readings.used), state.status == Status.OBSERVED
-    turn = np.nansum((state.voltage_pu * recent.voltage_pu.conj())[observed])
-    if not turn:
-        return False
-    graph.system.set_factors(drawn_around(graph, problem.factors, recent, drift, turn / abs(turn)))
+    draw: Callable[..., Factors],
+    gaps: BoolArray,
+    sigma_pu: FloatArray,
+) -> tuple[ComplexArray, FloatArray] | None:
+    """Only for the gaps and their surroundings. None if that leaves a doubt."""
+    system, first = graph.system, len(graph.loaded)
+    near, free = system.around(gaps)
+    chosen = np.flatnonzero(near[first : len(graph.own_bus)] & problem.present[first:])
+    system.set_factors(draw(chosen))
+    rows = first + chosen
+    solved = system.adjusted(free, rows, np.ones(len(rows)))
+    if solved and (misfit := solved.chi_square[rows] > graph.threshold).any():
+        doubtful = misfit.mean() > MOST_MISFITS
+        solved = None if doubtful else system.adjusted(free, rows, 1.0 * ~misfit)
+    if solved is None:
+        return None
+    # The buses that stayed were taken as exact, but pass their common error on.
+    return solved.voltage_pu, np.hypot(solved.sigma_pu, np.nanmedian(sigma_pu[free & ~gaps]))
+
+
+def _solve_all(
+    graph: FactorGraph, problem: Problem, draw: Callable[..., Factors], believed: BoolArray
+) -> tuple[ComplexArray, FloatArray] | None:
+    """None if the recent state no longer fits the believed phasors."""
+    system, channels = graph.system, len(graph.loaded)
+    system.set_factors(draw())
     trust = believed.astype(np.float64)
     trust[channels:] = problem.present[channels:]
     misfit = graph.solve(trust).chi_square[channels:] > graph.threshold
     if misfit.mean() > MOST_MISFITS:
-        return False
+        return None
     if misfit.any():
         trust[channels:] *= ~misfit
         graph.solve(trust)
-    return True
+    return system.voltage_pu, system.sigma_pu
 
 
 def _distrusted(graph: FactorGraph, snapshot: Snapshot) -> IntArray:

@@ -28,8 +28,6 @@ from gridtwin.model.guided.rounds import (
     steps,
 )
 
-LEAST_FACTORS = 3000
-"""On a smaller graph the whole costs little more than a part."""
 USUAL_TRUST = 0.5, 0.72, 0.93
 """The network's median for a sound voltage, current and prior. Those not in doubt are given it."""
 MOST_MISFITS = 0.04

@@ -13,10 +13,10 @@ from gridtwin.arrays import Float32Array
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.device import choose_device
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
-from gridtwin.model.graph.factor_graph import FactorGraph
+from gridtwin.model.graph.factor_graph import LARGE_FACTORS, FactorGraph
 from gridtwin.model.graph.grading import at_stake, graded_state
 from gridtwin.model.graph.recalling import heed, recalled
-from gridtwin.model.guided.doubts import LEAST_FACTORS, Doubts
+from gridtwin.model.guided.doubts import Doubts
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.kernel import CompiledJudge
 from gridtwin.model.guided.rounds import Belief, Question, decide
@@ -107,7 +107,7 @@ class GuidedEstimator(Estimator):
 
 def _equipped(graph: FactorGraph) -> tuple[FactorGraph, Features | None, Doubts | None]:
     features = Features(graph)
-    return graph, features, Doubts(graph, features) if len(graph.own_bus) >= LEAST_FACTORS else None
+    return graph, features, Doubts(graph, features) if len(graph.own_bus) >= LARGE_FACTORS else None
 
 
 def _advance(lanes: Sequence[Lane], answers: Sequence[Any]) -> dict[Lane, Question]:
