@@ -90,9 +90,7 @@ def partition_of(slot: int, partitions: int) -> int:
 
 def encode_record(record: FramesRecord | Tick, fleet: Fleet) -> bytes:
     packer = Packer(Kind.TICK if isinstance(record, Tick) else Kind.FRAMES, fleet)
-    packer.fixed(_SENDER, record.sender.publisher, record.sender.stamp_ns)
-    packer.text(record.sender.run)
-    packer.rows(record.sender.open_channels)
+    pack_sender(packer, record.sender)
     if isinstance(record, Tick):
         packer.fixed(_FINAL, record.final)
     else:
@@ -124,22 +122,14 @@ def publisher_of(data: bytes) -> int:
 
 def decode_record(data: bytes, fleet: Fleet) -> FramesRecord | Tick:
     """Read either form, or raise RecordError."""
-    if len(data) > MAX_RECORD_BYTES:
-        raise RecordError(
-            Reason.OVERSIZED,
-            f"The record has {len(data)} bytes and the limit is {MAX_RECORD_BYTES}. "
-            "Spread the slot's frames over several records.",
-        )
+    check_size(data)
     if data[:64].removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"{"):
         run, frames = read_json_frames(data, fleet)
-        return FramesRecord(Sender(run), _checked(frames, fleet))
+        check_slot(frames, fleet)
+        return FramesRecord(Sender(run), checked(frames))
 
     unpacker = Unpacker(data, fleet, Kind.FRAMES, Kind.TICK)
-    publisher, stamp_ns = unpacker.fixed(_SENDER)
-    if not 0 <= stamp_ns < MAX_TIME_NS:
-        raise RecordError(Reason.MALFORMED, f"The stamp {stamp_ns} is not in Unix nanoseconds.")
-    run = check_run(unpacker.text())
-    sender = Sender(run, publisher, stamp_ns, unpacker.rows(len(fleet.channels)))
+    sender = unpack_sender(unpacker, fleet)
     if unpacker.kind == Kind.TICK:
         (final,) = unpacker.fixed(_FINAL)
         unpacker.finish()
@@ -154,16 +144,49 @@ def decode_record(data: bytes, fleet: Fleet) -> FramesRecord | Tick:
     breaker_open[unpacker.rows(channels)] = True
     unpacker.finish()
     frames = Frames(slot, pmus, phasors, frequency_hz, breaker_open)
-    return FramesRecord(sender, _checked(frames, fleet), median_slot, voters)
+    check_slot(frames, fleet)
+    return FramesRecord(sender, checked(frames), median_slot, voters)
 
 
-def _checked(frames: Frames, fleet: Fleet) -> Frames:
+def pack_sender(packer: Packer, sender: Sender) -> None:
+    packer.fixed(_SENDER, sender.publisher, sender.stamp_ns)
+    packer.text(sender.run)
+    packer.rows(sender.open_channels)
+
+
+def unpack_sender(unpacker: Unpacker, fleet: Fleet) -> Sender:
+    publisher, stamp_ns = unpacker.fixed(_SENDER)
+    check_stamp(stamp_ns)
+    run = check_run(unpacker.text())
+    return Sender(run, publisher, stamp_ns, unpacker.rows(len(fleet.channels)))
+
+
+def check_size(data: bytes) -> None:
+    if len(data) > MAX_RECORD_BYTES:
+        raise RecordError(
+            Reason.OVERSIZED,
+            f"The record has {len(data)} bytes and the limit is {MAX_RECORD_BYTES}. "
+            "Spread the slot's frames over several records.",
+        )
+
+
+def check_stamp(stamp_ns: int) -> int:
+    if not 0 <= stamp_ns < MAX_TIME_NS:
+        raise RecordError(Reason.MALFORMED, f"The stamp {stamp_ns} is not in Unix nanoseconds.")
+    return stamp_ns
+
+
+def check_slot(frames: Frames, fleet: Fleet) -> None:
     if not 0 <= frames.slot * NANOSECONDS < MAX_TIME_NS * fleet.rate_hz:
         raise RecordError(
             Reason.CLOCK, f"Slot {frames.slot} is not between 1970 and 2116.", frames.pmus
         )
     if not len(frames.pmus):
         raise RecordError(Reason.MALFORMED, "The record holds no frame.")
+
+
+def checked(frames: Frames) -> Frames:
+    """Without the phasors that are no usable numbers."""
     usable = np.abs(frames.phasors) < MAX_MAGNITUDE_PU
     if np.count_nonzero(usable) == len(usable):
         return frames

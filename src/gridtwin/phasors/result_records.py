@@ -44,7 +44,7 @@ def decode_result(data: bytes, fleet: Fleet) -> Result:
     unpacker = Unpacker(data, fleet, Kind.RESULT)
     receipt = _unpack_receipt(unpacker, fleet)
     closed_ns, published_ns, estimated = unpacker.fixed(_TIMES)
-    _check_times(closed_ns, published_ns)
+    check_times(closed_ns, published_ns)
     estimate = None
     if estimated and receipt.slot is not None:
         estimate = _unpack_estimate(unpacker, receipt.slot, fleet)
@@ -71,7 +71,7 @@ def decode_truth(data: bytes, fleet: Fleet) -> tuple[str, Truth]:
     unpacker = Unpacker(data, fleet, Kind.TRUTH)
     run = check_run(unpacker.text())
     (slot,) = unpacker.fixed(_SLOT)
-    _check_times(slot * NANOSECONDS // fleet.rate_hz)
+    check_times(slot * NANOSECONDS // fleet.rate_hz)
     voltage_pu = unpacker.array("<c8", len(fleet.network.buses)).astype(np.complex128)
     open_branches = unpacker.rows(len(fleet.network.branches))
     unpacker.finish()
@@ -93,7 +93,7 @@ def encode_rejected(rejected: Rejected) -> bytes:
     return json.dumps(document).encode()
 
 
-def _check_times(*times_ns: int) -> None:
+def check_times(*times_ns: int) -> None:
     if not all(0 <= time_ns < MAX_TIME_NS for time_ns in times_ns):
         raise RecordError(Reason.CLOCK, "A time in the record is not between 1970 and 2116.")
 
@@ -125,7 +125,7 @@ def _unpack_receipt(unpacker: Unpacker, fleet: Fleet) -> Receipt:
     arrival_ms = unpacker.array("<f4", len(fleet.pmus)).astype(np.float64)
     late, duplicate, rejected = (unpacker.rows(len(fleet.pmus)) for _ in range(3))
     counts = unpacker.array("<u4", len(_REASONS)).tolist()
-    _check_times(first_arrival_ns, 0 if slot == _NO_SLOT else slot * NANOSECONDS // fleet.rate_hz)
+    check_times(first_arrival_ns, 0 if slot == _NO_SLOT else slot * NANOSECONDS // fleet.rate_hz)
     if not 0 <= resume_offset <= offset + 1 or np.isinf(arrival_ms).any():
         raise RecordError(Reason.MALFORMED, "The receipt's offsets or arrivals are impossible.")
     return Receipt(

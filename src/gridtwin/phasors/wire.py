@@ -42,6 +42,8 @@ class Kind(IntEnum):
     FLEET = 5
     MODEL = 6
     MEMORY = 7
+    BUNDLE = 8
+    TRUTHS = 9
 
 
 class Reason(StrEnum):
@@ -64,6 +66,11 @@ class RecordError(InputError):
         self.reason = reason
         self.pmus = pmus
         """Rows of the PMUs whose frames it holds, where that much could be read."""
+
+
+def kind_of(data: bytes) -> int | None:
+    """What a binary record claims to be, before it is read."""
+    return data[2] if len(data) > 2 and data.startswith(MAGIC) else None
 
 
 def fingerprint_of(data: bytes) -> bytes | None:

@@ -1,8 +1,8 @@
 """The Faust worker: it fetches, shares partitions with its group, and commits what is safe.
 
 Faust by default commits records whose processing failed or never happened. So the one agent only
-queues raw events, an offset is committed once the results of all before it are
-confirmed, and any unexpected error ends the process instead of restarting the agent.
+queues each fetch, an offset is committed once the results of all before it are confirmed, and any
+unexpected error ends the process instead of restarting the agent.
 """
 
 import asyncio
@@ -10,9 +10,9 @@ import tempfile
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from itertools import takewhile
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import faust
@@ -20,13 +20,16 @@ from aiokafka.errors import KafkaError
 from mode import CrashingSupervisor
 
 from gridtwin.errors import GridtwinError
-from gridtwin.processors.faust_driver import Transport, take_buffered
+from gridtwin.processors.faust_driver import Transport
 from gridtwin.processors.shard import SERVICE, Shard
 from gridtwin.transport.broker import BrokerAwayError, TopicReplacedError
 from gridtwin.transport.reader import SESSION_TIMEOUT_S, PartitionReader, Record
 from gridtwin.transport.settings import KafkaSettings
 
 _QUEUE_RECORDS = 256
+_JOB_S = 0.25
+"""No commit is made, and nothing else is asked of the shard, during a job."""
+_LOOK_S = 0.25
 _PROBE_S = 0.1
 """Longer than the gap between ticks at the default wait, so a healthy stream is not probed."""
 _SURVEY_S = 1.0
@@ -74,7 +77,7 @@ class Worker:
         try:
             while not self._stop.is_set():
                 done, _ = await asyncio.wait(
-                    tasks, timeout=0.1, return_when=asyncio.FIRST_COMPLETED
+                    tasks, timeout=_LOOK_S, return_when=asyncio.FIRST_COMPLETED
                 )
                 for task in done:
                     task.result()
@@ -104,37 +107,30 @@ class Worker:
             table_standby_replicas=0,
             stream_wait_empty=False,
             stream_recovery_delay=0,
-            stream_buffer_maxsize=_QUEUE_RECORDS,
             broker_session_timeout=SESSION_TIMEOUT_S,
             broker_heartbeat_interval=1,
             broker_commit_interval=0.5,
             # Past this Faust idles for ever without a word, so _watch does the job instead.
             broker_max_poll_interval=1e6,
         )
-        buffers: list[asyncio.Queue[Any]] = []
-        app.transport = Transport(app, lambda: bool(buffers) and not buffers[-1].full(), self._safe)
-        topic = app.topic(settings.topic("frames"), key_serializer="raw", value_serializer="raw")
+        self._topic = app.topic(settings.topic("frames"))
+        """Faust keeps only a weak reference."""
+        app.topics.add(self._topic)
+        fetches = app.channel(maxsize=1)
+        app.transport = Transport(app, fetches.put, self._safe)
 
         async def enqueue(stream: Any) -> None:
-            buffers.append(stream.channel.queue)
-            async for first in stream.noack().events():
-                for event in (first, *take_buffered(app, stream.channel.queue)):
-                    self._accept(event)
+            async for messages in stream:
+                self._queue.extend(_record_of(m) for m in messages if m.partition in self._owned)
                 self._work.set()
                 while len(self._queue) >= _QUEUE_RECORDS:
                     self._room.clear()
                     await self._room.wait()
 
-        app.agent(topic, name="frames", supervisor_strategy=CrashingSupervisor)(enqueue)
+        app.agent(fetches, name="frames", supervisor_strategy=CrashingSupervisor)(enqueue)
         app.on_partitions_revoked.connect(self._on_revoked)
         app.on_partitions_assigned.connect(self._on_assigned)
         return app
-
-    def _accept(self, event: Any) -> None:
-        message = event.message
-        if message.partition in self._owned:
-            place = message.partition, message.offset, round(message.timestamp * 1e9)
-            self._queue.append(Record(*place, message.value or b"", message.headers or ()))
 
     async def _on_assigned(self, _app: Any, assigned: set[Any], **_: object) -> None:
         self._owned = {place.partition for place in assigned}
@@ -161,13 +157,21 @@ class Worker:
                 if self._to_assign is not None:
                     partitions, self._to_assign = self._to_assign, None
                     await self._off_loop(self._shard.assign, partitions)
-                # A revocation does not wait for the rest: the next owner reads them again.
-                records = takewhile(lambda _: self._owned, list(self._queue))
-                self._queue.clear()
-                self._room.set()
                 self._job_started_s = time.monotonic()
+                records = self._queued(self._job_started_s + _JOB_S)
                 self._safe.update(await self._off_loop(self._shard.process, records))
                 self._job_started_s = None
+            self._room.set()
+            if self._queue:
+                self._work.set()
+
+    def _queued(self, until_s: float) -> Iterator[Record]:
+        """A revocation empties the queue meanwhile: the next owner reads the rest again."""
+        with suppress(IndexError):
+            for _ in range(len(self._queue)):
+                yield self._queue.popleft()
+                if time.monotonic() > until_s:
+                    return
 
     async def _watch(self) -> None:
         """Ask the broker where the partitions end: often while a wait hangs on it, else seldom."""
@@ -219,11 +223,16 @@ class Worker:
         return await asyncio.get_running_loop().run_in_executor(self._thread, job, *arguments)
 
 
+def _record_of(message: Any) -> Record:
+    place = message.partition, message.offset, round(message.timestamp * 1e9)
+    return Record(*place, message.value or b"", message.headers or ())
+
+
 async def _host(app: Any) -> None:
     try:
         await app.start()
         while not (app.should_stop or app.crashed):
-            await asyncio.sleep(0.1)
+            await asyncio.sleep(2 * _LOOK_S)
         cause = app.crash_reason
     except KafkaError as error:
         cause = error

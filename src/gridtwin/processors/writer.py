@@ -8,10 +8,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from gridtwin.fleet.fleet import Fleet
+from gridtwin.phasors.bundles import decode_truths
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.events import decode_event
 from gridtwin.phasors.pmu_health import decode_pmu_health
-from gridtwin.phasors.result_records import decode_result, decode_truth
+from gridtwin.phasors.result_records import decode_result
 from gridtwin.phasors.results import Result
 from gridtwin.phasors.wire import RecordError
 from gridtwin.processors.summary import Latencies, Summary
@@ -77,8 +78,8 @@ class Writer:
                     name = self._stored_as(health.run, runs)
                     watched.append(health.model_copy(update={"run": name}))
                 elif topic == "truth":
-                    run, truth = decode_truth(record.value, fleet)
-                    truths[fleet].append((self._name(run, fleet), truth))
+                    for run, truth in decode_truths(record.value, fleet):
+                        truths[fleet].append((self._name(run, fleet), truth))
                 else:
                     results[fleet].append(self._named(decode_result(record.value, fleet), fleet))
             except RecordError as error:

@@ -2,12 +2,13 @@
 
 from collections import OrderedDict, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gridtwin.arrays import BoolArray, IntArray, no_rows
 from gridtwin.fleet.fleet import Fleet
+from gridtwin.phasors.bundles import GivenUp
 from gridtwin.phasors.frames import NANOSECONDS, Frames, slot_at
 from gridtwin.phasors.records import (
     MAX_RECORD_BYTES,
@@ -15,12 +16,10 @@ from gridtwin.phasors.records import (
     Sender,
     Tick,
     check_channels,
-    encode_given_up,
-    encode_record,
     partition_of,
-    slot_key,
 )
 from gridtwin.producers.delays import Delays
+from gridtwin.producers.packing import Bundling, Outgoing, Packing
 from gridtwin.producers.source import Arrival
 
 _VOTE_ROUNDS = 4
@@ -30,14 +29,6 @@ _GRACE_NS = NANOSECONDS // 100
 """Where a partition gets frames this often, they have as long to end a wait before a tick does."""
 _LEAST_IDLE_NS = NANOSECONDS // 20
 """However short the wait, idle partitions are ticked no more often than this."""
-
-
-@dataclass(frozen=True)
-class Outgoing:
-    partition: int
-    key: bytes | None
-    value: bytes
-    given_up: bytes | None = None
 
 
 @dataclass
@@ -63,8 +54,10 @@ class Publisher:
         partitions: int,
         wait_ns: int,
         fitted: bool = False,
+        bundle_ns: int = 0,
     ) -> None:
-        """With `fitted`, it tells the aligner when a frame has become unlikely within the wait."""
+        """With `fitted`, it tells the aligner when a frame has become unlikely within the wait.
+        With `bundle_ns`, what comes within that span leaves as one record for each partition."""
         check_channels(len(fleet.channels))
         self.frames_sent = 0
         self._fleet = fleet
@@ -74,7 +67,8 @@ class Publisher:
         self._idle_ns = max(wait_ns, _LEAST_IDLE_NS)
         busy = partitions * NANOSECONDS // fleet.rate_hz <= _GRACE_NS
         self._grace_ns = _GRACE_NS if busy else 0
-        self._round_ns = 0
+        self._packing = Bundling(fleet, bundle_ns) if bundle_ns else Packing(fleet)
+        self._round_ns = self._frames_ns = 0
         self._waits: OrderedDict[int, _Wait] = OrderedDict()
         self._fitted, self._delays = fitted, Delays(len(fleet.pmus))
         self._patience: dict[int, int] = {}
@@ -97,28 +91,34 @@ class Publisher:
         for frames in arrival.frames:
             if len(frames.pmus):
                 by_slot[frames.slot].append(frames)
-        outgoing = [self._record(frames) for parts in by_slot.values() for frames in _joined(parts)]
+        for parts in by_slot.values():
+            for frames in _joined(parts):
+                self._record(frames)
         for slot in [slot for slot, end_ns in self._patience.items() if end_ns <= self._stamp_ns]:
-            outgoing.append(self._give_up(slot))
+            self._give_up(slot)
         began_ns = self._stamp_ns - self._grace_ns - self._wait_ns
         while self._waits and next(iter(self._waits.values())).first_ns <= began_ns:
             _, wait = self._waits.popitem(last=False)
             unheard = self._written_ns[wait.partition] < wait.first_ns + self._wait_ns
             if unheard and not wait.given_up and np.count_nonzero(wait.lacking):
-                outgoing.append(self._tick(wait.partition, final=False))
-        # Idle partitions are ticked together, so that their ticks share one request.
-        if self._stamp_ns - self._round_ns >= self._idle_ns:
+                self._tick(wait.partition, final=False)
+        # Idle partitions are ticked together, and with frames while those flow, in one request.
+        between_frames = 0 < self._stamp_ns - self._frames_ns < self._idle_ns
+        if self._stamp_ns - self._round_ns >= self._idle_ns and not between_frames:
             self._round_ns = self._stamp_ns
             for partition, written_ns in enumerate(self._written_ns):
                 if self._stamp_ns - written_ns >= self._idle_ns // 2:
-                    outgoing.append(self._tick(partition, final=False))
-        return outgoing
+                    self._tick(partition, final=False)
+        return self._packing.take(self._stamp_ns)
 
     def finish(self) -> list[Outgoing]:
         """Tell every partition not to wait for this publisher any more."""
-        return [self._tick(partition, final=True) for partition in range(len(self._written_ns))]
+        for partition in range(len(self._written_ns)):
+            self._tick(partition, final=True)
+        return self._packing.take(self._stamp_ns)
 
-    def _record(self, frames: Frames) -> Outgoing:
+    def _record(self, frames: Frames) -> None:
+        self._frames_ns = self._stamp_ns
         self.frames_sent += len(frames.pmus)
         self._remember_breakers(frames)
         self._latest_slot[frames.pmus] = frames.slot
@@ -126,8 +126,7 @@ class Publisher:
         self._heard_count[frames.pmus] = self.frames_sent
         partition = partition_of(frames.slot, len(self._written_ns))
         self._await(frames, partition)
-        record = FramesRecord(self._sender(partition), frames, *self._median())
-        return Outgoing(partition, slot_key(frames.slot), encode_record(record, self._fleet))
+        self._packing.add(partition, FramesRecord(self._sender(partition), frames, *self._median()))
 
     def _await(self, frames: Frames, partition: int) -> None:
         slot, pmus = frames.slot, frames.pmus
@@ -148,16 +147,15 @@ class Publisher:
         """A PMU that this publisher has hardly heard may be another's."""
         return (wait.lacking & self._delays.known).nonzero()[0]
 
-    def _give_up(self, slot: int) -> Outgoing:
+    def _give_up(self, slot: int) -> None:
         wait = self._waits[slot]
         wait.given_up = True
         del self._patience[slot]
-        tick = self._tick(wait.partition, final=False)
-        return replace(tick, given_up=encode_given_up(slot, self._missing(wait)))
+        given_up = GivenUp(self._stamp_ns, slot, self._missing(wait))
+        self._packing.give_up(wait.partition, self._sender(wait.partition), given_up)
 
-    def _tick(self, partition: int, final: bool) -> Outgoing:
-        tick = Tick(self._sender(partition), final)
-        return Outgoing(partition, None, encode_record(tick, self._fleet))
+    def _tick(self, partition: int, final: bool) -> None:
+        self._packing.tick(partition, Tick(self._sender(partition), final))
 
     def _sender(self, partition: int) -> Sender:
         self._written_ns[partition] = self._stamp_ns

@@ -8,8 +8,9 @@ from gridtwin.errors import InputError
 from gridtwin.phasors.events import GridEvent
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.producers.changes import operator_event, simulator_event
+from gridtwin.simulation.plants.plant import GridState
 from gridtwin.simulation.scenario import parse_event
-from gridtwin.simulation.simulator import Simulator, Step
+from gridtwin.simulation.simulator import Simulator
 from gridtwin.transport.control import EventTable, Report, Request
 
 MAX_EVENTS = 1000
@@ -37,14 +38,14 @@ class Remote:
         if request.run == self._run:
             self._requests.append(request)
 
-    def follow(self, step: Step, time_ns: int) -> None:
+    def follow(self, state: GridState, time_ns: int) -> None:
         """From one thread: say where the plant could not do what was asked of it."""
-        if step.trouble:
-            self._note(simulator_event(step.trouble, time_ns, time_ns))
-        if step.frozen and not self._frozen:
+        if state.trouble:
+            self._note(simulator_event(state.trouble, time_ns, time_ns))
+        if state.frozen and not self._frozen:
             self._frozen = simulator_event(_FROZEN, time_ns, None)
             self._note(self._frozen)
-        elif self._frozen and not step.frozen:
+        elif self._frozen and not state.frozen:
             self._note(replace(self._frozen, end_ns=time_ns))
             self._frozen = None
 

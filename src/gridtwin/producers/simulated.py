@@ -19,10 +19,11 @@ from gridtwin.phasors.frames import NANOSECONDS, Frames, slot_at, slot_time_ns
 from gridtwin.producers.delays import LEAST_PATIENCE_NS
 from gridtwin.producers.remote import Remote
 from gridtwin.producers.source import HEARTBEAT_S, Arrival, Source
-from gridtwin.simulation.simulator import Simulator, Step
+from gridtwin.simulation.simulator import Sent, Simulator
 from gridtwin.troubles import Troubles
 
-_CHUNK_S = 0.02
+_CHUNK_S, _CHUNK_PHASORS = 0.05, 5000
+"""Slots are simulated together up to both of these."""
 _AHEAD_S = 0.2
 """Steps are computed this far ahead, on another thread, so that a power flow delays no frame."""
 _BURSTS_ABOVE_HZ = 240
@@ -80,7 +81,7 @@ class SimulatedFleet:
                 if self.remote:
                     self.remote.first_slot = first_slot
                     time_ns = slot_time_ns(first_slot + step.truth.slot, self._rate_hz)
-                    self.remote.follow(step, time_ns)
+                    self.remote.follow(step.state, time_ns)
                 for arrival in self._arrivals_of(step, first_slot):
                     heapq.heappush(pending, (arrival.time_ns, next(order), arrival))
                 next_ns = slot_time_ns(first_slot + step.truth.slot + 1, self._rate_hz)
@@ -95,7 +96,7 @@ class SimulatedFleet:
         soon = slot_at(self._clock_ns() + round(_AHEAD_S * NANOSECONDS), self._rate_hz) + 1
         return soon + -soon % cycle
 
-    def _arrivals_of(self, step: Step, first_slot: int) -> list[Arrival]:
+    def _arrivals_of(self, step: Sent, first_slot: int) -> list[Arrival]:
         truth = Truth(first_slot + step.truth.slot, step.truth.voltage_pu, step.truth.open_branches)
         time_ns = slot_time_ns(truth.slot, self._rate_hz)
         # Frames that arrive within the same millisecond share a record.
@@ -113,15 +114,16 @@ class SimulatedFleet:
         if step.slow:
             readings = step.slow.model_copy(update={"time_s": time_ns / NANOSECONDS})
             arrivals[0] = replace(arrivals[0], slow=[readings])
-        if self._wait_ns and (len(arrivals) > 1 or len(step.snapshot.missing_pmus)):
+        if self._wait_ns and (len(arrivals) > 1 or step.silence):
             ends_ns = LEAST_PATIENCE_NS, 3 * LEAST_PATIENCE_NS, self._wait_ns
             arrivals += [Arrival(time_ns + first_ms * 10**6 + end_ns) for end_ns in ends_ns]
         return arrivals
 
-    def _steps(self) -> Generator[Step, None, None]:
-        chunk = math.ceil(_CHUNK_S * self._rate_hz)
+    def _steps(self) -> Generator[Sent, None, None]:
+        channels = len(self._simulator.fleet.channels)
+        chunk = math.ceil(min(_CHUNK_S * self._rate_hz, _CHUNK_PHASORS / channels))
         ahead = math.ceil(_AHEAD_S * self._rate_hz / chunk)
-        coming: deque[Future[list[Step]]] = deque()
+        coming: deque[Future[list[Sent]]] = deque()
         with ThreadPoolExecutor(1, "simulate") as thread:
             for start in count(0, chunk) if self._slots is None else range(0, self._slots, chunk):
                 size = chunk if self._slots is None else min(chunk, self._slots - start)
@@ -131,10 +133,10 @@ class SimulatedFleet:
             for steps in coming:
                 yield from steps.result()
 
-    def _simulate(self, slots: int) -> list[Step]:
+    def _simulate(self, slots: int) -> list[Sent]:
         if self.remote:
             self.remote.serve(self._simulator, self._clock_ns() / NANOSECONDS)
-        return [self._simulator.step() for _ in range(slots)]
+        return self._simulator.send(slots)
 
     def _wait_until(self, due_ns: int) -> None:
         now_ns = self._clock_ns()

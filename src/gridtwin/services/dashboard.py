@@ -12,10 +12,11 @@ from gridtwin.analytics.run_watch import RunEvent
 from gridtwin.dashboard.inflow import Inflow
 from gridtwin.errors import GridtwinError
 from gridtwin.fleet.fleet import Fleet
+from gridtwin.phasors.bundles import decode_truths
 from gridtwin.phasors.events import decode_event
 from gridtwin.phasors.model_records import decode_model
 from gridtwin.phasors.pmu_health import decode_pmu_health
-from gridtwin.phasors.result_records import decode_result, decode_truth
+from gridtwin.phasors.result_records import decode_result
 from gridtwin.phasors.slow import SlowRecord, encode_slow
 from gridtwin.phasors.wire import RecordError, fingerprint_of
 from gridtwin.services.metrics import Metric, Vitals
@@ -150,7 +151,8 @@ class _Follower:
             elif topic == "model":
                 inflow.models.add_record(inflow.fleet, decode_model(data, inflow.fleet))
             elif topic == "truth":
-                inflow.put(decode_truth(data, inflow.fleet))
+                for truth in decode_truths(data, inflow.fleet):
+                    inflow.put(truth)
             else:
                 inflow.put(result := decode_result(data, inflow.fleet))
                 inflow.problem = None

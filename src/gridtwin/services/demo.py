@@ -14,7 +14,7 @@ from gridtwin.phasors.model_shelf import ModelShelf
 from gridtwin.phasors.results import Rejected, Result
 from gridtwin.processors.driver import Driver
 from gridtwin.processors.scores import Scores
-from gridtwin.producers.publisher import Outgoing
+from gridtwin.producers.packing import Outgoing
 from gridtwin.producers.source import Source, until
 from gridtwin.services.demo_watch import DemoWatch
 from gridtwin.services.pipeline import build_pipeline

@@ -8,9 +8,9 @@ import time
 from contextlib import ExitStack, closing
 
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.phasors.records import GIVEN_UP_HEADER, slot_key
-from gridtwin.phasors.result_records import encode_truth
+from gridtwin.phasors.records import GIVEN_UP_HEADER
 from gridtwin.phasors.slow import encode_slow
+from gridtwin.producers.packing import Outgoing, Truths
 from gridtwin.producers.publisher import Publisher
 from gridtwin.producers.source import until
 from gridtwin.producers.stint import Claim
@@ -21,6 +21,8 @@ from gridtwin.transport.broker import ensure_topics
 from gridtwin.transport.outbox import Outbox
 from gridtwin.transport.runs import Runs, title
 
+_BURST_MS = 1
+"""Long enough for the records of one arrival to share a request."""
 _log = logging.getLogger(__name__)
 
 
@@ -29,9 +31,11 @@ def new_run(kind: str) -> str:
     return f"{kind}-{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(2)}"
 
 
-def new_publisher(settings: Settings, fleet: Fleet, run: str, partitions: int) -> Publisher:
+def new_publisher(
+    settings: Settings, fleet: Fleet, run: str, partitions: int, bundle_ms: int = 0
+) -> Publisher:
     wait = settings.aligner.wait_ns, settings.aligner.wait_ms is None
-    return Publisher(fleet, run, secrets.randbits(63) + 1, partitions, *wait)
+    return Publisher(fleet, run, secrets.randbits(63) + 1, partitions, *wait, bundle_ms * 10**6)
 
 
 def produce(settings: Settings, feed: Feed, run: str, stop: threading.Event | None = None) -> int:
@@ -39,8 +43,11 @@ def produce(settings: Settings, feed: Feed, run: str, stop: threading.Event | No
     kafka, fleet, stop = settings.kafka, feed.fleet, stop or threading.Event()
     with ExitStack() as stack:
         vitals = stack.enter_context(serving_vitals(settings, "produce", feed.troubles))
-        publisher = new_publisher(settings, fleet, run, ensure_topics(kafka, stop))
-        outbox = Outbox(kafka, stop, gather_ms=kafka.gather_ms_for(fleet))
+        gather_ms = kafka.gather_ms_for(fleet)
+        bundle_ms = gather_ms if kafka.bundle else 0
+        publisher = new_publisher(settings, fleet, run, ensure_topics(kafka, stop), bundle_ms)
+        truths = Truths(fleet, run, bundled=bool(bundle_ms))
+        outbox = Outbox(kafka, stop, gather_ms=max(gather_ms - bundle_ms, _BURST_MS))
         stack.callback(outbox.close)
         stack.callback(feed.source.close)
         with closing(Runs(kafka, fleet, stop)) as runs:
@@ -61,19 +68,25 @@ def produce(settings: Settings, feed: Feed, run: str, stop: threading.Event | No
         try:
             for arrival in until(stop.is_set, feed.source):
                 claim.admit(arrival)
-                for record in publisher.publish(arrival):
-                    headers = [(GIVEN_UP_HEADER, record.given_up)] if record.given_up else None
-                    outbox.send("frames", record.partition, record.key, record.value, headers)
+                if arrival.truth:
+                    truths.add(arrival.truth)
+                if records := publisher.publish(arrival):
+                    _send(outbox, records, truths)
                 for readings in arrival.slow:
                     outbox.send(
                         "slow", 0, None, encode_slow(readings.model_copy(update={"run": run}))
                     )
-                if truth := arrival.truth:
-                    outbox.send("truth", 0, slot_key(truth.slot), encode_truth(run, truth, fleet))
         finally:
             # Also when the source fails: what it gave until then is not lost.
-            for record in publisher.finish():
-                outbox.send("frames", record.partition, record.key, record.value)
+            _send(outbox, publisher.finish(), truths)
             claim.end()
             outbox.flush()
     return publisher.frames_sent
+
+
+def _send(outbox: Outbox, records: list[Outgoing], truths: Truths) -> None:
+    for record in records:
+        headers = [(GIVEN_UP_HEADER, record.given_up)] if record.given_up else None
+        outbox.send("frames", record.partition, record.key, record.value, headers)
+    for truth in truths.take():
+        outbox.send("truth", truth.partition, truth.key, truth.value)

@@ -28,7 +28,10 @@ _log = logging.getLogger(__name__)
 def own_settings(settings: Settings, rate_hz: int, duration_s: float) -> Settings:
     name = f"stress-{secrets.token_hex(4)}"
     sections = {
-        "kafka": {"prefix": f"{settings.kafka.prefix[:150]}.{name}"},
+        "kafka": {
+            "prefix": f"{settings.kafka.prefix[:150]}.{name}",
+            "bundle": settings.kafka.bundle is not False,
+        },
         "influx": {"database": f"{settings.influx.database[:70]}-{name}"},
         # The checks are counted at the end, however long the step is.
         "storage": {"retention_hours": 0},

@@ -2,19 +2,21 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, IntArray, no_rows
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
 from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.frames import Frames
+from gridtwin.phasors.slow import SlowReadings
 from gridtwin.plugins import load_class
 from gridtwin.simulation import events
 from gridtwin.simulation.instruments.bias import Bias
 from gridtwin.simulation.instruments.fault import Fault
-from gridtwin.simulation.instruments.links import Delivery, deliver
+from gridtwin.simulation.instruments.links import DRAWS, Delivery, deliver
 from gridtwin.simulation.instruments.noise import as_share, draw_noise, draw_outliers, with_errors
 from gridtwin.simulation.instruments.reception import Reception
 from gridtwin.simulation.instruments.scada import ScadaSystem
@@ -39,6 +41,29 @@ class Step(Sample):
     """Why the dynamic plant had to start again in this slot, if it had to."""
     frozen: bool = False
     """The steady plant's power flow has no solution, and the grid stands still."""
+
+
+class Sent(NamedTuple):
+    """A slot before anyone has made a snapshot of it."""
+
+    state: GridState
+    truth: Truth
+    bad: BoolArray
+    deliveries: list[Delivery]
+    slow: SlowReadings | None
+    silence: bool
+    """Some PMU that was due has sent nothing."""
+
+
+class _Draws(NamedTuple):
+    """A row for each slot, but the outliers of all in one."""
+
+    noise: ComplexArray
+    bad: BoolArray
+    outliers: ComplexArray
+    silence: FloatArray
+    frequency_hz: FloatArray
+    links: FloatArray
 
 
 class Simulator:
@@ -89,66 +114,101 @@ class Simulator:
         return self._timeline.start_now(event, self._step)
 
     def step(self) -> Step:
-        fleet, slot = self.fleet, self._start_slot + self._step
-        time_s = self._step / fleet.rate_hz
-        self._timeline.advance(self._step)
-        self._step += 1
-        state = self._plant.advance(time_s)
-        exact = self._exact(state) * self.bias.gain(time_s)
-        errors, bad = self._errors(exact)
-        healthy = with_errors(fleet, exact, state.voltage_pu, errors)
-        phasors, slot_shift = self._distorted(time_s, self._falsified(state, healthy))
-        if phasors is not healthy:
-            bad |= visibly_wrong(fleet, phasors, healthy)
-        self._last_phasors = phasors
-
-        due = slot % fleet.pmus.stride == 0
-        sending = due & ~self._silent()
-        reported = self._reported_open()
-        breaker_open = (fleet.channels.branch[:, None] == reported).any(axis=1)
-        frequencies = self._rng.normal(0, FREQUENCY_SIGMA_HZ, len(due))
-        frequencies += state.frequency_hz[fleet.pmus.bus]
-        frames = Frames(slot, np.arange(len(due)), phasors, frequencies, breaker_open)
-        deliveries = deliver(fleet, self._scenario.links, frames, sending, slot_shift, self._rng)
-
-        snapshot = self._reception.snapshot(slot, deliveries)
-        truth = Truth(slot, state.voltage_pu, self._timeline.open_branches)
-        bad &= np.isfinite(snapshot.phasors)
+        (sent,) = self.send(1)
+        snapshot, state = self._reception.snapshot(sent.truth.slot, sent.deliveries), sent.state
         faults = {"faulted_branches": state.faulted_branches, "faulted_buses": state.faulted_buses}
-        slow = (
-            self._scada.read(time_s, slot / fleet.rate_hz, truth, reported) if self._scada else None
-        )
-        return Step(
-            snapshot, truth, bad, deliveries, state.trouble, state.frozen, slow=slow, **faults
-        )
+        labels = sent.truth, sent.bad & np.isfinite(snapshot.phasors), sent.deliveries
+        return Step(snapshot, *labels, state.trouble, state.frozen, slow=sent.slow, **faults)
 
-    def _exact(self, state: GridState) -> ComplexArray:
+    def send(self, slots: int) -> list[Sent]:
+        """The next slots for a stream, which makes its own snapshots. They are those of `step`."""
+        sent: list[Sent] = []
+        while len(sent) < slots:
+            self._timeline.advance(self._step)
+            count = self._timeline.calm_steps(self._step, slots - len(sent))
+            self._step += count
+            sent += self._stretch(range(self._step - count, self._step))
+        return sent
+
+    def _stretch(self, steps: range) -> list[Sent]:
+        """Slots under the same effects, as the rows of arrays."""
+        fleet, times_s = self.fleet, [step / self.fleet.rate_hz for step in steps]
+        states = [self._plant.advance(time_s) for time_s in times_s]
+        voltage_pu = np.array([state.voltage_pu for state in states])
+        exact = self._exact(states, voltage_pu) * [self.bias.gain(time_s) for time_s in times_s]
+        draws = self._draw(len(steps))
+        healthy = with_errors(fleet, exact, voltage_pu, self._errors(exact, draws))
+
+        slots = np.arange(steps.start, steps.stop) + self._start_slot
+        due = slots[:, None] % fleet.pmus.stride == 0
+        silent = due & self._silent(draws.silence)
+        reported, pmus = self._reported_open(), np.arange(len(fleet.pmus))
+        breaker_open = (fleet.channels.branch[:, None] == reported).any(axis=1)
+        frequency_hz = np.array([state.frequency_hz for state in states])[:, fleet.pmus.bus]
+        frequency_hz += draws.frequency_hz
+        frames, truths = [], []
+        for row, (slot, sound) in enumerate(zip(slots.tolist(), healthy, strict=True)):
+            phasors, slot_shift = self._distorted(times_s[row], self._falsified(states[row], sound))
+            if phasors is not sound:
+                draws.bad[row] |= visibly_wrong(fleet, phasors, sound)
+            self._last_phasors = phasors
+            frames.append(Frames(slot, pmus, phasors, frequency_hz[row], breaker_open))
+            truths.append(Truth(slot, states[row].voltage_pu, self._timeline.open_branches))
+        links, scada = self._scenario.links, self._scada
+        deliveries = deliver(fleet, links, frames, due ^ silent, slot_shift, draws.links)
+        slow = [
+            scada.read(time_s, truth.slot / fleet.rate_hz, truth, reported) if scada else None
+            for time_s, truth in zip(times_s, truths, strict=True)
+        ]
+        silence = silent.any(axis=1).tolist()
+        return list(map(Sent, states, truths, draws.bad, deliveries, slow, silence))
+
+    def _draw(self, slots: int) -> _Draws:
+        """Slot by slot, so that a run does not depend on how many are asked for at once."""
+        rng, channels, pmus = self._rng, len(self.fleet.channels), len(self.fleet.pmus)
+        tails, faults = self._scenario.noise.tails, self._scenario.faults
+        noise, bad = np.empty((slots, channels), np.complex128), np.empty((slots, channels), bool)
+        uniform, frequency_hz = np.empty((slots, 2 + DRAWS, pmus)), np.empty((slots, pmus))
+        outliers = [noise[0, :0]]
+        for row in range(slots):
+            noise[row] = draw_noise(rng, (channels,), tails)
+            if count := np.count_nonzero(np.less(rng.random(channels), faults.outliers, bad[row])):
+                outliers.append(draw_outliers(rng, int(count), faults.outlier_sigmas))
+            rng.random(out=uniform[row, :2])
+            frequency_hz[row] = rng.normal(0, FREQUENCY_SIGMA_HZ, pmus)
+            rng.random(out=uniform[row, 2:])
+        drawn = np.concatenate(outliers)
+        return _Draws(noise, bad, drawn, uniform[:, :2], frequency_hz, uniform[:, 2:])
+
+    def _exact(self, states: list[GridState], voltage_pu: ComplexArray) -> ComplexArray:
         fleet, model = self._real, self._real.model
-        exact = fleet.measure(state.voltage_pu, self._timeline.open_branches)
-        for branch, currents in zip(state.faulted_branches, state.fault_currents_pu, strict=True):
-            exact += model.total(np.where(model.branch == branch, currents[model.end], 0))
-        # The equipment at a bus feeds its short circuit as well as its branches.
-        for bus, current in zip(state.faulted_buses, state.bus_fault_currents_pu, strict=True):
-            exact[fleet.is_injection & (fleet.channels.bus == bus)] += current
+        exact = fleet.measure(voltage_pu, self._timeline.open_branches)
+        for row, state in enumerate(states):
+            if len(state.faulted_branches) + len(state.faulted_buses) == 0:
+                continue
+            for line, ends in zip(state.faulted_branches, state.fault_currents_pu, strict=True):
+                exact[row] += model.total(np.where(model.branch == line, ends[model.end], 0))
+            # The equipment at a bus feeds its short circuit as well as its branches.
+            for bus, current in zip(state.faulted_buses, state.bus_fault_currents_pu, strict=True):
+                exact[row, fleet.is_injection & (fleet.channels.bus == bus)] += current
         return exact
 
-    def _errors(self, exact: ComplexArray) -> tuple[ComplexArray, BoolArray]:
-        noise, faults, count = self._scenario.noise, self._scenario.faults, len(self.fleet.channels)
+    def _errors(self, exact: ComplexArray, draws: _Draws) -> ComplexArray:
+        """It marks the outliers of events among the drawn ones."""
+        noise = self._scenario.noise
         scale = noise.scale
         for effect in self._timeline.effects:
             if isinstance(effect.event, events.ScaleNoise):
                 scale = effect.event.scale
-        errors = scale * draw_noise(self._rng, (count,), noise.tails)
+        errors = scale * draws.noise
         if noise.percent:
             errors = as_share(self.fleet, exact, errors, noise.percent / 100)
-        bad = self._rng.random(count) < faults.outliers
-        if outliers := np.count_nonzero(bad):
-            errors[bad] = draw_outliers(self._rng, int(outliers), faults.outlier_sigmas)
+        errors[draws.bad] = draws.outliers
         for effect in self._timeline.effects:
             if isinstance(effect.event, events.Outlier):
-                errors[effect.rows] += effect.event.sigmas * OUTLIER_DIRECTION
-                bad[effect.rows] = True
-        return errors, bad
+                errors[:, effect.rows] += effect.event.sigmas * OUTLIER_DIRECTION
+                draws.bad[:, effect.rows] = True
+        return errors
 
     def _falsified(self, state: GridState, phasors: ComplexArray) -> ComplexArray:
         """The attacker knows the case and the open branches, and not the case's errors."""
@@ -190,18 +250,19 @@ class Simulator:
                 )
         return phasors, slot_shift
 
-    def _silent(self) -> BoolArray:
+    def _silent(self, draws: FloatArray) -> BoolArray:
         faults = self._scenario.faults
-        draws = self._rng.random((2, len(self._in_burst)))
-        single, switch = draws[0], draws[1]
         # A two-state chain whose bursts last burst_s on average and fill their share of the time.
         ending = min(1 / (faults.burst_s * self.fleet.rate_hz), 1)
         starting = ending * faults.bursts / max(1 - faults.bursts, 1e-9)
-        self._in_burst = np.where(self._in_burst, switch >= ending, switch < starting)
-        silent: BoolArray = self._in_burst | (single < faults.dropouts)
+        lasts, starts = draws[:, 1] >= ending, draws[:, 1] < starting
+        silent: BoolArray = draws[:, 0] < faults.dropouts
+        for row in range(len(draws)):
+            self._in_burst = np.where(self._in_burst, lasts[row], starts[row])
+            silent[row] |= self._in_burst
         for effect in self._timeline.effects:
             if isinstance(effect.event, events.Silence):
-                silent[effect.rows] = True
+                silent[:, effect.rows] = True
         return silent
 
     def _reported_open(self) -> IntArray:

@@ -81,6 +81,11 @@ class Timeline:
                 log.warning("The scenario's %s is passed over. %s", self.events[index].kind, error)
             self._plan(index, repeat + 1)
 
+    def calm_steps(self, step: int, most: int) -> int:
+        """For how many steps, from the one just advanced to, no effect begins or ends."""
+        ends = (effect.last_step + 1 for effect in self.effects)
+        return int(max(min([step + most, *ends, *(due for due, _, _ in self._due[:1])]) - step, 1))
+
     def _check_plant(self, event: Event) -> None:
         if self._steady and isinstance(event, DynamicEvent):
             raise InputError(

@@ -36,6 +36,8 @@ class KafkaSettings(Section):
     retention_hours: float = Field(default=1, gt=0)
     retention_mb: int = Field(default=1024, ge=16)
     gather_ms: int | None = Field(default=None, ge=0, le=1000)
+    bundle: bool | None = None
+    """Off unless it is set, since a reader of the topics may not know bundles. `stress` sets it."""
     tls: bool = False
     ca_file: FilePath | None = None
     certificate_file: FilePath | None = None

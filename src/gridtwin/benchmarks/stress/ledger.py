@@ -8,8 +8,9 @@ from array import array
 from collections import defaultdict
 
 from gridtwin.fleet.fleet import Fleet
+from gridtwin.phasors.bundles import Bundle, decode_any
 from gridtwin.phasors.frames import NANOSECONDS, slot_time_ns
-from gridtwin.phasors.records import FramesRecord, decode_record
+from gridtwin.phasors.records import FramesRecord
 from gridtwin.phasors.result_records import decode_result
 from gridtwin.phasors.results import FrameCounts
 from gridtwin.transport.reader import Record
@@ -36,9 +37,12 @@ class Ledger:
         return len(self._sent_slots - self._closed_slots)
 
     def add_frames(self, record: Record) -> None:
-        decoded = decode_record(record.value, self._fleet)
-        if not isinstance(decoded, FramesRecord):
-            return
+        decoded = decode_any(record.value, self._fleet)
+        for part in decoded.parts if isinstance(decoded, Bundle) else [decoded]:
+            if isinstance(part, FramesRecord):
+                self._add_part(part, record.broker_ns)
+
+    def _add_part(self, decoded: FramesRecord, broker_ns: int) -> None:
         due_ns, slot = decoded.sender.stamp_ns, decoded.frames.slot
         self.frames_sent += len(decoded.frames.pmus)
         # The frame of a wrong clock names a slot that is owed no estimate.
@@ -46,7 +50,7 @@ class Ledger:
             self._sent_slots.add(slot)
         due_ns = self._due_ns(slot, due_ns)
         if due_ns >= self._from_ns:
-            self._note("send", due_ns, record.broker_ns + _BROKER_TICK_NS)
+            self._note("send", due_ns, broker_ns + _BROKER_TICK_NS)
 
     def add_result(self, record: Record) -> None:
         result = decode_result(record.value, self._fleet)

@@ -16,14 +16,9 @@ import numpy as np
 
 from gridtwin.arrays import IntArray
 from gridtwin.fleet.fleet import Fleet
+from gridtwin.phasors.bundles import Bundle, GivenUp, decode_any
 from gridtwin.phasors.frames import NANOSECONDS, Snapshot
-from gridtwin.phasors.records import (
-    FramesRecord,
-    Tick,
-    decode_given_up,
-    decode_record,
-    partition_of,
-)
+from gridtwin.phasors.records import FramesRecord, Sender, Tick, decode_given_up, partition_of
 from gridtwin.phasors.results import Receipt, Rejected
 from gridtwin.phasors.wire import Reason, RecordError
 from gridtwin.processors.align.clocks import LogClock
@@ -118,16 +113,16 @@ class Aligner:
         self._stamp_ns = broker_ns
         self._recall(offset)
         try:
-            record = decode_record(data, self._fleet)
-            self._stamp_ns = record.sender.stamp_ns or broker_ns
-            self._clock.hear(record.sender.publisher, self._stamp_ns)
-            # Waits that ended before this record arrived end before it is read.
-            self._settle()
-            self._take(offset, record, data)
+            record = decode_any(data, self._fleet)
+            sender = record.sender
+            if isinstance(record, Bundle):
+                self._take_bundle(offset, broker_ns, record, data)
+            else:
+                self._arrive(sender, broker_ns)
+                self._take(offset, record, data)
             if given_up and self._settings.wait_ms is None and isinstance(record, Tick):
-                slot, pmus = decode_given_up(given_up, self._fleet)
-                if pending := self._pending.get((record.sender.run, slot)):
-                    pending.give_up(pmus, self._stamp_ns)
+                named = decode_given_up(given_up, self._fleet)
+                self._give_up(sender.run, GivenUp(self._stamp_ns, *named))
         except RecordError as error:
             self._reject(offset, data, error)
         self.next_offset = offset + 1
@@ -166,6 +161,36 @@ class Aligner:
                 run_state = self._run_state(past.run)
                 run_state.closed.add(past.slot, used, 0)
                 run_state.frontier.advance(past.slot, past.first_arrival_ns, int(used.sum()))
+
+    def _arrive(self, sender: Sender, broker_ns: int) -> None:
+        """Waits that ended before a record arrived end before it is read."""
+        self._stamp_ns = sender.stamp_ns or broker_ns
+        self._clock.hear(sender.publisher, self._stamp_ns)
+        self._settle()
+
+    def _take_bundle(self, offset: int, broker_ns: int, bundle: Bundle, data: bytes) -> None:
+        """No slot closes in the middle of it, because a receipt can name only whole records."""
+        sender, errors = bundle.sender, list(bundle.damage)
+        self._arrive(bundle.parts[0].sender if bundle.parts else sender, broker_ns)
+        self._take(offset, Tick(sender), data)
+        if bundle.parts:
+            self._switch_to(sender.run)
+        for part in bundle.parts:
+            self._stamp_ns = part.sender.stamp_ns or broker_ns
+            try:
+                self._take(offset, part, data)
+            except RecordError as error:
+                errors.append(error)
+        for reason in errors:
+            self._reject(offset, data, reason)
+        for given_up in bundle.given_up if self._settings.wait_ms is None else ():
+            self._give_up(sender.run, given_up)
+        self._stamp_ns = sender.stamp_ns or broker_ns
+        self._clock.hear(sender.publisher, self._stamp_ns)
+
+    def _give_up(self, run: str, given_up: GivenUp) -> None:
+        if pending := self._pending.get((run, given_up.slot)):
+            pending.give_up(given_up.pmus, given_up.stamp_ns)
 
     def _take(self, offset: int, record: FramesRecord | Tick, data: bytes) -> None:
         sender = record.sender
