@@ -122,14 +122,14 @@ class Watcher:
     @property
     def open_branches(self) -> IntArray:
         """Rows of the branches found open although no breaker says so."""
-        return np.flatnonzero(self._scene.found_open)
+        return self._scene.found_open.nonzero()[0]
 
     @property
     def disturbed(self) -> bool:
         """Whether the grid has just jumped, is faulted or split, or oscillates."""
         scene = self._scene
         recent = self._now_ns - scene.disturbed_ns < DISTURBED_S * NANOSECONDS
-        return recent or scene.swinging or bool(scene.in_cut.any())
+        return recent or scene.swinging or bool(np.count_nonzero(scene.in_cut))
 
     @property
     def modes(self) -> list[Mode]:

@@ -83,7 +83,7 @@ class Estimate:
             return no_rows()
         wls = self.states["wls"].voltage_pu
         near = np.abs(self.main.voltage_pu - wls) <= DISPUTED_PU
-        return np.flatnonzero(np.isfinite(wls) & ~near)
+        return (np.isfinite(wls) & ~near).nonzero()[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ from gridtwin.phasors.wire import (
 
 KEPT_REJECTED_BYTES = 64 << 10
 _NO_SLOT = -1
-_REASONS = tuple(Reason)
+_REASONS, _VERDICTS, _STATUSES = tuple(Reason), tuple(Verdict), len(Status)
 _RECEIPT = struct.Struct("<Iqqqqq")
 _TIMES = struct.Struct("<qq?")
 _CHECK = struct.Struct("<ddIdBdBB")
@@ -94,7 +94,7 @@ def encode_rejected(rejected: Rejected) -> bytes:
 
 
 def check_times(*times_ns: int) -> None:
-    if not all(0 <= time_ns < MAX_TIME_NS for time_ns in times_ns):
+    if times_ns and not 0 <= min(times_ns) <= max(times_ns) < MAX_TIME_NS:
         raise RecordError(Reason.CLOCK, "A time in the record is not between 1970 and 2116.")
 
 
@@ -126,7 +126,7 @@ def _unpack_receipt(unpacker: Unpacker, fleet: Fleet) -> Receipt:
     late, duplicate, rejected = (unpacker.rows(len(fleet.pmus)) for _ in range(3))
     counts = unpacker.array("<u4", len(_REASONS)).tolist()
     check_times(first_arrival_ns, 0 if slot == _NO_SLOT else slot * NANOSECONDS // fleet.rate_hz)
-    if not 0 <= resume_offset <= offset + 1 or np.isinf(arrival_ms).any():
+    if not 0 <= resume_offset <= offset + 1 or np.count_nonzero(np.isinf(arrival_ms)):
         raise RecordError(Reason.MALFORMED, "The receipt's offsets or arrivals are impossible.")
     return Receipt(
         run,
@@ -177,7 +177,7 @@ def _unpack_estimate(unpacker: Unpacker, slot: int, fleet: Fleet) -> Estimate:
     frequency_hz, chi_square, freedom, threshold, verdict, distance_pu, stages, states = (
         unpacker.fixed(_CHECK)
     )
-    if verdict >= len(Verdict):
+    if verdict >= len(_VERDICTS):
         raise RecordError(Reason.MALFORMED, f"The estimate has the unknown verdict {verdict}.")
     snapshot = Snapshot(
         slot,
@@ -193,7 +193,7 @@ def _unpack_estimate(unpacker: Unpacker, slot: int, fleet: Fleet) -> Estimate:
     return Estimate(
         snapshot,
         answers,
-        Check(chi_square, freedom, threshold, Verdict(verdict), distance_pu),
+        Check(chi_square, freedom, threshold, _VERDICTS[verdict], distance_pu),
         stage_ms,
     )
 
@@ -202,7 +202,7 @@ def _unpack_state(unpacker: Unpacker, fleet: Fleet) -> State:
     buses = len(fleet.network.buses)
     voltage_pu = unpacker.array("<c8", buses).astype(np.complex128)
     status = unpacker.array("u1", buses)
-    if (highest := status[status.argmax()]) >= len(Status):
+    if (highest := status[status.argmax()]) >= _STATUSES:
         raise RecordError(Reason.MALFORMED, f"A bus has the unknown status {highest}.")
     sigma_pu = unpacker.array("<f4", buses, 0).astype(np.float64)
     return State(

@@ -163,22 +163,21 @@ class Unpacker:
             check_fingerprint(fingerprint.hex(), fleet)
 
     def fixed(self, layout: struct.Struct) -> tuple[Any, ...]:
-        return layout.unpack_from(self._data, self._take(layout.size))
+        start = self._position
+        self._position = start + layout.size
+        if self._position > self._size:
+            raise self._cut_off()
+        return layout.unpack_from(self._data, start)
 
     def text(self) -> str:
-        size = self._count()
-        start = self._take(size)
+        start, size = self._list(1)
         return self._data[start : start + size].decode(errors="replace")
 
     def array(self, dtype: str, *sizes: int) -> NDArray[Any]:
         """A read-only array, whose length must be one of `sizes` if any are given."""
-        size = self._count()
-        if sizes and size not in sizes:
-            raise RecordError(
-                Reason.MALFORMED, f"The record has {size} values where {sizes[0]} belong."
-            )
         item = _DTYPES[dtype]
-        return np.frombuffer(self._data, item, size, self._take(size * item.itemsize))
+        start, size = self._list(item.itemsize, sizes)
+        return np.frombuffer(self._data, item, size, start)
 
     def rows(self, limit: int) -> IntArray:
         # Most lists are empty.
@@ -196,13 +195,20 @@ class Unpacker:
         if extra := self._size - self._position:
             raise RecordError(Reason.MALFORMED, f"The record has {extra} bytes after its end.")
 
-    def _count(self) -> int:
-        count: int = _COUNT.unpack_from(self._data, self._take(_COUNT.size))[0]
-        return count
+    def _list(self, item_bytes: int, sizes: tuple[int, ...] = ()) -> tuple[int, int]:
+        """Where its items begin, and how many they are. A result has two dozen, so this is flat."""
+        start = self._position + _COUNT.size
+        if start > self._size:
+            raise self._cut_off()
+        (size,) = _COUNT.unpack_from(self._data, self._position)
+        if sizes and size not in sizes:
+            raise RecordError(
+                Reason.MALFORMED, f"The record has {size} values where {sizes[0]} belong."
+            )
+        self._position = start + size * item_bytes
+        if self._position > self._size:
+            raise self._cut_off()
+        return start, size
 
-    def _take(self, size: int) -> int:
-        start = self._position
-        self._position = end = start + size
-        if end > self._size:
-            raise RecordError(Reason.MALFORMED, f"The record is cut off at {self._size} bytes.")
-        return start
+    def _cut_off(self) -> RecordError:
+        return RecordError(Reason.MALFORMED, f"The record is cut off at {self._size} bytes.")

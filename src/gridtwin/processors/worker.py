@@ -26,7 +26,6 @@ from gridtwin.transport.broker import BrokerAwayError, TopicReplacedError
 from gridtwin.transport.reader import SESSION_TIMEOUT_S, PartitionReader, Record
 from gridtwin.transport.settings import KafkaSettings
 
-_QUEUE_RECORDS = 256
 _JOB_S = 0.25
 """No commit is made, and nothing else is asked of the shard, during a job."""
 _LOOK_S = 0.25
@@ -123,7 +122,8 @@ class Worker:
             async for messages in stream:
                 self._queue.extend(_record_of(m) for m in messages if m.partition in self._owned)
                 self._work.set()
-                while len(self._queue) >= _QUEUE_RECORDS:
+                # A worker that is behind fetches less often, and more at a time.
+                while self._queue:
                     self._room.clear()
                     await self._room.wait()
 

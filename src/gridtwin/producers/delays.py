@@ -18,16 +18,19 @@ class Delays:
         self._recent_ns = np.zeros((pmus, REMEMBERED), np.float32)
         self._longest_ns = np.zeros(pmus, np.float32)
         self._count = np.zeros(pmus, np.int64)
+        self._stale = np.zeros(pmus, np.bool_)
+        """Its longest delay is to be found again when it is next asked for."""
 
     def note(self, pmus: IntArray, delay_ns: int) -> None:
         count = self._count[pmus] = self._count[pmus] + 1
         self._recent_ns[pmus, count % REMEMBERED] = delay_ns
-        stale = pmus[(count % LEAST_KNOWN == 0) | (self._longest_ns[pmus] < delay_ns)]
-        if len(stale):
-            rank = REMEMBERED - 1 - _STRAGGLERS
-            self._longest_ns[stale] = np.partition(self._recent_ns[stale], rank)[:, rank]
-            self.known[stale] = self._count[stale] >= LEAST_KNOWN
+        self.known[pmus] = count >= LEAST_KNOWN
+        self._stale[pmus] |= (count % LEAST_KNOWN == 0) | (self._longest_ns[pmus] < delay_ns)
 
     def patience_ns(self, pmus: IntArray) -> int:
         """After this, no frame of these PMUs is likely."""
+        if len(stale := pmus[self._stale[pmus]]):
+            rank = REMEMBERED - 1 - _STRAGGLERS
+            self._longest_ns[stale] = np.partition(self._recent_ns[stale], rank)[:, rank]
+            self._stale[stale] = False
         return LEAST_PATIENCE_NS + round(_MARGIN * float(self._longest_ns[pmus].max()))

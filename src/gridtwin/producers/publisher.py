@@ -137,10 +137,9 @@ class Publisher:
         wait.lacking[pmus] = False
         self._patience.pop(slot, None)
         if self._fitted and not wait.given_up and len(missing := self._missing(wait)):
-            patience_ns = self._delays.patience_ns(missing)
             # Where most are missing, it is the few that are early.
-            most = 2 * len(missing) >= np.count_nonzero(wait.due & self._delays.known)
-            if patience_ns < self._wait_ns and not most:
+            few = 2 * len(missing) < np.count_nonzero(wait.due & self._delays.known)
+            if few and (patience_ns := self._delays.patience_ns(missing)) < self._wait_ns:
                 self._patience[slot] = wait.first_ns + patience_ns
 
     def _missing(self, wait: _Wait) -> IntArray:

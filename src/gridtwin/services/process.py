@@ -49,7 +49,7 @@ class _Process:
                 f"has {partitions}. Give every service kafka.partitions = 1 and a new kafka.prefix."
             )
         # Results come in bursts, so a moment is enough to gather them.
-        gather_ms = min(kafka.gather_ms_for(fleet), 3)
+        gather_ms = kafka.gather_ms_for(fleet) // 3
         with (
             closing(Outbox(kafka, stop, gather_ms=gather_ms)) as outbox,
             closing(PartitionReader(kafka, stop)) as reader,

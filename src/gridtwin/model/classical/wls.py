@@ -59,7 +59,7 @@ class WlsEstimator(Estimator):
         voltage = self._system.voltage_pu
         status, alive = _blank(voltage, unobserved)
         # Readings that are all next to zero fit a state of zero, so they pass the test too.
-        if (not alive or check.verdict == Verdict.FAILED) and self._profile.guess(readings).garbage:
+        if (not alive or check.verdict == Verdict.FAILED) and self._profile.is_garbage(readings):
             return no_state(self.fleet, np.flatnonzero(readings.used)), check
         return State(voltage, status), check
 

@@ -97,6 +97,11 @@ class Profile:
         voltages = (case_direction, first, direction)
         return Guess(level, scatter, held[0], held[1], *voltages, ratio, testimony, garbage)
 
+    def is_garbage(self, readings: Readings) -> bool:
+        """As in a guess, which only lawless phasors need."""
+        testimony = self.agreement.hear(readings)
+        return testimony.dead or (testimony.lawless and self.guess(readings).garbage)
+
     def revised(
         self, guess: Guess, voltage_pu: ComplexArray, sigma_pu: FloatArray, closed: BoolArray
     ) -> Guess:

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
+from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Factors
 from gridtwin.model.graph.factor_graph import LARGE_FACTORS, FactorGraph, Problem
 from gridtwin.model.graph.priors import EMPTY_BUS_SIGMA_PU, PriorKind
@@ -48,14 +49,15 @@ def recalled(
         return state
     if len(distrusted := _distrusted(graph, snapshot)):
         state = replace(state, distrusted=np.union1d(state.distrusted, distrusted))
-    recent, gaps = snapshot.model.recent, state.status == Status.INFERRED
-    if recent is None or not gaps.any() or state.sigma_pu is None:
+    recent, gaps = snapshot.model.recent, state.status == Status.INFERRED.value
+    if recent is None or not np.count_nonzero(gaps) or state.sigma_pu is None:
         return state
     age_s = abs(snapshot.slot - recent.slot) / graph.fleet.rate_hz
     drift = math.hypot(DRIFT, DRIFT_PER_S * age_s)
-    switched = not np.array_equal(recent.open_branches, problem.open_branches)
-    observed = state.status == Status.OBSERVED
-    turn = np.nansum((state.voltage_pu * recent.voltage_pu.conj())[observed])
+    switched = recent.open_branches.tolist() != problem.open_branches.tolist()
+    known = np.isfinite(recent.voltage_pu)
+    both = known & (state.status == Status.OBSERVED.value)
+    turn = complex(np.vdot(recent.voltage_pu[both], state.voltage_pu[both]))
     if drift > STALE_DRIFT or switched or not turn:
         return state
     draw = partial(drawn_around, graph, problem.factors, recent, drift, turn / abs(turn))
@@ -63,7 +65,7 @@ def recalled(
     solved = _solve_near(graph, problem, draw, gaps, state.sigma_pu) if large else None
     if (solved := solved or _solve_all(graph, problem, draw, believed)) is None:
         return state
-    gaps &= np.isfinite(recent.voltage_pu)
+    gaps &= known
     return replace(
         state,
         voltage_pu=np.where(gaps, solved[0], state.voltage_pu),
@@ -77,31 +79,46 @@ def drawn_around(
     recent: Recent,
     drift: FloatArray | float,
     turn: complex = 1,
-    chosen: IntArray | slice = slice(None),
+    chosen: IntArray | None = None,
 ) -> Factors:
     """The same factors, with the chosen priors moved to the recent state and as wide as its
     drift."""
-    buses, kind = graph.priors.buses[chosen], graph.priors.kind[chosen]
-    rows, held = (
-        np.arange(len(graph.loaded), len(graph.own_bus))[chosen],
-        kind == PriorKind.SETPOINT,
-    )
-    voltage = turn * recent.voltage_pu[buses]
-    wanted = np.where(held, voltage, turn * recent.injection_pu[buses])
-    along, across = case.variance_along[rows], case.variance_across[rows]
-    moved = drift**2 * (np.abs(wanted) ** 2 + 4 * along) + EMPTY_BUS_SIGMA_PU**2
-    # A generator holds its voltage, with whatever reactive power that takes.
-    reactive = moved + (kind == PriorKind.GENERATION) * (10 * drift) ** 2 * across
-    drawn = (
-        wanted,
-        np.exp(1j * np.angle(voltage)),
-        np.where(held, HELD_SIGMA_PU**2 + (4 * drift) ** 2 * along, moved),
-        np.where(held, across, reactive),
-    )
-    factors, known = Factors(*(values.copy() for values in case)), np.isfinite(wanted)  # type: ignore[arg-type]
-    for values, new in zip(factors, drawn, strict=True):
-        values[rows[known]] = new[known]
+    priors, factors = graph.priors, Factors(*(values.copy() for values in case))  # type: ignore[arg-type]
+    drifts = np.full(len(priors.buses), drift)
+    chosen = np.arange(len(drifts)) if chosen is None else chosen
+    state = recent.voltage_pu, recent.injection_pu, complex(turn)
+    _draw(chosen, len(graph.loaded), priors.buses, priors.kind, drifts, state, *factors)
     return factors
+
+
+@compiled
+def _draw(
+    chosen: IntArray,
+    first: int,
+    buses: IntArray,
+    kind: IntArray,
+    drifts: FloatArray,
+    state: tuple[ComplexArray, ComplexArray, complex],
+    target: ComplexArray,
+    axis: ComplexArray,
+    along: FloatArray,
+    across: FloatArray,
+) -> None:
+    voltage_pu, injection_pu, turn = state
+    for prior in chosen:
+        row, drift, held = first + prior, drifts[prior], kind[prior] == PriorKind.SETPOINT.value
+        voltage = turn * voltage_pu[buses[prior]]
+        wanted = voltage if held else turn * injection_pu[buses[prior]]
+        if not math.isfinite(wanted.real + wanted.imag):
+            continue
+        target[row], axis[row] = wanted, voltage / abs(voltage) if voltage else 1
+        if held:
+            along[row] = HELD_SIGMA_PU**2 + (4 * drift) ** 2 * along[row]
+        else:
+            along[row] = drift**2 * (abs(wanted) ** 2 + 4 * along[row]) + EMPTY_BUS_SIGMA_PU**2
+            # A generator holds its voltage, with whatever reactive power that takes.
+            free = kind[prior] == PriorKind.GENERATION.value
+            across[row] = along[row] + free * (10 * drift) ** 2 * across[row]
 
 
 def _solve_near(
@@ -124,7 +141,7 @@ def _solve_near(
     if solved is None:
         return None
     # The buses that stayed were taken as exact, but pass their common error on.
-    return solved.voltage_pu, np.hypot(solved.sigma_pu, np.nanmedian(sigma_pu[free & ~gaps]))
+    return solved.voltage_pu, np.hypot(solved.sigma_pu, sigma_pu[free & ~gaps].mean())
 
 
 def _solve_all(
@@ -136,9 +153,9 @@ def _solve_all(
     trust = believed.astype(np.float64)
     trust[channels:] = problem.present[channels:]
     misfit = graph.solve(trust).chi_square[channels:] > graph.threshold
-    if misfit.mean() > MOST_MISFITS:
+    if (misfits := np.count_nonzero(misfit)) > MOST_MISFITS * len(misfit):
         return None
-    if misfit.any():
+    if misfits:
         trust[channels:] *= ~misfit
         graph.solve(trust)
     return system.voltage_pu, system.sigma_pu
@@ -148,5 +165,7 @@ def _distrusted(graph: FactorGraph, snapshot: Snapshot) -> IntArray:
     model = snapshot.model
     if model is None or snapshot.slot - model.revision > DISTRUST_S * graph.fleet.rate_hz:
         return no_rows()
+    if not len(model.distrusted):
+        return model.distrusted
     present: IntArray = model.distrusted[np.isfinite(snapshot.phasors[model.distrusted])]
     return present

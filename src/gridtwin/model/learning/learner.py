@@ -102,21 +102,21 @@ class Learner:
             return None
         self._slot, marked = snapshot.slot, self._scada.marked_open
         self._scada.advance(snapshot.slot)
-        if not np.array_equal(marked, marked := self._scada.marked_open):
+        if marked.tolist() != (marked := self._scada.marked_open).tolist():
             self._changed()
-        model, opened = self._model, np.union1d(marked, self.found_open)
+        model, opened = self._model, sorted({*marked.tolist(), *self.found_open.tolist()})
         if points := self._stretches.add(snapshot):
             recent, distrusted = (None, no_rows()) if self._disturbed else self._learn(points)
             model, self._disturbed = replace(model, recent=recent, distrusted=distrusted), False
         self._disturbed |= disturbed
-        if not (points or self._news) and np.array_equal(opened, model.open_branches):
+        if not (points or self._news) and opened == model.open_branches.tolist():
             return None
         self._news = False
         self._model = replace(
             model,
             revision=snapshot.slot + 1,
             calibration=None if self._on_trial else self._widened or self._calibration,
-            open_branches=opened,
+            open_branches=np.array(opened, np.int64),
             progress=self._said(),
         )
         return self._model
