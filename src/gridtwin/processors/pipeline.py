@@ -15,7 +15,7 @@ from gridtwin.troubles import Troubles
 
 GIVE_UP_S = 5
 """Of the stream. Where every snapshot fails for so long, the estimator is at fault, not they."""
-_BATCH_NS = NANOSECONDS // 10
+_BATCH_NS = NANOSECONDS // 25
 """No result leaves before its batch is done, so a slow estimator gets small batches."""
 _log = logging.getLogger(__name__)
 

@@ -24,7 +24,7 @@ from gridtwin.troubles import Troubles
 
 _CHUNK_S, _CHUNK_PHASORS = 0.05, 5000
 """Slots are simulated together up to both of these."""
-_AHEAD_S = 0.2
+_AHEAD_S, _AHEAD_S_A_BUS = 0.2, 5e-5
 """Steps are computed this far ahead, on another thread, so that a power flow delays no frame."""
 _BURSTS_ABOVE_HZ = 240
 """Beyond any PMU's rate, waking for each slot would cost more than simulating it."""
@@ -52,6 +52,7 @@ class SimulatedFleet:
         self._simulator = simulator
         self._rate_hz = simulator.fleet.rate_hz
         self._slots = None if duration_s is None else max(1, round(duration_s * self._rate_hz))
+        self._ahead_s = max(_AHEAD_S, _AHEAD_S_A_BUS * len(simulator.fleet.network.buses))
         self._clock_ns = clock_ns
         self._sleep = sleep
         self._least_sleep_s = HEARTBEAT_S if self._rate_hz > _BURSTS_ABOVE_HZ else 0.0
@@ -93,7 +94,7 @@ class SimulatedFleet:
     def _first_slot(self) -> int:
         """Soon, and in step with every PMU's stride."""
         cycle = math.lcm(*set(self._simulator.fleet.pmus.stride.tolist()))
-        soon = slot_at(self._clock_ns() + round(_AHEAD_S * NANOSECONDS), self._rate_hz) + 1
+        soon = slot_at(self._clock_ns() + round(self._ahead_s * NANOSECONDS), self._rate_hz) + 1
         return soon + -soon % cycle
 
     def _arrivals_of(self, step: Sent, first_slot: int) -> list[Arrival]:
@@ -122,7 +123,7 @@ class SimulatedFleet:
     def _steps(self) -> Generator[Sent, None, None]:
         channels = len(self._simulator.fleet.channels)
         chunk = math.ceil(min(_CHUNK_S * self._rate_hz, _CHUNK_PHASORS / channels))
-        ahead = math.ceil(_AHEAD_S * self._rate_hz / chunk)
+        ahead = math.ceil(self._ahead_s * self._rate_hz / chunk)
         coming: deque[Future[list[Sent]]] = deque()
         with ThreadPoolExecutor(1, "simulate") as thread:
             for start in count(0, chunk) if self._slots is None else range(0, self._slots, chunk):

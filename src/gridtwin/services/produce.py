@@ -7,6 +7,8 @@ import threading
 import time
 from contextlib import ExitStack, closing
 
+from threadpoolctl import threadpool_limits
+
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.records import GIVEN_UP_HEADER
 from gridtwin.phasors.slow import encode_slow
@@ -65,6 +67,7 @@ def produce(settings: Settings, feed: Feed, run: str, stop: threading.Event | No
         )
         # A full collection over everything that was imported would hold frames up for 100 ms.
         gc.freeze()
+        stack.enter_context(threadpool_limits(1))
         try:
             for arrival in until(stop.is_set, feed.source):
                 claim.admit(arrival)

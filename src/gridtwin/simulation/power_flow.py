@@ -10,6 +10,10 @@ from gridtwin.errors import InputError
 from gridtwin.grid.dc_flow import dc_flow, islands
 from gridtwin.grid.network import BusKind, Network
 from gridtwin.grid.newton import solve_power_flow
+from gridtwin.simulation.chord import Chord
+
+CHORD_BUSES = 1000
+"""From this size, a new Jacobian for every step of Newton's method would hold up a stream."""
 
 
 class UnsolvableError(InputError):
@@ -48,6 +52,8 @@ class PowerFlow:
         if not len(self.slacks):
             raise UnsolvableError(f"Grid {network.name} has no generator in service to simulate.")
         self._live = np.isin(self._island, self._island[self.slacks])
+        self._chords: dict[tuple[bytes, bytes], Chord] = {}
+        """The last one, by its open branches and held buses."""
 
     def splits(self, open_branches: IntArray) -> bool:
         """Whether opening these branches cuts a part of the grid off."""
@@ -68,14 +74,27 @@ class PowerFlow:
         held &= network.buses.kind != BusKind.LOAD
         held[self.slacks] = True
         power, level = self._injections(loading, running)
-        admittance = sparse.csr_matrix(network.admittance(loading.open_branches))
         setpoint = self._flow.magnitude_pu * loading.setpoint
+
+        def first(start: ComplexArray) -> ComplexArray:
+            magnitude = np.where(held | (start == 0), setpoint, np.abs(start))
+            return np.asarray(magnitude * np.exp(1j * np.angle(start)))
+
+        key, roles = (
+            (loading.open_branches.tobytes(), held.tobytes()),
+            (self.slacks, held, self._live),
+        )
+        if start_pu is not None and (chord := self._chords.get(key)):
+            voltage = chord.solve(power, first(start_pu) * self._live)
+            if voltage is not None:
+                return voltage
+        admittance = sparse.csr_matrix(network.admittance(loading.open_branches))
         for start in (start_pu, network.buses.voltage_pu, self._flow.voltage_pu(level)):
             if start is not None:
-                magnitude = np.where(held | (start == 0), setpoint, np.abs(start))
-                first = magnitude * np.exp(1j * np.angle(start))
-                voltage = solve_power_flow(admittance, power, first, self.slacks, held, self._live)
+                voltage = solve_power_flow(admittance, power, first(start), *roles)
                 if voltage is not None:
+                    if start_pu is not None and len(voltage) >= CHORD_BUSES:
+                        self._chords = {key: Chord(admittance, voltage, *roles)}
                     return voltage
         raise UnsolvableError(
             f"The power flow of grid {network.name} has no solution at {level:.0%} of its load."

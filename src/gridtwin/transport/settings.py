@@ -23,8 +23,8 @@ Topic = Literal[
     "model",
     "learnt",
 ]
-_PROMPT_HZ, _FAST_GATHER_MS = 120, 25
-"""A request costs both ends far more than a record, so a fast stream makes only 40 a second."""
+_PROMPT_HZ, _PROMPT_BUSES, _FAST_GATHER_MS = 120, 1000, 25
+"""A request costs both ends far more than a record, so a busy stream makes only 40 a second."""
 _PROMPT_PMUS, _LARGE_GATHER_MS = 128, 10
 """A large fleet's slot comes in several records, a few milliseconds apart."""
 
@@ -64,7 +64,7 @@ class KafkaSettings(Section):
         """How long a source holds a record back, so that others can share its request."""
         if self.gather_ms is not None:
             return self.gather_ms
-        if fleet.rate_hz > _PROMPT_HZ:
+        if fleet.rate_hz > _PROMPT_HZ or len(fleet.network.buses) > _PROMPT_BUSES:
             return _FAST_GATHER_MS
         return _LARGE_GATHER_MS if len(fleet.pmus) > _PROMPT_PMUS else 0
 
