@@ -1,34 +1,87 @@
 import asyncio
+import hashlib
+import inspect
 from types import SimpleNamespace
 
 import faust
+import pytest
+from aiokafka import AIOKafkaConsumer
+from faust.transport.drivers import aiokafka
 from faust.types import TP
 
-from gridtwin.processors.faust_driver import Transport, take_buffered
+from gridtwin.processors import faust_driver
+from gridtwin.processors.faust_driver import Transport
+
+PINNED = {
+    "_drain_messages": "44a2500309e8",
+    "verify_event_path": "a17e8f0610e1",
+    "_filter_committable_offsets": "dc5e9baf5d99",
+    "_new_consumer_thread": "0870ec53dea7",
+    "_create_worker_consumer": "c2701bfc3e6f",
+    "getmany": "26fc5fc9f3b6",
+}
 
 
-def with_consumer(tmp_path, has_room, job, safe=None):
+def with_consumer(tmp_path, job, deliver=None, safe=None):
     async def main():
         app = faust.App("test", broker="kafka://127.0.0.1:1", datadir=tmp_path, web_enabled=False)
-        app.transport = Transport(app, lambda: has_room, safe or {})
+        app.transport = Transport(app, deliver, safe or {})
         app.flow_control.resume()
         return await asyncio.wait_for(job(app.consumer), 60)
 
     return asyncio.run(main())
 
 
-def test_faust_can_still_wait_for_a_rebalance_to_end(tmp_path):
+def replaced_sources():
+    pairs = (
+        (faust_driver._Consumer, aiokafka.Consumer),
+        (faust_driver._Thread, aiokafka.AIOKafkaConsumerThread),
+    )
+    return {
+        name: hashlib.sha256(inspect.getsource(getattr(theirs, name)).encode()).hexdigest()[:12]
+        for ours, theirs in pairs
+        for name, member in vars(ours).items()
+        if inspect.isfunction(member)
+    }
+
+
+def test_every_method_that_is_replaced_is_as_it_was_when_it_was_read():
+    """After an upgrade of Faust, read each that differs. Then run `make chaos`, and pin it."""
+    assert replaced_sources() == PINNED
+    assert "self._fetch_max_wait_ms = " in inspect.getsource(AIOKafkaConsumer.__init__)
+
+
+def test_each_fetch_that_brings_records_is_delivered_whole(tmp_path):
+    fetches, delivered = [[1, 2, 3], [], [4]], []
+    fetcher = SimpleNamespace(should_stop=False)
+
+    async def getmany(timeout):
+        fetcher.should_stop = len(fetches) == 1
+        for message in fetches.pop(0):
+            yield TP("frames", 0), message
+
+    async def deliver(messages):
+        delivered.append(messages)
+
     async def job(consumer):
-        return await consumer.wait(asyncio.sleep(0, "resumed"))
+        consumer.getmany = getmany
+        await consumer._drain_messages(fetcher)
 
-    assert with_consumer(tmp_path, True, job).result == "resumed"
+    with_consumer(tmp_path, job, deliver)
+    assert delivered == [[1, 2, 3], [4]]
 
 
-def test_a_rebalance_frees_a_delivery_that_is_blocked_on_a_full_buffer(tmp_path):
+def test_a_consumer_that_stops_while_the_app_runs_is_an_error(tmp_path):
     async def job(consumer):
-        return await consumer.wait_first(asyncio.Event().wait(), asyncio.sleep(0, "rebalance"))
+        async def getmany(timeout):
+            raise aiokafka.ConsumerStoppedError
+            yield
 
-    assert with_consumer(tmp_path, False, job).results == ["rebalance"]
+        consumer.getmany = getmany
+        with pytest.raises(aiokafka.ConsumerStoppedError):
+            await consumer._drain_messages(SimpleNamespace(should_stop=False))
+
+    with_consumer(tmp_path, job)
 
 
 def test_what_is_safe_is_committed_although_faust_never_delivered_it(tmp_path):
@@ -42,17 +95,5 @@ def test_what_is_safe_is_committed_although_faust_never_delivered_it(tmp_path):
         for _ in range(2):
             await consumer.commit()
 
-    with_consumer(tmp_path, True, job, safe={0: 40, 3: 7})
+    with_consumer(tmp_path, job, safe={0: 40, 3: 7})
     assert committed == [{TP("frames", 0): 40}]
-
-
-def test_a_buffer_is_taken_whole_less_the_records_from_before_a_rebalance(tmp_path):
-    async def job(consumer):
-        app, buffer = consumer.app, asyncio.Queue()
-        now = app.consumer_generation_id
-        for offset, generation in enumerate([now - 1, now, now]):
-            message = SimpleNamespace(offset=offset, generation_id=generation)
-            buffer.put_nowait(SimpleNamespace(message=message))
-        return [event.message.offset for event in take_buffered(app, buffer)], buffer.qsize()
-
-    assert with_consumer(tmp_path, True, job) == ([1, 2], 0)

@@ -27,9 +27,9 @@ class TimedPanel:
 
 
 @pytest.mark.parametrize(
-    ("each_ms", "batches"), [(1, [1, 8, 1]), (30, [1, 3, 3, 3]), (900, [1] * 10)]
+    ("each_ms", "batches"), [(1, [1, 8, 1]), (12, [1, 3, 3, 3]), (900, [1] * 10)]
 )
-def test_a_backlog_is_estimated_in_batches_of_at_most_a_tenth_of_a_second(ieee30, each_ms, batches):
+def test_a_backlog_is_estimated_in_batches_of_at_most_40_ms(ieee30, each_ms, batches):
     partition = Partition(ieee30)
     for number in range(10):
         partition.send(number * 1000 / 60, SLOT + number)

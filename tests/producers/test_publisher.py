@@ -37,7 +37,16 @@ def test_a_tick_follows_as_soon_as_the_wait_for_a_missing_pmu_ends(ieee30):
     publish(publisher, ieee30, 7, frames(ieee30, SLOT, range(9)))
     publish(publisher, ieee30, 8, frames(ieee30, SLOT + 1))
     ticks = [ms for ms in range(9, 90) if publish(publisher, ieee30, ms)]
-    assert ticks == [50, 57]
+    assert ticks == [57]
+
+
+def test_while_frames_flow_idle_partitions_are_ticked_only_along_with_them(ieee30):
+    publisher, ticked = Publisher(ieee30, "run", 1, 4, 50_000_000), []
+    for ms in range(1000):
+        parts = [frames(ieee30, SLOT + ms // 17)] if ms % 17 == 0 else []
+        if any(isinstance(one, Tick) for _, one in publish(publisher, ieee30, ms, *parts)):
+            ticked.append(ms)
+    assert ticked == list(range(0, 1000, 51))
 
 
 def test_in_a_fast_stream_later_frames_end_the_waits_and_a_tick_only_the_last(ieee30):

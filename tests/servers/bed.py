@@ -16,6 +16,7 @@ from dataclasses import replace
 from kafka import KafkaConsumer, TopicPartition
 from streams import wait_until
 
+from gridtwin.phasors.bundles import Bundle, decode_any
 from gridtwin.phasors.records import FramesRecord, decode_record
 from gridtwin.phasors.result_records import decode_result
 from gridtwin.phasors.wire import RecordError
@@ -170,11 +171,11 @@ class Bed:
         slots = set()
         for record in self.records("frames"):
             try:
-                decoded = decode_record(record.value, self.fleet)
+                decoded = decode_any(record.value, self.fleet)
             except RecordError:
                 continue
-            if isinstance(decoded, FramesRecord):
-                slots.add(decoded.frames.slot)
+            parts = decoded.parts if isinstance(decoded, Bundle) else [decoded]
+            slots |= {one.frames.slot for one in parts if isinstance(one, FramesRecord)}
         return sorted(slots)
 
     def stored_counts(self):

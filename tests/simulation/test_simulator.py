@@ -8,6 +8,7 @@ from grids import channel, with_injections
 
 from gridtwin.errors import InputError
 from gridtwin.grid.cases import load_grid
+from gridtwin.simulation import power_flow
 from gridtwin.simulation.plants.choice import make_plant
 from gridtwin.simulation.power_flow import Loading, PowerFlow
 from gridtwin.simulation.scenario import Scenario, load_scenario, parse_event
@@ -42,6 +43,32 @@ def test_power_flow_matches_an_independent_solver(reference_data, case):
     voltage = PowerFlow(replace(network, generators=generators)).solve(Loading())
     expected = np.array(solved["voltageMagnitude"]) * np.exp(1j * np.array(solved["voltageAngle"]))
     assert np.abs(voltage - expected).max() < 1e-8
+
+
+def test_key_frames_by_one_jacobian_are_those_of_newtons_method(fleet_of, monkeypatch):
+    def truths():
+        simulator = Simulator(replace(fleet_of("ieee118"), rate_hz=1), load_scenario("default"))
+        sent = simulator.send(6)
+        simulator.apply(parse_event({"kind": "trip_line"}))
+        return np.array([one.truth.voltage_pu for one in sent + simulator.send(6)])
+
+    by_newton, calls, solve = truths(), [], power_flow.solve_power_flow
+    monkeypatch.setattr(power_flow, "CHORD_BUSES", 0)
+    monkeypatch.setattr(power_flow, "solve_power_flow", lambda *a: calls.append(1) or solve(*a))
+    assert np.abs(truths() - by_newton).max() < 1e-8
+    assert len(calls) == 3
+
+
+@pytest.mark.parametrize("scenario", ["default", "storm"])
+def test_a_run_is_the_same_however_many_slots_are_asked_for_at_once(ieee30, scenario):
+    single, together = (Simulator(ieee30, load_scenario(scenario)) for _ in range(2))
+    for sent in [one for slots in (1, 200, 7, 400) for one in together.send(slots)]:
+        step = single.step()
+        assert (sent.truth.voltage_pu == step.truth.voltage_pu).all()
+        assert (sent.bad & np.isfinite(step.snapshot.phasors) == step.bad).all()
+        for ours, theirs in zip(sent.deliveries, step.deliveries, strict=True):
+            assert (ours.delay_s, ours.frames.slot) == (theirs.delay_s, theirs.frames.slot)
+            np.testing.assert_allclose(ours.frames.phasors, theirs.frames.phasors, 1e-12)
 
 
 def test_a_case_without_a_solved_power_flow_is_simulated(reference_data):

@@ -27,7 +27,7 @@ class Chord:
         self._floating = floating = np.flatnonzero(live & ~held)
         # Of the powers, by the logarithm of each voltage and by that of its conjugate.
         voltage = sparse.diags(voltage_pu)
-        own = sparse.diags(voltage_pu * (admittance @ voltage_pu).conj())
+        own = sparse.diags(self._powers(voltage_pu))
         others = voltage @ (admittance @ voltage).conj()
         by_angle = sparse.csr_matrix(1j * (own - others))[:, turning]
         by_size = sparse.csr_matrix(own + others)[:, floating]
@@ -40,7 +40,7 @@ class Chord:
         turning, floating = self._turning, self._floating
         voltage, before = start_pu.copy(), np.inf
         while True:
-            lacking = power_pu - voltage * (self._admittance @ voltage).conj()
+            lacking = power_pu - self._powers(voltage)
             mismatch = np.concatenate([lacking.real[turning], lacking.imag[floating]])
             if (worst := np.abs(mismatch).max(initial=0)) < TOLERANCE_PU:
                 return voltage
@@ -49,3 +49,6 @@ class Chord:
             step, before = self._factors.solve(mismatch), worst
             voltage[turning] *= np.exp(1j * step[: len(turning)])
             voltage[floating] *= 1 + step[len(turning) :]
+
+    def _powers(self, voltage_pu: ComplexArray) -> ComplexArray:
+        return np.asarray(voltage_pu * (self._admittance @ voltage_pu).conj())

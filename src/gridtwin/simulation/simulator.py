@@ -117,8 +117,9 @@ class Simulator:
         (sent,) = self.send(1)
         snapshot, state = self._reception.snapshot(sent.truth.slot, sent.deliveries), sent.state
         faults = {"faulted_branches": state.faulted_branches, "faulted_buses": state.faulted_buses}
-        labels = sent.truth, sent.bad & np.isfinite(snapshot.phasors), sent.deliveries
-        return Step(snapshot, *labels, state.trouble, state.frozen, slow=sent.slow, **faults)
+        bad = sent.bad & np.isfinite(snapshot.phasors)
+        plant = state.trouble, state.frozen
+        return Step(snapshot, sent.truth, bad, sent.deliveries, *plant, slow=sent.slow, **faults)
 
     def send(self, slots: int) -> list[Sent]:
         """The next slots for a stream, which makes its own snapshots. They are those of `step`."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gridtwin.model.algebra.least_squares import Factors, LeastSquares
-from gridtwin.model.guided.rounds import _largest_step
+from gridtwin.model.guided.rounds import steps
 
 BUSES, FACTORS = 25, 70
 
@@ -74,8 +74,45 @@ def test_the_step_of_a_new_trust_is_foretold_without_solving(problem):
         trust[factor] = 0.9 - 0.7 * trust[factor]
         moved, other = problem.solve(trust)
         step = max((moved - state) @ np.linalg.solve(c, moved - state) for c in (covariance, other))
-        shares.append(step / _largest_step(problem.trust, trust, fit.miss, fit.leverage))
+        shares.append(step / steps(problem.trust, trust, fit.miss, fit.leverage).max())
     assert 0.7 < np.median(shares) < 1.2 and np.quantile(shares, 0.8) < 1.5
+
+
+@pytest.mark.parametrize("negligible", [0, 1e9])
+def test_amendments_give_the_solution_of_a_new_solve_and_if_followed_its_statistics(
+    problem, negligible, monkeypatch
+):
+    system, trust, rng = problem.system, problem.trust, np.random.default_rng(0)
+    fit = system.fit(FACTORS)
+    with monkeypatch.context() as patch:
+        patch.delattr(LeastSquares, "solve")
+        for _ in range(4):
+            wanted = trust.copy()
+            wanted[rng.integers(BUSES, FACTORS, 3)] = [0, 0.3, 1]
+            trust, fit = system.amend(wanted, fit, negligible=negligible)
+            assert (trust == wanted).all()
+    voltage, sigma = system.voltage_pu, system.sigma_pu
+    system.solve(trust)
+    assert voltage == pytest.approx(system.voltage_pu, abs=1e-10)
+    exact = np.allclose(fit, system.fit(FACTORS), 1e-8) and np.allclose(sigma, system.sigma_pu)
+    assert exact == (negligible == 0)
+
+
+def test_some_buses_are_solved_for_again_while_the_others_stay(problem):
+    system, changed, free = problem.system, np.arange(30, 50), np.arange(BUSES) % 3 == 0
+    state, trust, columns = problem.solve(problem.trust)[0], problem.trust.copy(), np.tile(free, 2)
+    trust[changed] = 0.7
+    adjusted = system.adjusted(free, changed, trust[changed])
+    problem.z = problem.z - problem.h[..., ~columns] @ state[~columns]
+    problem.h = problem.h[..., columns]
+    state[columns], covariance = problem.solve(trust)
+    assert adjusted.voltage_pu == pytest.approx(state[:BUSES] + 1j * state[BUSES:])
+    assert adjusted.sigma_pu[free] ** 2 == pytest.approx(np.diag(covariance).reshape(2, -1).sum(0))
+    factor = changed[system.around(free)[0][changed]][0]
+    others, covariance = problem.solve(trust * (np.arange(FACTORS) != factor))
+    miss = problem.z[factor] - problem.h[factor] @ others
+    spread = np.eye(2) + problem.h[factor] @ covariance @ problem.h[factor].T
+    assert adjusted.chi_square[factor] == pytest.approx(miss @ np.linalg.solve(spread, miss))
 
 
 def test_a_solution_that_was_kept_comes_back(problem):

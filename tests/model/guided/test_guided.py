@@ -12,7 +12,7 @@ from gridtwin.errors import InputError
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.estimator import EstimatorOptions
 from gridtwin.model.graph.factor_graph import FactorGraph
-from gridtwin.model.guided import estimator
+from gridtwin.model.guided import estimator, network
 from gridtwin.model.guided.estimator import GuidedEstimator
 from gridtwin.model.guided.features import FEATURES
 from gridtwin.model.guided.kernel import CompiledJudge
@@ -52,7 +52,8 @@ def test_a_batch_in_torch_answers_as_single_snapshots_on_the_cpu(ieee30, device,
             batches.append(len(questions))
             return super().__call__(questions)
 
-    monkeypatch.setattr(estimator, "_make_judge", lambda *given: Counting(*given[:2], device))
+    monkeypatch.setattr(estimator, "choose_device", lambda *_: "through torch")
+    monkeypatch.setattr(network, "TorchJudge", lambda *given: Counting(*given[:2], device))
     states = GuidedEstimator(ieee30).estimate_batch(snapshots)
     assert np.median(batches) == TorchJudge.batch
     for snapshot, state in zip(snapshots, states, strict=True):

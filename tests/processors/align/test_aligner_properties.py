@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from streams import SLOT, at_ms, counts_of, frames, snapshots_of
@@ -28,11 +29,15 @@ deliveries = st.lists(
     min_size=8,
     max_size=40,
 )
+bundled_or_not = pytest.mark.parametrize("span_ms", [0, 60])
 
 
-def log_of(fleet, drawn):
+def log_of(fleet, drawn, span_ms):
     """The records of two publishers in time order, and how many frames they hold."""
-    publishers = [Publisher(fleet, "run", number, 1, 50_000_000) for number in (1, 2)]
+    publishers = [
+        Publisher(fleet, "run", number, 1, 50_000_000, bundle_ns=span_ms * 10**6)
+        for number in (1, 2)
+    ]
     log, sent = [], 0
     for step, delay_ms, pmus, shift, who in sorted(drawn, key=lambda d: d[0] * 50 / 3 + d[1]):
         if shift == "garbage":
@@ -44,7 +49,7 @@ def log_of(fleet, drawn):
             arrival = Arrival(at_ms(step * 50 / 3 + delay_ms), parts if index == who else ())
             log += [record.value for record in publisher.publish(arrival)]
         sent += len(pmus)
-    return log, sent
+    return log + [one.value for each in publishers for one in each.finish() if span_ms], sent
 
 
 def run(aligner, log):
@@ -57,9 +62,12 @@ def run(aligner, log):
     return events + [(event, safe) for event in aligner.finish()]
 
 
+@bundled_or_not
 @given(deliveries, st.booleans(), st.sampled_from([2, 4096]))
-def test_every_frame_has_one_fate_and_every_slot_one_snapshot(ieee30, drawn, in_order, max_open):
-    log, sent = log_of(ieee30, drawn)
+def test_every_frame_has_one_fate_and_every_slot_one_snapshot(
+    ieee30, span_ms, drawn, in_order, max_open
+):
+    log, sent = log_of(ieee30, drawn, span_ms)
     aligner = Aligner(ieee30, AlignerSettings(max_open=max_open), in_order=in_order)
     events = [event for event, _ in run(aligner, log)]
     slots = [snapshot.slot for snapshot in snapshots_of(events)]
@@ -69,10 +77,11 @@ def test_every_frame_has_one_fate_and_every_slot_one_snapshot(ieee30, drawn, in_
     assert aligner.safe_offset == len(log)
 
 
+@bundled_or_not
 @settings(max_examples=40)
 @given(deliveries, st.booleans(), st.booleans())
-def test_a_takeover_after_any_receipt_changes_no_total(ieee30, drawn, in_order, commits):
-    log, sent = log_of(ieee30, drawn)
+def test_a_takeover_after_any_receipt_changes_no_total(ieee30, span_ms, drawn, in_order, commits):
+    log, sent = log_of(ieee30, drawn, span_ms)
     rules = AlignerSettings()
     first = run(Aligner(ieee30, rules, in_order=in_order), log)
     closed = [(event, safe) for event, safe in first if isinstance(event, Closed)]
@@ -101,10 +110,11 @@ def test_a_takeover_keeps_a_slot_that_was_open_for_longer_than_slots_are_remembe
     assert counts_of(events) == {"used": 3999, "late": 0, "duplicate": 0, "rejected": 0}
 
 
+@bundled_or_not
 @settings(max_examples=40)
 @given(deliveries)
-def test_a_takeover_makes_no_snapshot_from_fewer_frames(ieee30, drawn):
-    log, _ = log_of(ieee30, [(*d[:3], 0, d[4]) for d in drawn])
+def test_a_takeover_makes_no_snapshot_from_fewer_frames(ieee30, span_ms, drawn):
+    log, _ = log_of(ieee30, [(*d[:3], 0, d[4]) for d in drawn], span_ms)
     rules = AlignerSettings()
     closed = [event for event, _ in run(Aligner(ieee30, rules), log) if isinstance(event, Closed)]
     for cut in range(len(closed)):

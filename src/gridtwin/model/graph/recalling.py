@@ -137,7 +137,7 @@ def _solve_near(
     solved = system.adjusted(free, rows, np.ones(len(rows)))
     if solved and (misfit := solved.chi_square[rows] > graph.threshold).any():
         doubtful = misfit.mean() > MOST_MISFITS
-        solved = None if doubtful else system.adjusted(free, rows, 1.0 * ~misfit)
+        solved = None if doubtful else system.adjusted(free, rows, np.where(misfit, 0.0, 1.0))
     if solved is None:
         return None
     # The buses that stayed were taken as exact, but pass their common error on.

@@ -1,0 +1,87 @@
+"""On a large grid, a snapshot costs one factorisation and no accuracy."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from grids import samples
+
+from gridtwin.arrays import no_rows
+from gridtwin.model.algebra.least_squares import LeastSquares
+from gridtwin.model.graph import recalling
+from gridtwin.model.graph.factor_graph import FactorGraph
+from gridtwin.model.guided import estimator
+from gridtwin.model.guided.estimator import GuidedEstimator
+from gridtwin.model.guided.features import FEATURES
+from gridtwin.model.guided.kernel import CompiledJudge
+from gridtwin.model.guided.patches import Patches
+from gridtwin.model.guided.weights import SHIPPED, load_model
+from gridtwin.phasors.estimates import Status, mean_squared_error
+from gridtwin.phasors.live_model import LiveModel, Recent
+
+
+@pytest.fixture(scope="module")
+def large(fleet_of):
+    fleet = fleet_of("activsg2000")
+    return GuidedEstimator(fleet), samples(fleet, 15, outliers=0.002, lost=0.01)
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    calls, solve = [], LeastSquares.solve
+    monkeypatch.setattr(LeastSquares, "solve", lambda *given: calls.append(1) or solve(*given))
+    return calls
+
+
+def test_a_few_outliers_cost_no_second_factorisation_and_no_accuracy(large, solves, monkeypatch):
+    local, drawn = large
+    monkeypatch.setattr(estimator, "LARGE_FACTORS", np.inf)
+    figures = []
+    for guided in (local, GuidedEstimator(local.fleet)):
+        rows = []
+        for sample in drawn:
+            solves.clear()
+            voltage_pu = guided.estimate(sample.snapshot).voltage_pu
+            rows.append((len(solves), mean_squared_error(voltage_pu, sample.truth.voltage_pu)))
+        figures.append(np.median(rows, axis=0))
+    (few, error), (many, error_of_rounds) = figures
+    assert few == 1 and many >= 3
+    assert error < 1.1 * error_of_rounds
+
+
+def test_gaps_are_filled_from_the_recent_state_by_their_surroundings_alone(
+    large, solves, monkeypatch
+):
+    guided, drawn = large
+
+    def run(with_model):
+        errors, counts = [], []
+        for sample in drawn:
+            truth = sample.truth.voltage_pu
+            injected = guided.fleet.network.injections(truth)
+            recent = Recent(sample.snapshot.slot, truth, np.zeros(len(truth)), injected, no_rows())
+            model = LiveModel("run", 0, recent=recent) if with_model else None
+            solves.clear()
+            state = guided.estimate(replace(sample.snapshot, model=model))
+            gaps = state.status == Status.INFERRED
+            errors += zip(abs(state.voltage_pu - truth)[gaps], state.sigma_pu[gaps], strict=True)
+            counts.append(len(solves))
+        error, sigma = np.transpose(errors)
+        return np.sqrt(np.mean(error**2)), np.mean(error > 3 * sigma), np.median(counts)
+
+    (by_the_case, _, _), (near, overconfident, count) = run(False), run(True)
+    monkeypatch.setattr(recalling, "LARGE_FACTORS", np.inf)
+    whole, _, whole_count = run(True)
+    assert near < min(by_the_case / 3, 2 * whole) and overconfident < 0.02
+    assert count == 1 < whole_count
+
+
+def test_a_patch_that_covers_the_graph_is_judged_as_the_whole(fleet_of):
+    graph, rng = FactorGraph(fleet_of("ieee118")), np.random.default_rng(0)
+    judge, size = CompiledJudge(graph, load_model(SHIPPED)), len(graph.own_bus)
+    question = rng.random((FEATURES, size), np.float32), rng.random(size) > 0.2
+    patches = Patches(graph)
+    assert 1 < len(patches.around(np.array([5])).factors) < size / 4
+    np.testing.assert_allclose(
+        judge.answer(patches.around(np.arange(size)), *question), judge([question])[0], atol=1e-5
+    )
