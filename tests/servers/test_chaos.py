@@ -89,7 +89,8 @@ def test_everything_is_killed_in_turn_under_a_fast_stream(own_bed, own_kafka, ow
     bed.store.close()
     bed.store = InfluxStore(bed.fleet, bed.settings.influx, bed.settings.storage, time.time_ns)
     workers = [bed.start("process", rate, "--estimator=wls") for _ in range(2)]
-    writer, producer = bed.start("write", rate), bed.start("produce", rate)
+    writer = bed.start("write", rate)
+    producer = bed.start("produce", rate, GRIDTWIN_KAFKA_BUNDLE="true")
     bed.wait_until_stored(1000)
 
     for server in (own_kafka, own_influx):

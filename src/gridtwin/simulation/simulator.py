@@ -116,10 +116,17 @@ class Simulator:
     def step(self) -> Step:
         (sent,) = self.send(1)
         snapshot, state = self._reception.snapshot(sent.truth.slot, sent.deliveries), sent.state
-        faults = {"faulted_branches": state.faulted_branches, "faulted_buses": state.faulted_buses}
-        bad = sent.bad & np.isfinite(snapshot.phasors)
-        plant = state.trouble, state.frozen
-        return Step(snapshot, sent.truth, bad, sent.deliveries, *plant, slow=sent.slow, **faults)
+        return Step(
+            snapshot,
+            sent.truth,
+            sent.bad & np.isfinite(snapshot.phasors),
+            sent.deliveries,
+            state.trouble,
+            state.frozen,
+            slow=sent.slow,
+            faulted_branches=state.faulted_branches,
+            faulted_buses=state.faulted_buses,
+        )
 
     def send(self, slots: int) -> list[Sent]:
         """The next slots for a stream, which makes its own snapshots. They are those of `step`."""
