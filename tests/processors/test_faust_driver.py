@@ -1,6 +1,7 @@
 import asyncio
 import hashlib
 import inspect
+import itertools
 from types import SimpleNamespace
 
 import faust
@@ -97,3 +98,27 @@ def test_what_is_safe_is_committed_although_faust_never_delivered_it(tmp_path):
 
     with_consumer(tmp_path, job, safe={0: 40, 3: 7})
     assert committed == [{TP("frames", 0): 40}]
+
+
+def test_a_rebalance_drops_the_fetch_that_waits_for_room_and_fetching_goes_on(tmp_path):
+    numbers = itertools.count(1)
+
+    async def getmany(timeout):
+        yield TP("frames", 0), next(numbers)
+
+    async def job(consumer):
+        channel = consumer.app.channel(maxsize=1)
+        consumer.getmany, consumer.transport.deliver = getmany, channel.put
+        fetches = aiter(channel)
+        draining = asyncio.create_task(consumer._drain_messages(SimpleNamespace(should_stop=False)))
+        await asyncio.sleep(0.01)
+        consumer.app.flow_control.clear()
+        await asyncio.sleep(0.01)
+        assert not draining.done()
+        assert await anext(fetches) == [3]
+
+        draining.cancel()
+        await asyncio.wait([draining])
+        assert draining.cancelled()
+
+    with_consumer(tmp_path, job)

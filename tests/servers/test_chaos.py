@@ -83,6 +83,28 @@ def test_overload_is_a_backlog_in_kafka_and_not_in_memory(bed, tmp_path):
     assert report["estimates"] == len(bed.slots_with_a_frame())
 
 
+def test_a_worker_that_is_behind_lives_through_rebalances(bed, tmp_path):
+    (tmp_path / "mine.py").write_text(THROTTLED)
+    (tmp_path / "slow").touch()
+    flag = "--estimator=mine:Throttled"
+    behind = bed.start("process", flag, PYTHONPATH=str(tmp_path)).wait_for("Processing partitions")
+    producer = bed.start("produce")
+    behind.wait_for("behind the frames")
+
+    joiner = bed.start("process", flag, PYTHONPATH=str(tmp_path)).wait_for("Processing partitions")
+    behind.wait_for("Processing partitions", 2)
+    reports = [joiner.stop()]
+    behind.wait_for("Processing partitions", 3)
+    sent = producer.stop()["frames"]["sent"]
+    (tmp_path / "slow").unlink()
+    with closing(Backlogs(bed.settings.kafka, 4, NEVER)) as backlogs:
+        wait_until(lambda: backlogs.of("process", "frames") == 0)
+
+    reports.append(behind.stop())
+    assert sum(sum(report["frames"].values()) for report in reports) == sent
+    assert sum(report["estimates"] for report in reports) == len(bed.slots_with_a_frame())
+
+
 def test_everything_is_killed_in_turn_under_a_fast_stream(own_bed, own_kafka, own_influx):
     bed, rate = own_bed, "--rate=240"
     bed.fleet = replace(bed.fleet, rate_hz=240)

@@ -34,6 +34,15 @@ class _Thread(aiokafka.AIOKafkaConsumerThread):  # type: ignore[misc]
         return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(fetch, self.thread_loop))
 
 
+async def _offer(delivery: Awaitable[None]) -> None:
+    """A rebalance cancels a delivery that waits for room. Its records are then fetched again."""
+    try:
+        await delivery
+    except asyncio.CancelledError:
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise
+
+
 class _Consumer(aiokafka.Consumer):  # type: ignore[misc]
     logger = _log
 
@@ -41,7 +50,7 @@ class _Consumer(aiokafka.Consumer):  # type: ignore[misc]
         try:
             while not (self.should_stop or fetcher.should_stop):
                 messages = [message async for _, message in self.getmany(timeout=1.0)]
-                await (self.transport.deliver(messages) if messages else asyncio.sleep(0))
+                await (_offer(self.transport.deliver(messages)) if messages else asyncio.sleep(0))
         except self.consumer_stopped_errors:
             if not self.app.should_stop:
                 raise
