@@ -33,6 +33,22 @@ class Throttled(WlsEstimator):
         return super().estimate(snapshot)
 """
 
+WITHOUT_METADATA = """\
+import pathlib
+from aiokafka.client import AIOKafkaClient
+from gridtwin.model.classical.wls import WlsEstimator
+
+update = AIOKafkaClient._metadata_update
+
+async def update_unless_away(*arguments):
+    return not pathlib.Path(__file__).with_name("away").exists() and await update(*arguments)
+
+AIOKafkaClient._metadata_update = update_unless_away
+
+class Plain(WlsEstimator):
+    pass
+"""
+
 
 def resident_mb(service):
     return psutil.Process(service.process.pid).memory_info().rss / 1e6
@@ -103,6 +119,15 @@ def test_a_worker_that_is_behind_lives_through_rebalances(bed, tmp_path):
     reports.append(behind.stop())
     assert sum(sum(report["frames"].values()) for report in reports) == sent
     assert sum(report["estimates"] for report in reports) == len(bed.slots_with_a_frame())
+
+
+def test_a_worker_whose_broker_was_away_when_it_subscribed_gets_the_partitions(bed, tmp_path):
+    (tmp_path / "mine.py").write_text(WITHOUT_METADATA)
+    (tmp_path / "away").touch()
+    worker = bed.start("process", "--estimator=mine:Plain", PYTHONPATH=str(tmp_path))
+    worker.wait_for("Processing partitions [] of 4")
+    (tmp_path / "away").unlink()
+    assert wait_until(lambda: "Processing partitions [0, 1, 2, 3]" in worker.log, 30)
 
 
 def test_everything_is_killed_in_turn_under_a_fast_stream(own_bed, own_kafka, own_influx):

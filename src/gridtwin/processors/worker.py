@@ -109,6 +109,8 @@ class Worker:
             broker_session_timeout=SESSION_TIMEOUT_S,
             broker_heartbeat_interval=1,
             broker_commit_interval=0.5,
+            # A leader that missed the topic's metadata assigns nothing until it next asks.
+            consumer_metadata_max_age_ms=5000,
             # Past this Faust idles for ever without a word, so _watch does the job instead.
             broker_max_poll_interval=1e6,
         )
