@@ -10,6 +10,7 @@ from gridtwin.arrays import no_rows
 from gridtwin.model.algebra.least_squares import LeastSquares
 from gridtwin.model.graph import recalling
 from gridtwin.model.graph.factor_graph import FactorGraph
+from gridtwin.model.graph.profile import Profile
 from gridtwin.model.guided import estimator
 from gridtwin.model.guided.estimator import GuidedEstimator
 from gridtwin.model.guided.features import FEATURES
@@ -47,6 +48,27 @@ def test_a_few_outliers_cost_no_second_factorisation_and_no_accuracy(large, solv
     (few, error), (many, error_of_rounds) = figures
     assert few == 1 and many >= 3
     assert error < 1.1 * error_of_rounds
+
+
+@pytest.mark.parametrize(("ratio", "amended"), [(1.0, True), (0.5, False)])
+def test_the_sign_of_a_short_circuit_costs_the_rounds_only_with_a_sag(
+    large, solves, monkeypatch, ratio, amended
+):
+    guided, drawn = large
+    guess = Profile.guess
+
+    def with_a_short(profile, readings):
+        found = guess(profile, readings)
+        found.testimony.shorted[700], found.ratio[700] = True, ratio
+        return found
+
+    monkeypatch.setattr(Profile, "guess", with_a_short)
+    counts = []
+    for sample in drawn[:5]:
+        solves.clear()
+        guided.estimate(sample.snapshot)
+        counts.append(len(solves))
+    assert (np.median(counts) == 1) == amended
 
 
 def test_gaps_are_filled_from_the_recent_state_by_their_surroundings_alone(

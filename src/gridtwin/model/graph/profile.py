@@ -279,13 +279,15 @@ def _doubt_strays(
 ) -> None:
     """Contradict each voltage that is far from those around it, with nothing to vouch for it and
     no fault current beside it. Once believed, it would widen the very priors that can refute it."""
+    beside_fault = np.zeros(len(used), np.bool_)
+    for bus, voltage in enumerate(testimony.voltage_pu):
+        k = testimony.witnesses[bus, 0]
+        if k >= 0 and testimony.bound[k] == np.inf and abs(voltage - phasor[k]) >= LAWLESS_PU:
+            beside_fault[k] = True
     for source, k in enumerate(channels):
         unvouched = used[k] and testimony.bound[k] == np.inf
         if unvouched and abs(abs(phasor[k]) - abs(first[buses[source]])) > STRAY_PU:
-            stray = True
-            for bus, voltage in enumerate(testimony.voltage_pu):
-                stray &= testimony.witnesses[bus, 0] != k or abs(voltage - phasor[k]) < LAWLESS_PU
-            testimony.contradicted[k] |= stray
+            testimony.contradicted[k] |= not beside_fault[k]
 
 
 @compiled

@@ -32,6 +32,9 @@ USUAL_TRUST = 0.5, 0.72, 0.93
 """The network's median for a sound voltage, current and prior. Those not in doubt are given it."""
 MOST_MISFITS = 0.04
 """Of the factors. With more, the surroundings of the doubts are most of the grid."""
+SAG = 0.9
+"""Of the usual voltage. Among thousands of outliers, some two always mimic a short circuit's
+currents, but without its sag."""
 CLEAR_LEAD = 14.0
 """In chi-square, over every rival: a likelihood ratio of a thousand."""
 SUSPECT_CHI_SQUARE = 9.0
@@ -58,7 +61,8 @@ class Doubts:
         graph, guess = self._graph, problem.guess
         if not self._rehearsed:
             self._rehearse(judge, problem)
-        if guess.voltage_scatter > SETPOINT_SIGMA_PU or guess.testimony.shorted.any():
+        sagging = guess.ratio[guess.testimony.shorted] < SAG * guess.voltage_level
+        if guess.voltage_scatter > SETPOINT_SIGMA_PU or sagging.any():
             return (yield from decide(graph, self._features, problem))
         trust, fit = self._first_solve(problem)
         if np.count_nonzero(self._misfits(trust, fit)) > MOST_MISFITS * len(trust):
@@ -81,7 +85,7 @@ class Doubts:
     def _first_solve(self, problem: Problem) -> tuple[FloatArray, Fit]:
         graph = self._graph
         believed = graph.uncontradicted(problem)
-        waiting = np.flatnonzero(problem.present & ~believed)
+        waiting = np.flatnonzero((problem.present & ~believed)[: self._channels])
         if len(waiting) > graph.system.most_amendments:
             # Too many to take back one by one. Of twins that differ, the nearer is likely right.
             graph.system.solve(self._usual * believed)
