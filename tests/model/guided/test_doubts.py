@@ -50,16 +50,18 @@ def test_a_few_outliers_cost_no_second_factorisation_and_no_accuracy(large, solv
     assert error < 1.1 * error_of_rounds
 
 
-@pytest.mark.parametrize(("ratio", "amended"), [(1.0, True), (0.5, False)])
-def test_the_sign_of_a_short_circuit_costs_the_rounds_only_with_a_sag(
-    large, solves, monkeypatch, ratio, amended
+@pytest.mark.parametrize(
+    ("buses", "ratio", "amended"), [([700], 1.0, True), ([700], 0.5, False), ([7, 700], 1.0, False)]
+)
+def test_signs_of_a_short_circuit_cost_the_rounds_unless_they_are_rare_and_nothing_sags(
+    large, solves, monkeypatch, buses, ratio, amended
 ):
     guided, drawn = large
     guess = Profile.guess
 
     def with_a_short(profile, readings):
         found = guess(profile, readings)
-        found.testimony.shorted[700], found.ratio[700] = True, ratio
+        found.testimony.shorted[buses], found.ratio[buses] = True, ratio
         return found
 
     monkeypatch.setattr(Profile, "guess", with_a_short)

@@ -14,6 +14,7 @@ from gridtwin.model.graph.factor_graph import FactorGraph, Problem
 from gridtwin.model.graph.misfits import explain_misfits
 from gridtwin.model.graph.outages import open_measured
 from gridtwin.model.graph.priors import SETPOINT_SIGMA_PU, PriorKind
+from gridtwin.model.graph.profile import Guess
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.kernel import CompiledJudge
 from gridtwin.model.guided.patches import Patches
@@ -33,8 +34,9 @@ USUAL_TRUST = 0.5, 0.72, 0.93
 MOST_MISFITS = 0.04
 """Of the factors. With more, the surroundings of the doubts are most of the grid."""
 SAG = 0.9
-"""Of the usual voltage. Among thousands of outliers, some two always mimic a short circuit's
-currents, but without its sag."""
+"""Of the usual voltage. Two outliers may mimic a short circuit's currents, but not its sag."""
+MOST_MIMICS = 0.0005
+"""Of the buses. The rounds judge such a pair better, but a vast grid has one in every snapshot."""
 CLEAR_LEAD = 14.0
 """In chi-square, over every rival: a likelihood ratio of a thousand."""
 SUSPECT_CHI_SQUARE = 9.0
@@ -61,13 +63,14 @@ class Doubts:
         graph, guess = self._graph, problem.guess
         if not self._rehearsed:
             self._rehearse(judge, problem)
-        sagging = guess.ratio[guess.testimony.shorted] < SAG * guess.voltage_level
-        if guess.voltage_scatter > SETPOINT_SIGMA_PU or sagging.any():
+        if _is_disturbed(guess):
             return (yield from decide(graph, self._features, problem))
-        trust, fit = self._first_solve(problem)
+        unfaulted = guess.testimony._replace(shorted=np.zeros_like(guess.testimony.shorted))
+        calm = problem._replace(guess=guess._replace(testimony=unfaulted))
+        trust, fit = self._first_solve(calm)
         if np.count_nonzero(self._misfits(trust, fit)) > MOST_MISFITS * len(trust):
             return (yield from decide(graph, self._features, problem))
-        problem, trust, fit = self._explain(problem, *self._sift(problem, trust, fit))
+        problem, trust, fit = self._explain(calm, *self._sift(calm, trust, fit))
         belief = Belief(trust > 0, trust)
         if len(doubts := self._doubts(problem, belief.believed, fit)):
             belief, fit = self._ask(judge, problem, belief, fit, doubts)
@@ -85,7 +88,7 @@ class Doubts:
     def _first_solve(self, problem: Problem) -> tuple[FloatArray, Fit]:
         graph = self._graph
         believed = graph.uncontradicted(problem)
-        waiting = np.flatnonzero((problem.present & ~believed)[: self._channels])
+        waiting = np.flatnonzero(problem.present & ~believed)
         if len(waiting) > graph.system.most_amendments:
             # Too many to take back one by one. Of twins that differ, the nearer is likely right.
             graph.system.solve(self._usual * believed)
@@ -174,3 +177,12 @@ class Doubts:
             misfits = np.flatnonzero(believed & (fit.chi_square > graph.threshold))
             doubts = np.append(rows[worthy], misfits)
         return Belief(believed, trust, log_odds), fit
+
+
+def _is_disturbed(guess: Guess) -> bool:
+    shorted = guess.testimony.shorted
+    return bool(
+        guess.voltage_scatter > SETPOINT_SIGMA_PU
+        or np.count_nonzero(shorted) > MOST_MIMICS * len(shorted)
+        or (guess.ratio[shorted] < SAG * guess.voltage_level).any()
+    )
