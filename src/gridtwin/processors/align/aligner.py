@@ -162,10 +162,13 @@ class Aligner:
                 run_state.closed.add(past.slot, used, 0)
                 run_state.frontier.advance(past.slot, past.first_arrival_ns, int(used.sum()))
 
-    def _arrive(self, sender: Sender, broker_ns: int) -> None:
-        """Waits that ended before a record arrived end before it is read."""
+    def _hear(self, sender: Sender, broker_ns: int) -> None:
         self._stamp_ns = sender.stamp_ns or broker_ns
         self._clock.hear(sender.publisher, self._stamp_ns)
+
+    def _arrive(self, sender: Sender, broker_ns: int) -> None:
+        """Waits that ended before a record arrived end before it is read."""
+        self._hear(sender, broker_ns)
         self._settle()
 
     def _take_bundle(self, offset: int, broker_ns: int, bundle: Bundle, data: bytes) -> None:
@@ -185,8 +188,7 @@ class Aligner:
             self._reject(offset, data, reason)
         for given_up in bundle.given_up if self._settings.wait_ms is None else ():
             self._give_up(sender.run, given_up)
-        self._stamp_ns = sender.stamp_ns or broker_ns
-        self._clock.hear(sender.publisher, self._stamp_ns)
+        self._hear(sender, broker_ns)
 
     def _give_up(self, run: str, given_up: GivenUp) -> None:
         if pending := self._pending.get((run, given_up.slot)):
