@@ -9,6 +9,7 @@ import pytest
 from aiokafka import AIOKafkaConsumer
 from faust.transport.drivers import aiokafka
 from faust.types import TP
+from mode.threads import ServiceThread
 
 from gridtwin.processors import faust_driver
 from gridtwin.processors.faust_driver import Transport
@@ -20,6 +21,9 @@ PINNED = {
     "_new_consumer_thread": "0870ec53dea7",
     "_create_worker_consumer": "c2701bfc3e6f",
     "getmany": "26fc5fc9f3b6",
+    "_gather_remaining_tasks": "6f65b92dd101",
+    "_serve": "67809eae0957",
+    "start": "f11841038a03",
 }
 
 
@@ -38,11 +42,17 @@ def replaced_sources():
         (faust_driver._Consumer, aiokafka.Consumer),
         (faust_driver._Thread, aiokafka.AIOKafkaConsumerThread),
     )
-    return {
-        name: hashlib.sha256(inspect.getsource(getattr(theirs, name)).encode()).hexdigest()[:12]
+    methods = [
+        getattr(theirs, name)
         for ours, theirs in pairs
         for name, member in vars(ours).items()
         if inspect.isfunction(member)
+    ]
+    # What the consumer's own thread would have run, and what starts that thread.
+    methods += [ServiceThread._serve, ServiceThread.start]
+    return {
+        method.__name__: hashlib.sha256(inspect.getsource(method).encode()).hexdigest()[:12]
+        for method in methods
     }
 
 

@@ -1,9 +1,10 @@
 """Faust's aiokafka driver, made to deliver by the fetch and to commit what the worker calls safe.
 
 Faust starts four tasks for every record, in case a rebalance finds it blocked, and as many for
-every fetch, to pass it through a queue to the consumer's thread. It also commits only an unbroken
-run of acknowledged records, so one that it dropped in a rebalance, and that the worker fetched for
-itself, would hold the commit back for good.
+every fetch, to pass it through a queue to the consumer's thread. That thread guards against agents
+that block the event loop, which the worker's never does. Faust also commits only an unbroken run of
+acknowledged records, so one that it dropped in a rebalance, and that the worker fetched for itself,
+would hold the commit back for good.
 
 Each method here replaces one of Faust's own. A test pins their sources.
 """
@@ -20,6 +21,19 @@ _FETCH_WAIT_MS = 100
 """A fetch leaves out partitions whose last records are still unread, which then wait this long."""
 
 
+class _OnTheLoop:
+    """Stands in for the consumer's thread."""
+
+    def __init__(self, service: Any) -> None:
+        self._service = service
+
+    def start(self) -> None:
+        self._task = asyncio.create_task(self._service._serve())
+
+    def stop(self) -> None:
+        """The service has been waited for."""
+
+
 class _Thread(aiokafka.AIOKafkaConsumerThread):  # type: ignore[misc]
     logger = _log
 
@@ -30,8 +44,10 @@ class _Thread(aiokafka.AIOKafkaConsumerThread):  # type: ignore[misc]
         return consumer
 
     async def getmany(self, active_partitions: Any, timeout: float) -> Any:
-        fetch = self._fetch_records(self._ensure_consumer(), active_partitions, timeout)
-        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(fetch, self.thread_loop))
+        return await self._fetch_records(self._ensure_consumer(), active_partitions, timeout)
+
+    async def _gather_remaining_tasks(self) -> None:
+        """It would cancel every task of the loop."""
 
 
 async def _offer(delivery: Awaitable[None]) -> None:
@@ -65,7 +81,8 @@ class _Consumer(aiokafka.Consumer):  # type: ignore[misc]
         return {tp: offset for tp, offset in offsets.items() if self._should_commit(tp, offset)}
 
     def _new_consumer_thread(self) -> _Thread:
-        return _Thread(self, loop=self.loop, beacon=self.beacon)
+        loop = self.loop
+        return _Thread(self, loop=loop, thread_loop=loop, Worker=_OnTheLoop, beacon=self.beacon)
 
 
 class Transport(aiokafka.Transport):  # type: ignore[misc]

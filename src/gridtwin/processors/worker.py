@@ -10,10 +10,9 @@ import tempfile
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from typing import Any, TypeVar
+from collections.abc import Iterator, Mapping
+from contextlib import closing, suppress
+from typing import Any
 
 import faust
 from aiokafka.errors import KafkaError
@@ -21,13 +20,14 @@ from mode import CrashingSupervisor
 
 from gridtwin.errors import GridtwinError
 from gridtwin.processors.faust_driver import Transport
+from gridtwin.processors.jobs import Jobs
 from gridtwin.processors.shard import SERVICE, Shard
 from gridtwin.transport.broker import BrokerAwayError, TopicReplacedError
 from gridtwin.transport.reader import SESSION_TIMEOUT_S, PartitionReader, Record
 from gridtwin.transport.settings import KafkaSettings
 
 _JOB_S = 0.25
-"""No commit is made, and nothing else is asked of the shard, during a job."""
+"""No offset becomes safe while the shard reads records, so it reads for this long at a time."""
 _LOOK_S = 0.25
 _PROBE_S = 0.1
 """Longer than the gap between ticks at the default wait, so a healthy stream is not probed."""
@@ -35,7 +35,6 @@ _SURVEY_S = 1.0
 _STUCK_S = 60.0
 _MARKERS = 16
 """So few undelivered offsets at a partition's end may be transaction markers, not records."""
-_Value = TypeVar("_Value")
 
 
 class Worker:
@@ -48,14 +47,10 @@ class Worker:
         self._shard = shard
         self._probe = probe
         self._stop = stop
-        self._thread = ThreadPoolExecutor(1, "estimate")
+        self._jobs = Jobs()
         self._queue: deque[Record] = deque()
         self._safe: dict[int, int] = {}
         self._owned: set[int] = set()
-        self._to_assign: set[int] | None = None
-        self._work = asyncio.Event()
-        self._room = asyncio.Event()
-        self._busy = asyncio.Lock()
         self._job_started_s: float | None = None
 
     @property
@@ -67,12 +62,13 @@ class Worker:
 
     def run(self) -> None:
         """Work until told to stop, or until TopicReplacedError or BrokerAwayError."""
-        with tempfile.TemporaryDirectory() as datadir, self._thread:
+        with tempfile.TemporaryDirectory() as datadir, closing(self._jobs):
             asyncio.run(self._serve(datadir))
 
     async def _serve(self, datadir: str) -> None:
         app = self._build_app(datadir)
-        tasks = [asyncio.create_task(job) for job in (self._pump(), self._watch(), _host(app))]
+        failure = asyncio.wrap_future(self._jobs.failure)
+        tasks = [failure, asyncio.create_task(self._watch()), asyncio.create_task(_host(app))]
         try:
             while not self._stop.is_set():
                 done, _ = await asyncio.wait(
@@ -81,6 +77,8 @@ class Worker:
                 for task in done:
                     task.result()
             await self._on_revoked()
+            if failure.done():
+                failure.result()
         except (TopicReplacedError, BrokerAwayError):
             raise
         except BaseException:
@@ -89,6 +87,7 @@ class Worker:
             raise
         finally:
             self._shard.leaving.set()
+            self._queue.clear()
             for task in tasks:
                 task.cancel()
             await asyncio.wait([asyncio.create_task(app.stop())], timeout=SESSION_TIMEOUT_S)
@@ -123,11 +122,8 @@ class Worker:
         async def enqueue(stream: Any) -> None:
             async for messages in stream:
                 self._queue.extend(_record_of(m) for m in messages if m.partition in self._owned)
-                self._work.set()
                 # A worker that is behind fetches less often, and more at a time.
-                while self._queue:
-                    self._room.clear()
-                    await self._room.wait()
+                await self._jobs.add_paced(self._process)
 
         app.agent(fetches, name="frames", supervisor_strategy=CrashingSupervisor)(enqueue)
         app.on_partitions_revoked.connect(self._on_revoked)
@@ -136,36 +132,23 @@ class Worker:
 
     async def _on_assigned(self, _app: Any, assigned: set[Any], **_: object) -> None:
         self._owned = {place.partition for place in assigned}
-        self._to_assign = self._owned
         self._safe.clear()
-        self._work.set()
+        self._jobs.add(self._shard.assign, self._owned)
 
     async def _on_revoked(self, *_: object, **__: object) -> None:
         """The group waits for this, so the next owner finds every result that was made here."""
-        self._owned, self._to_assign = set(), None
+        self._owned = set()
         self._shard.leaving.set()
         self._queue.clear()
-        self._room.set()
-        async with self._busy:
-            self._safe.update(await self._off_loop(self._shard.release))
-            self._shard.leaving.clear()
+        await self._jobs.finish(lambda: self._safe.update(self._shard.release()))
+        self._shard.leaving.clear()
 
-    async def _pump(self) -> None:
+    def _process(self) -> None:
         """Whatever gathers while one batch is estimated is the next batch."""
-        while True:
-            await self._work.wait()
-            self._work.clear()
-            async with self._busy:
-                if self._to_assign is not None:
-                    partitions, self._to_assign = self._to_assign, None
-                    await self._off_loop(self._shard.assign, partitions)
-                self._job_started_s = time.monotonic()
-                records = self._queued(self._job_started_s + _JOB_S)
-                self._safe.update(await self._off_loop(self._shard.process, records))
-                self._job_started_s = None
-            self._room.set()
-            if self._queue:
-                self._work.set()
+        while self._job_started_s is None or self._queue:
+            self._job_started_s = time.monotonic()
+            self._safe.update(self._shard.process(self._queued(self._job_started_s + _JOB_S)))
+        self._job_started_s = None
 
     def _queued(self, until_s: float) -> Iterator[Record]:
         """A revocation empties the queue meanwhile: the next owner reads the rest again."""
@@ -192,11 +175,12 @@ class Worker:
             ends = await asyncio.to_thread(self._probe.ends, "frames", waiting) if waiting else None
             if ends is not None:
                 drained = {partition: ends[partition] for partition in stalled}
-                await self._off_loop(self._shard.note_ends, drained, round(_PROBE_S * 1e9))
+                await self._jobs.finish(self._shard.note_ends, drained, round(_PROBE_S * 1e9))
             if survey:
                 progress = await self._survey(ends or {}, progress)
                 surveyed = time.monotonic()
-            self._work.set()
+            if self._jobs.idle:
+                self._jobs.add(self._process)
 
     async def _survey(
         self, ends: Mapping[int, int], progress: Mapping[int, tuple[int, float]]
@@ -213,16 +197,13 @@ class Worker:
             last, since = progress.get(partition, (None, now))
             standing[partition] = (offset, since if offset == last else now)
             if offset == last and ends[partition] - offset <= _MARKERS:
-                await self._off_loop(self._shard.catch_up, partition, ends[partition])
+                await self._jobs.finish(self._shard.catch_up, partition, ends[partition])
         if standing and now - max(since for _, since in standing.values()) > _STUCK_S:
             raise GridtwinError(
                 f"No record has been read for {_STUCK_S:.0f} s although {self.backlog} wait. "
                 "Start the worker again: it goes on where it stopped."
             )
         return standing
-
-    async def _off_loop(self, job: Callable[..., _Value], *arguments: object) -> _Value:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, job, *arguments)
 
 
 def _record_of(message: Any) -> Record:
