@@ -26,6 +26,7 @@ right-hand side is target[k], and its entries from start[k] on are blocks of H a
 @compiled
 def whiten(
     equations: Equations,
+    pairs: IntArray,
     coefficient: ComplexArray,
     least_variance: FloatArray,
     target: ComplexArray,
@@ -33,9 +34,11 @@ def whiten(
     variance_along: FloatArray,
     variance_across: FloatArray,
 ) -> None:
-    """Turn each factor into two real equations whose errors are independent and of variance 1."""
+    """Turn factors into pairs of real equations whose errors are independent and of variance 1."""
     order, start, _, whitened, whitened_target = equations
-    for k, factor in enumerate(order):
+    for pair in pairs:
+        k = np.uint32(pair)
+        factor = np.uint64(order[k])
         along = 1 / math.sqrt(max(variance_along[factor], least_variance[k]))
         across = 1 / math.sqrt(max(variance_across[factor], least_variance[k]))
         turn = axis[factor].conjugate()

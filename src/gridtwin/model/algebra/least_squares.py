@@ -26,14 +26,12 @@ from gridtwin.model.algebra.equations import (
     residuals_of,
     whiten,
 )
-from gridtwin.model.algebra.pattern import Pattern, Slots
-from gridtwin.model.algebra.regions import Adjusted, adjust, reach
+from gridtwin.model.algebra.pattern import Pattern, Slots, clique_slots
+from gridtwin.model.algebra.regions import Adjusted, Gain, reach, restricted
 
 MAX_REFINEMENTS = 12
 NEGLIGIBLE = 0.05
 """An amendment leaves out the corrections to variances that are under this share of them."""
-Gain = tuple[IntArray, IntArray, IntArray, Slots, FloatArray]
-"""A pattern's start, row, panels and updates, and the matrix on it."""
 
 
 class Factors(NamedTuple):
@@ -67,13 +65,13 @@ class LeastSquares:
         # Factors are kept by their number of buses, so that the kernels' branches are predictable.
         sizes = np.bincount(np.unique(rows * size + buses) // size)
         self._order = np.argsort(sizes, kind="stable")
-        self._rank = np.argsort(self._order)
+        self._rank, self._pairs = np.argsort(self._order), np.arange(len(sizes))
         keys, self._entry = np.unique(
             self._rank[rows] * size + pattern.position[buses], return_inverse=True
         )
         self._start = np.searchsorted(keys // size, np.arange(rows.max() + 2))
         self._position = keys % size
-        self._slots = pattern.clique_slots(self._start, self._position)
+        self._slots = clique_slots(self._start, self._position, pattern.start, pattern.row)
         self._resolution_pu = resolution_pu
         self._coefficient = np.zeros(len(keys), np.complex128)
         self._least_variance = np.zeros(len(self._start) - 1)
@@ -97,9 +95,10 @@ class LeastSquares:
         largest = np.maximum.reduceat(np.abs(self._coefficient), self._start[:-1])
         self._least_variance = (self._resolution_pu * largest) ** 2
 
-    def set_factors(self, factors: Factors) -> None:
-        """Take one snapshot's targets and variances, all finite."""
-        whiten(self._equations, self._coefficient, self._least_variance, *factors)
+    def set_factors(self, factors: Factors, only: IntArray | None = None) -> None:
+        """Take one snapshot's targets and variances, all finite: of all factors, or `only` some."""
+        pairs = self._pairs if only is None else self._rank[only]
+        whiten(self._equations, pairs, self._coefficient, self._least_variance, *factors)
 
     def solve(self, trust: FloatArray, undetermined: BoolArray | None = None) -> None:
         """Factorise and solve with each factor's weight scaled by its trust.
@@ -189,17 +188,25 @@ class LeastSquares:
         factors, reached = reach(self._equations, self._workspace[:2], placed)
         return factors, reached[position]
 
-    def adjusted(self, free: BoolArray, factors: IntArray, trust: FloatArray) -> Adjusted | None:
+    def adjusted(self, free: BoolArray, factors: IntArray, trust: FloatArray) -> Adjusted:
         """The last solution with only the free buses moved, to fit today's factors and these new
-        trusts in some of them. None if too many of the buses hang together."""
+        trusts in some of them."""
         position, placed, trusts = self._pattern.position, np.empty_like(free), self._trust.copy()
         placed[position], trusts[factors] = free, trust
-        solution, variance = self._solution.copy(), np.zeros(len(free))
-        results = solution, variance, np.zeros(len(trusts))
-        if not adjust(self._equations, self._workspace[:2], trusts, placed, results):
-            return None
-        voltage_pu = solution.view(np.complex128)[position, 0]
-        return Adjusted(voltage_pu, np.sqrt(variance[position]), results[2])
+        holding = np.flatnonzero(reach(self._equations, self._workspace[:2], placed)[0])
+        part = self._solution, placed, self._rank[holding]
+        equations, slots, gain = restricted(self._equations, self._gain, *part)
+        moved, trust = np.flatnonzero(placed), trusts[holding]
+        step, inverse = np.empty((len(moved), 2)), np.empty_like(gain[-1])
+        moments, statistics = np.empty((5, len(holding))), np.empty((3, len(holding)))
+        _solve(equations, slots, trust, moved[:0], gain, step)
+        _fit(equations, slots, trust, gain, step, inverse, moments, statistics)
+        voltage_pu, sigma_pu = self._voltage_pu.copy(), np.zeros(len(free))
+        voltage_pu[moved] += step.view(np.complex128)[:, 0]
+        sigma_pu[moved] = _root_traces(inverse, gain[0][:-1])
+        chi_square = np.zeros(len(trusts))
+        chi_square[holding] = statistics[0]
+        return Adjusted(voltage_pu[position], sigma_pu[position], chi_square)
 
     @cached_property
     def _workspace(self) -> Workspace:

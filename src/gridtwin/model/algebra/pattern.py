@@ -44,17 +44,8 @@ class Pattern:
         self.start: IntArray = np.cumsum([0, *map(len, columns)])
         self.row: IntArray = np.concatenate(columns)
         tails = [columns[end - 1][1:] for end in self.panels[1:]]
-        self.updates = self.clique_slots(np.cumsum([0, *map(len, tails)]), np.concatenate(tails))
-
-    def clique_slots(self, start: IntArray, members: IntArray) -> Slots:
-        """For each clique, member b and member a ≥ b in turn, the slot of the block (a, b).
-
-        Clique k is members[start[k] : start[k + 1]], in ascending order.
-        """
-        sizes = np.diff(start)
-        slots = np.empty((sizes * (sizes + 1) // 2).sum(), np.uint32)
-        _find_slots(start, members, self.start, self.row, slots)
-        return slots
+        tail_start = np.cumsum([0, *map(len, tails)])
+        self.updates = clique_slots(tail_start, np.concatenate(tails), self.start, self.row)
 
 
 def _filled_columns(matrix: "sparse.csc_array[np.float64]") -> list[IntArray]:
@@ -97,9 +88,13 @@ def _form_panels(columns: list[IntArray]) -> IntArray:
 
 
 @compiled
-def _find_slots(
-    start: IntArray, members: IntArray, column: IntArray, row: IntArray, slots: Slots
-) -> None:
+def clique_slots(start: IntArray, members: IntArray, column: IntArray, row: IntArray) -> Slots:
+    """For each clique, member b and member a ≥ b in turn, the slot of the block (a, b).
+
+    Clique k is members[start[k] : start[k + 1]], in ascending order.
+    """
+    sizes = start[1:] - start[:-1]
+    slots = np.empty((sizes * (sizes + 1) // 2).sum(), np.uint32)
     pair = 0
     for clique in range(len(start) - 1):
         for b in range(start[clique], start[clique + 1]):
@@ -109,3 +104,4 @@ def _find_slots(
                     slot += 1
                 slots[pair] = slot
                 pair += 1
+    return slots

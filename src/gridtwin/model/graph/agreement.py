@@ -12,6 +12,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.fleet.fleet import Fleet
@@ -32,8 +33,10 @@ DEAD_PU = 0.05
 FAULT_DROP = 0.3
 """No load takes this share of a voltage along one line, in phase with it."""
 
-Wiring = tuple[IntArray, IntArray, IntArray, BoolArray, ComplexArray]
-"""For each channel: its bus, its far bus, its twin or -1, if it is a voltage, its coefficients."""
+Wiring = tuple[IntArray, IntArray, IntArray, ComplexArray]
+"""For each channel: its bus, its far bus, its twin or -1, and its coefficients."""
+Kinds = tuple[IntArray, IntArray, IntArray]
+"""The voltages, the currents and the injections. A loop over one kind has predictable branches."""
 
 
 class Testimony(NamedTuple):
@@ -72,12 +75,16 @@ class Agreement:
         twin[currents] = channel_at[end ^ 1]
         self.twin: IntArray = twin
         """For each channel, or -1."""
-        self._wiring = (channels.bus, fleet.far_bus, twin, fleet.is_voltage, fleet.coefficients)
+        self._wiring = (channels.bus, fleet.far_bus, twin, fleet.coefficients)
+        spanning = channels.bus != fleet.far_bus
+        others = np.flatnonzero(~(fleet.is_voltage | spanning))
+        self._kinds = np.flatnonzero(fleet.is_voltage), np.flatnonzero(spanning), others
         self._size = len(fleet.network.buses)
 
     def hear(self, readings: Readings) -> Testimony:
         polar = readings.magnitude, readings.sigma_magnitude, readings.sigma_angle
-        return Testimony(*_hear(self._wiring, self._size, readings.used, readings.phasor, polar))
+        heard = readings.used, readings.phasor, polar
+        return Testimony(*_hear(self._wiring, self._kinds, self._size, *heard))
 
 
 @inlined
@@ -88,6 +95,7 @@ def _squared(value: complex) -> float:
 @compiled
 def _hear(
     wiring: Wiring,
+    kinds: Kinds,
     size: int,
     used: BoolArray,
     phasor: ComplexArray,
@@ -104,7 +112,8 @@ def _hear(
     bool,
     bool,
 ]:
-    near, far, twin, is_voltage, coefficients = wiring
+    near, far, twin, coefficients = wiring
+    voltages, currents, injections = kinds
     magnitude, sigma_magnitude, sigma_angle = polar
     count = len(used)
     noise, leeway = np.empty(count), np.empty(count)
@@ -113,21 +122,22 @@ def _hear(
     for k in range(count):
         noise[k] = sigma_magnitude[k] ** 2 + (sigma_angle[k] * magnitude[k]) ** 2
         leeway[k] = NOISE_LIMIT * noise[k] + (INSTRUMENT_ERROR * magnitude[k]) ** 2
-        if used[k] and is_voltage[k] and meter[near[k]] < 0:
+    for k in voltages:
+        if used[k] and meter[near[k]] < 0:
             bus = near[k]
             meter[bus] = witnesses[bus, 0] = witnesses[bus, 1] = k
             voltage[bus], variance[bus], slack[bus] = phasor[k], noise[k], leeway[k]
 
     # In pu² until the end. `by_twin` and `by_voltage` are 1 for a pass and -1 for a failure.
     bound, accused = np.full(count, np.inf), np.zeros(count, np.bool_)
-    by_twin, by_voltage = np.zeros(count, np.int64), np.zeros(count, np.int64)
+    by_twin, by_voltage = np.zeros(count, np.int8), np.zeros(count, np.int8)
     shorted, feeding = np.zeros(size, np.bool_), np.zeros(count, np.bool_)
     tests = failures = lawless = 0
-    for k in range(count):
+    for k in currents:
         side = 0 if meter[near[k]] >= 0 else 1
         start, end = (near[k], far[k]) if side == 0 else (far[k], near[k])
         source, other = meter[start], twin[k]
-        if near[k] == far[k] or not used[k] or source < 0:
+        if not used[k] or source < 0:
             continue
         admittance = _squared(coefficients[k, 1 - side])
         impedance = coefficients[k, 1 - side].conjugate() * (1 / admittance)
@@ -161,18 +171,17 @@ def _hear(
                     shorted[start] = shorted[end] = True
                     bound[source] = min(bound[source], limit)
                     continue
-            if not by_twin[k] or k < other:
-                tests += 1
-                failures += mismatch > limit or by_twin[k] < 0
-                lawless += mismatch > limit + LAWLESS_PU**2
+            counts = (by_twin[k] == 0) | (k < other)
+            tests += counts
+            failures += counts & ((mismatch > limit) | (by_twin[k] < 0))
+            lawless += counts & (mismatch > limit + LAWLESS_PU**2)
             if first == second:
                 by_voltage[k] = 1 if mismatch <= limit else -1
             # Parallel lines start from one voltage, and say nothing of it.
-            for meter_tested in (source, first):
-                if first != source and mismatch > limit:
-                    accused[meter_tested] = True
-                elif first != source:
-                    bound[meter_tested] = min(bound[meter_tested], limit)
+            if first != source and mismatch > limit:
+                accused[source] = accused[first] = True
+            elif first != source:
+                bound[source], bound[first] = min(bound[source], limit), min(bound[first], limit)
             if mismatch > limit:
                 accused[k] = accused[second] = True
                 continue
@@ -181,7 +190,7 @@ def _hear(
                 bound[second] = min(bound[second], limit * _squared(coefficients[second, 1]))
 
     discord = max(failures - 1, 0) / max(tests, 1)
-    contradicted = _contradicted(wiring, meter, by_twin, by_voltage, discord) | feeding
+    contradicted = _contradicted(wiring, currents, meter, by_twin, by_voltage, discord) | feeding
     for k in range(count):
         if contradicted[k]:
             bound[k], accused[k] = np.inf, True
@@ -190,11 +199,10 @@ def _hear(
         bound[k] *= 2 / noise[k]
     # A line that is not as modelled spoils the injection at its end as much as its own current.
     troubled = shorted.copy()
-    for k in range(count):
-        troubled[near[k]] |= accused[k] and near[k] != far[k]
-    for k in range(count):
-        if near[k] == far[k] and not is_voltage[k]:
-            accused[k], contradicted[k] = troubled[near[k]], shorted[near[k]]
+    for k in currents:
+        troubled[near[k]] |= accused[k]
+    for k in injections:
+        accused[k], contradicted[k] = troubled[near[k]], shorted[near[k]]
     dead = True
     for bus in range(size):
         dead &= _squared(voltage[bus]) < DEAD_PU**2
@@ -234,27 +242,33 @@ def _feeds_fault(source: complex, reached: complex, known: complex) -> bool:
 
 @compiled
 def _contradicted(
-    wiring: Wiring, meter: IntArray, by_twin: IntArray, by_voltage: IntArray, discord: float
+    wiring: Wiring,
+    currents: IntArray,
+    meter: IntArray,
+    by_twin: NDArray[np.int8],
+    by_voltage: NDArray[np.int8],
+    discord: float,
 ) -> BoolArray:
     near, far = wiring[0], wiring[1]
     votes, accusers = np.zeros(len(meter), np.int64), np.zeros(len(meter), np.int64)
     last_accuser, upheld = np.full(len(meter), -1), np.zeros(len(meter), np.bool_)
-    for k in range(len(near)):
+    for k in currents:
         if by_voltage[k] > 0:
             upheld[near[k]] = upheld[far[k]] = True
+            votes[near[k]] += 1
+            votes[far[k]] += 1
         # Twins that differ answer for their own failure.
-        if by_voltage[k] > 0 or (by_voltage[k] < 0 and by_twin[k] >= 0):
+        elif by_voltage[k] < 0 and by_twin[k] >= 0:
             for bus, neighbour in ((near[k], far[k]), (far[k], near[k])):
-                votes[bus] += by_voltage[k]
-                if by_voltage[k] < 0 and last_accuser[bus] != neighbour:
-                    accusers[bus] += 1
-                    last_accuser[bus] = neighbour
+                votes[bus] -= 1
+                accusers[bus] += last_accuser[bus] != neighbour
+                last_accuser[bus] = neighbour
     contradicted = np.zeros(len(near), np.bool_)
     for bus in range(len(meter)):
         # Against one neighbour alone, either voltage could be the wrong one.
         if accusers[bus] > 1 and votes[bus] < 0:
             contradicted[meter[bus]] = True
-    for k in range(len(near)):
+    for k in currents:
         # A voltage that only an upheld one speaks of, and against, waits with the currents.
         # Where most tests fail, that no longer sets it apart.
         if by_voltage[k] < 0 and discord < MOST and upheld[near[k]] != upheld[far[k]]:

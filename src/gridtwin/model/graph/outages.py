@@ -69,16 +69,14 @@ def _blame(
     among: BoolArray,
 ) -> tuple[IntArray, IntArray]:
     # The kinds of channel that are on no branch index spare entries at the end.
-    suspect, doubted = np.zeros(branches + _KINDS, np.bool_), np.zeros(len(among), np.bool_)
-    for channel in range(len(among)):
-        if among[channel] and not believed[channel]:
-            doubted[channel] = True
-            suspect[branch[channel]] |= zero[channel]
+    suspect = np.zeros(branches + _KINDS, np.bool_)
+    doubted = np.flatnonzero(among > believed[: len(among)])
+    for one in doubted:
+        suspect[branch[one]] |= zero[one]
     suspect[branches:] = False
+    if not suspect.any():
+        return doubted[:0], doubted
     for channel in range(len(among)):
         if suspect[branch[channel]] and believed[channel]:
             suspect[branch[channel]] = zero[channel]
-    for channel in range(len(among)):
-        if suspect[branch[channel]] and zero[channel]:
-            doubted[channel] = False
-    return suspect.nonzero()[0], doubted.nonzero()[0]
+    return suspect.nonzero()[0], doubted[~(suspect[branch[doubted]] & zero[doubted])]

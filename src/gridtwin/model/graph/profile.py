@@ -15,7 +15,8 @@ from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.grid.dc_flow import dc_flow
 from gridtwin.grid.network import BusKind
-from gridtwin.model.algebra.compiled import compiled
+from gridtwin.model.algebra.compiled import compiled, inlined
+from gridtwin.model.algebra.ranks import ranked
 from gridtwin.model.graph.agreement import LAWLESS_PU, Agreement, Testimony
 from gridtwin.model.graph.readings import Readings
 
@@ -149,6 +150,12 @@ def _level_meters(
     return currents, voltage_at[buses], flow_pu[currents] / magnitude_pu[buses] ** 2
 
 
+@inlined
+def _length(value: complex) -> float:
+    """`abs` guards against overflow, at five times the cost."""
+    return math.sqrt(value.real * value.real + value.imag * value.imag)
+
+
 @compiled
 def _level(
     phasor: ComplexArray, used: BoolArray, current: IntArray, voltage: IntArray, usual: FloatArray
@@ -157,24 +164,16 @@ def _level(
     for meter in range(len(usual)):
         if used[current[meter]] and used[voltage[meter]]:
             admittance = phasor[current[meter]] / (phasor[voltage[meter]] + 1e-30)
-            _insert(ratios, count, admittance.real / usual[meter])
+            ratios[count] = admittance.real / usual[meter]
             count += 1
     if count < 3:
         return 1.0, np.inf
-    level = min(max(float(ratios[count // 2]), LEVEL_RANGE[0]), LEVEL_RANGE[1])
+    ratios = ratios[:count]
+    level = min(max(ranked(ratios, count // 2), LEVEL_RANGE[0]), LEVEL_RANGE[1])
     if count < MIN_SCATTER_CHANNELS:
         return level, np.inf
     # A normal distribution's quartiles are 1.35 σ apart.
-    return level, float(ratios[3 * count // 4] - ratios[count // 4]) / (1.35 * level)
-
-
-@compiled
-def _insert(values: FloatArray, count: int, value: float) -> None:
-    """Keeps the first values sorted, and compiles far quicker than np.median."""
-    while count > 0 and values[count - 1] > value:
-        values[count] = values[count - 1]
-        count -= 1
-    values[count] = value
+    return level, (ranked(ratios, 3 * count // 4) - ranked(ratios, count // 4)) / (1.35 * level)
 
 
 @compiled
@@ -194,13 +193,12 @@ def _voltage_level(
         return 1.0, 0.0
     ratios, gaps, noises = np.empty(count), np.empty(count), np.empty(count)
     for k, bus in enumerate(buses):
-        _insert(ratios, k, abs(voltage[bus]) / usual[bus])
-        _insert(noises, k, variance[bus] / 2)
-    middle = (ratios[count // 2] + ratios[(count - 1) // 2]) / 2
+        ratios[k], noises[k] = _length(voltage[bus]) / usual[bus], variance[bus] / 2
+    middle = (ranked(ratios, count // 2) + ranked(ratios, (count - 1) // 2)) / 2
     for k in range(count):
-        _insert(gaps, k, abs(ratios[k] - middle))
+        gaps[k] = abs(ratios[k] - middle)
     # Half of a normal distribution lies within 0.6745 σ, and its median errs by 1.25 σ / √n.
-    spread, noise = (gaps[count // 2] / 0.6745) ** 2, noises[count // 2]
+    spread, noise = (ranked(gaps, count // 2) / 0.6745) ** 2, ranked(noises, count // 2)
     error = 1.25**2 * max(spread, noise) / count + (0 if at_generators else LOAD_BUS_DRIFT**2)
     shift = (middle - 1) * max(1 - 4 * error / ((middle - 1) ** 2 + 1e-30), 0.0)
     scatter = max(spread - noise, 0.0) if at_generators else 0.0
@@ -282,11 +280,11 @@ def _doubt_strays(
     beside_fault = np.zeros(len(used), np.bool_)
     for bus, voltage in enumerate(testimony.voltage_pu):
         k = testimony.witnesses[bus, 0]
-        if k >= 0 and testimony.bound[k] == np.inf and abs(voltage - phasor[k]) >= LAWLESS_PU:
+        if k >= 0 and testimony.bound[k] == np.inf and _length(voltage - phasor[k]) >= LAWLESS_PU:
             beside_fault[k] = True
     for source, k in enumerate(channels):
         unvouched = used[k] and testimony.bound[k] == np.inf
-        if unvouched and abs(abs(phasor[k]) - abs(first[buses[source]])) > STRAY_PU:
+        if unvouched and abs(_length(phasor[k]) - _length(first[buses[source]])) > STRAY_PU:
             testimony.contradicted[k] |= not beside_fault[k]
 
 
@@ -313,7 +311,7 @@ def _from_neighbours(
             weight[one] += admittance[branch]
             weight[other] += admittance[branch]
     for bus in range(len(total)):
-        length = math.sqrt(total[bus].real ** 2 + total[bus].imag ** 2)
+        length = _length(total[bus])
         total[bus] *= case_direction[bus] * (1 / length)
         weight[bus] = length / weight[bus]
     return total, weight

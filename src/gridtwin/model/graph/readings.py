@@ -93,19 +93,21 @@ def _to_polar(
 ) -> tuple[ComplexArray, ComplexArray, FloatArray]:
     phasor, axis = np.zeros_like(phasors), np.ones_like(phasors)
     magnitude = np.zeros(len(phasors))
-    for pmu in range(len(channel_start) - 1):
+    zeros = 0
+    for channel, value in enumerate(phasors):
+        length = math.sqrt(value.real * value.real + value.imag * value.imag)
+        if not length < MAX_MAGNITUDE_PU:
+            used[channel] = False
+        elif length == 0:
+            zeros += 1
+        elif used[channel]:
+            phasor[channel], magnitude[channel] = value, length
+            axis[channel] = complex(value.real / length, value.imag / length)
+    for pmu in range(len(channel_start) - 1 if zeros else 0):
         dead = False
         for channel in range(channel_start[pmu], channel_start[pmu + 1]):
             value = phasors[channel]
-            length = math.sqrt(value.real * value.real + value.imag * value.imag)
-            if not length < MAX_MAGNITUDE_PU:
-                used[channel] = False
-            elif length == 0:
-                dead |= is_voltage[channel]
-            elif used[channel]:
-                phasor[channel], magnitude[channel] = value, length
-                axis[channel] = value * (1 / length)
-        if dead:
-            for channel in range(channel_start[pmu], channel_start[pmu + 1]):
-                used[channel] &= magnitude[channel] > 0
+            dead |= is_voltage[channel] and value.real * value.real + value.imag * value.imag == 0
+        for channel in range(channel_start[pmu], channel_start[pmu + 1] if dead else 0):
+            used[channel] &= magnitude[channel] > 0
     return phasor, axis, magnitude

@@ -132,14 +132,13 @@ def _solve_near(
     system, first = graph.system, len(graph.loaded)
     near, free = system.around(gaps)
     chosen = np.flatnonzero(near[first : len(graph.own_bus)] & problem.present[first:])
-    system.set_factors(draw(chosen))
     rows = first + chosen
+    system.set_factors(draw(chosen), rows)
     solved = system.adjusted(free, rows, np.ones(len(rows)))
-    if solved and (misfit := solved.chi_square[rows] > graph.threshold).any():
-        doubtful = misfit.mean() > MOST_MISFITS
-        solved = None if doubtful else system.adjusted(free, rows, np.where(misfit, 0.0, 1.0))
-    if solved is None:
-        return None
+    if (misfit := solved.chi_square[rows] > graph.threshold).any():
+        if misfit.mean() > MOST_MISFITS:
+            return None
+        solved = system.adjusted(free, rows, np.where(misfit, 0.0, 1.0))
     # The buses that stayed were taken as exact, but pass their common error on.
     return solved.voltage_pu, np.hypot(solved.sigma_pu, sigma_pu[free & ~gaps].mean())
 

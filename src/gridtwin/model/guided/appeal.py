@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, FloatArray
+from gridtwin.arrays import BoolArray, FloatArray, IntArray
+from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.graph.factor_graph import FactorGraph, Problem
 
@@ -41,9 +42,8 @@ def _wronged(
     appealing = problem.readings.used & doubted[:channels] & ~testimony.accused
     if not appealing.any():
         return None
-    anchored = np.zeros(len(graph.island), np.bool_)
-    anchored[graph.island[near[fleet.is_voltage & believed[:channels]]]] = True
-    wronged = appealing & fleet.is_voltage & ~anchored[graph.island[near]]
+    anchored, wronged = _anchors(graph.island, near, fleet.is_voltage, believed)
+    wronged &= appealing
     if not testimony.discord:
         failing = ~believed | doubted & (problem.coming_apart | (fit.chi_square > graph.threshold))
         shaken = ~anchored[graph.island]
@@ -56,3 +56,17 @@ def _wronged(
         if not (appealing & ~beside & (problem.present & ~believed)[:channels]).any():
             wronged = appealing & beside
     return wronged if wronged.any() else None
+
+
+@compiled
+def _anchors(
+    island: IntArray, bus: IntArray, is_voltage: BoolArray, believed: BoolArray
+) -> tuple[BoolArray, BoolArray]:
+    """The islands that have a believed voltage, and the voltage channels of the others."""
+    anchored, adrift = np.zeros(len(island), np.bool_), np.zeros(len(bus), np.bool_)
+    for k in range(len(bus)):
+        anchored[island[bus[k]]] |= is_voltage[k] & believed[k]
+    for k in range(len(bus)):
+        if is_voltage[k] > believed[k]:
+            adrift[k] = not anchored[island[bus[k]]]
+    return anchored, adrift

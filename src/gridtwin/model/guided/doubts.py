@@ -9,6 +9,7 @@ from collections.abc import Generator
 import numpy as np
 
 from gridtwin.arrays import BoolArray, Float32Array, FloatArray, IntArray
+from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.graph.factor_graph import FactorGraph, Problem
 from gridtwin.model.graph.misfits import explain_misfits
@@ -142,15 +143,17 @@ class Doubts:
         return explained, trust, fit
 
     def _doubts(self, problem: Problem, believed: BoolArray, fit: Fit) -> IntArray:
-        chi_square, present = fit.chi_square, problem.present
-        unchecked = believed & (fit.leverage > UNCHECKED_LEVERAGE)
-        doubted = present & (believed == (chi_square > self._graph.threshold))
-        doubted |= unchecked & (chi_square > SUSPECT_CHI_SQUARE)
+        chi_square, present, accused = (
+            fit.chi_square,
+            problem.present,
+            problem.guess.testimony.accused,
+        )
+        doubted, kept = _in_doubt(
+            present, believed, accused, chi_square, fit.leverage, self._graph.threshold
+        )
         # Of two phasors at odds, the wrong one may have been kept, if its error can hide in it.
-        kept = np.flatnonzero(problem.guess.testimony.accused & unchecked[: self._channels])
         error = self._patches.rivals(kept, chi_square, present & ~believed)
-        doubted[kept] |= error * (1 - fit.leverage[kept]) < 2 * CLEAR_LEAD
-        return np.flatnonzero(doubted)
+        return np.append(doubted, kept[error * (1 - fit.leverage[kept]) < 2 * CLEAR_LEAD])
 
     def _ask(
         self, judge: CompiledJudge, problem: Problem, belief: Belief, fit: Fit, doubts: IntArray
@@ -161,7 +164,7 @@ class Doubts:
         # The sift stands for the first round.
         for done in range(1, ROUNDS):
             patch = self._patches.around(doubts)
-            rows = np.asarray(patch.factors)
+            rows = patch.factors
             present = problem.present[rows]
             features.start(problem, patch)
             values = features.update(problem, fit, trust, believed, done)
@@ -186,3 +189,25 @@ def _is_disturbed(guess: Guess) -> bool:
         or np.count_nonzero(shorted) > MOST_MIMICS * len(shorted)
         or (guess.ratio[shorted] < SAG * guess.voltage_level).any()
     )
+
+
+@compiled
+def _in_doubt(
+    present: BoolArray,
+    believed: BoolArray,
+    accused: BoolArray,
+    chi_square: FloatArray,
+    leverage: FloatArray,
+    threshold: float,
+) -> tuple[IntArray, IntArray]:
+    """Those that the fit puts in doubt, and the other unchecked phasors that are accused."""
+    doubted, kept = np.empty(len(present), np.int64), np.empty(len(accused), np.int64)
+    doubts = keeps = 0
+    for k in range(len(present)):
+        unchecked = believed[k] & (leverage[k] > UNCHECKED_LEVERAGE)
+        misjudged = present[k] & (believed[k] == (chi_square[k] > threshold))
+        if misjudged | (unchecked & (chi_square[k] > SUSPECT_CHI_SQUARE)):
+            doubted[doubts], doubts = k, doubts + 1
+        elif k < len(accused) and accused[k] & unchecked:
+            kept[keeps], keeps = k, keeps + 1
+    return doubted[:doubts], kept[:keeps]

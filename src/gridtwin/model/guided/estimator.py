@@ -7,10 +7,10 @@ from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import expit
 
-from gridtwin.arrays import Float32Array
+from gridtwin.arrays import Float32Array, FloatArray
 from gridtwin.fleet.fleet import Fleet
+from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.device import choose_device
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
 from gridtwin.model.graph.factor_graph import LARGE_FACTORS, FactorGraph
@@ -97,9 +97,7 @@ class GuidedEstimator(Estimator):
                 problem, belief, fit = yield from doubts.decide(self._compiled[model], problem)
             else:
                 problem, belief, fit = yield from decide(graph, features, problem)
-            risk = None
-            if belief.log_odds is not None:
-                risk = at_stake(fit) * expit(-np.abs(belief.log_odds))
+            risk = None if belief.log_odds is None else _risk(belief.log_odds, fit)
             scale = _sigma_scale(belief, len(readings.used))
             state = graded_state(graph, problem, belief.believed, fit, risk, scale)
             states[index] = recalled(graph, problem, belief.believed, snapshot, state)
@@ -117,6 +115,13 @@ def _advance(lanes: Sequence[Lane], answers: Sequence[Any]) -> dict[Lane, Questi
         with suppress(StopIteration):
             asking[lane] = lane.send(answer)
     return asking
+
+
+def _risk(log_odds: Float32Array, fit: Fit) -> FloatArray:
+    """The chance that a verdict is wrong is the logistic function of −|log odds|."""
+    odds = np.exp(-np.abs(log_odds))
+    risk: FloatArray = at_stake(fit) * (odds / (1 + odds))
+    return risk
 
 
 def _sigma_scale(belief: Belief, channels: int) -> float:

@@ -10,10 +10,8 @@ from gridtwin.model.graph.factor_graph import FactorGraph
 
 
 class Patch(NamedTuple):
-    factors: IntArray | slice
+    factors: IntArray
     """The graph's judged factors that are in it, in their order."""
-    channels: IntArray | slice
-    """Those of them that are phasors."""
     buses: int
     edges: IntArray
     own_bus: IntArray
@@ -28,8 +26,7 @@ def whole(graph: FactorGraph) -> Patch:
     network, counts = graph.fleet.network, np.diff(graph.far_start)
     buses, branches = len(network.buses), network.branches
     return Patch(
-        slice(0, len(graph.own_bus)),
-        slice(0, len(graph.fleet.channels)),
+        np.arange(len(graph.own_bus)),
         buses,
         graph.edges,
         graph.own_bus,
@@ -42,7 +39,6 @@ def whole(graph: FactorGraph) -> Patch:
 class Patches:
     def __init__(self, graph: FactorGraph) -> None:
         self._whole = everything = whole(graph)
-        self._channels = len(graph.fleet.channels)
         factor, bus = graph.edges.T
         by_bus = np.argsort(bus, kind="stable")
         self._buses_of = np.searchsorted(factor, np.arange(len(graph.own_bus) + 1)), bus.copy()
@@ -57,24 +53,32 @@ class Patches:
 
     def around(self, centres: IntArray) -> Patch:
         """These factors, and all that share a bus with one of them."""
-        _, _, size, _, own_bus, far_start, far_bus, branch_ends = self._whole
-        near = _reached(*self._buses_of, centres, size)
-        factors = _reached(*self._factors_of, near, len(own_bus))
-        buses = _reached(*self._buses_of, factors, size)
-        number = np.full(size + 1, -1)
-        number[buses], number[size] = np.arange(len(buses)), len(buses)
-        channels = factors[: factors.searchsorted(self._channels)]
-        wiring = _renumbered(factors, number, own_bus, far_start, far_bus, branch_ends)
-        return Patch(factors, channels, len(buses), *wiring)
+        factors, buses, number = _surroundings(*self._buses_of, *self._factors_of, centres)
+        return Patch(factors, buses, *_renumbered(factors, number, *self._whole[3:]))
 
 
 @compiled
-def _reached(start: IntArray, targets: IntArray, sources: IntArray, size: int) -> IntArray:
-    reached: BoolArray = np.zeros(size, np.bool_)
-    for source in sources:
-        for target in targets[start[source] : start[source + 1]]:
-            reached[target] = True
-    return np.flatnonzero(reached)
+def _surroundings(
+    bus_start: IntArray,
+    buses: IntArray,
+    factor_start: IntArray,
+    holders: IntArray,
+    centres: IntArray,
+) -> tuple[IntArray, int, IntArray]:
+    """The factors, how many buses they hold, and the new number of each bus and the spare one."""
+    reached: BoolArray = np.zeros(len(bus_start) - 1, np.bool_)
+    for centre in centres:
+        for edge in range(bus_start[centre], bus_start[centre + 1]):
+            for place in range(factor_start[buses[edge]], factor_start[buses[edge] + 1]):
+                reached[holders[place]] = True
+    factors, number, count = np.flatnonzero(reached), np.full(len(factor_start), -1), 0
+    for factor in factors:
+        for edge in range(bus_start[factor], bus_start[factor + 1]):
+            new = number[buses[edge]] < 0
+            number[buses[edge]] += new * (count + 1)
+            count += new
+    number[-1] = count
+    return factors, count, number
 
 
 @compiled
@@ -89,9 +93,10 @@ def _rivals(
 ) -> FloatArray:
     rival = np.zeros(len(factors))
     for k, factor in enumerate(factors):
-        for bus in buses[bus_start[factor] : bus_start[factor + 1]]:
-            for other in holders[factor_start[bus] : factor_start[bus + 1]]:
-                rival[k] = max(rival[k], values[other] * (among[other] and other != factor))
+        for edge in range(bus_start[factor], bus_start[factor + 1]):
+            for place in range(factor_start[buses[edge]], factor_start[buses[edge] + 1]):
+                other = holders[place]
+                rival[k] = max(rival[k], values[other] * (among[other] & (other != factor)))
     return rival
 
 
@@ -119,9 +124,8 @@ def _renumbered(
             count += bus != number[-1]
     ends, kept = np.empty_like(branch_ends), 0
     for branch in range(len(branch_ends)):
-        ends[kept, 0], ends[kept, 1] = (
-            number[branch_ends[branch, 0]],
-            number[branch_ends[branch, 1]],
-        )
-        kept += min(ends[kept, 0], ends[kept, 1]) >= 0
+        one, other = number[branch_ends[branch, 0]], number[branch_ends[branch, 1]]
+        if one >= 0 and other >= 0:
+            ends[kept, 0], ends[kept, 1] = one, other
+            kept += 1
     return edges[:count], own, start, far, ends[:kept]
