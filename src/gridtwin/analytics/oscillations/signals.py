@@ -23,12 +23,12 @@ def mended(stored: Float32Array, angles: BoolArray) -> FloatArray:
             value = float(stored[row, column])
             if not abs(value) < 1e30:
                 continue
-            if angles[column] and last >= 0:
+            if angles[column] and last >= 0 and abs(value - values[last]) > math.pi:
                 value -= math.tau * round((value - values[last]) / math.tau)
-            start = values[last] if last >= 0 else value
-            for gap in range(last + 1, row + 1):
+            for gap in range(last + 1, row):
+                start = values[last] if last >= 0 else value
                 values[gap] = start + (value - start) * (gap - last) / (row - last)
-            last, known = row, known + 1
+            values[row], last, known = value, row, known + 1
         for row in range(count):
             if known < max((1 - MOST_MISSING) * count, 3):
                 values[row] = 0
@@ -40,16 +40,22 @@ def mended(stored: Float32Array, angles: BoolArray) -> FloatArray:
             plain[row] = min(max(values[row], min(before, after)), max(before, after))
             peak[row] = abs(values[row] - plain[row])
             moves[row + 1] = moves[row] + (abs(plain[row] - plain[row - 1]) if row else 0)
-        # Each is also held against the moves around it, because a ringdown begins large.
+        least = _SPIKE * moves[count] / count
         for row in range(count if known >= 3 else 0):
-            first, stop = max(row - 4, 0), min(row + 5, count)
-            usual = max((moves[stop] - moves[first]) / (stop - first), moves[count] / count)
-            # A sine of three or four ticks a cycle is all peaks, and has others on both sides.
-            earlier = peak[row - 8 : row].max() if row >= 8 else np.inf
-            later = peak[row + 1 : row + 9].max() if row < count - 8 else np.inf
-            if peak[row] > max(_SPIKE * usual, 2 * min(earlier, later)):
+            if peak[row] > least and _is_spike(peak, moves, row):
                 values[row] = plain[row]
     return series.T
+
+
+@compiled
+def _is_spike(peak: FloatArray, moves: FloatArray, row: int) -> bool:
+    """Against the moves around it, because a ringdown begins large."""
+    first, stop = max(row - 4, 0), min(row + 5, len(peak))
+    usual = (moves[stop] - moves[first]) / (stop - first)
+    # A sine of three or four ticks a cycle is all peaks, and has others on both sides.
+    earlier = peak[row - 8 : row].max() if row >= 8 else np.inf
+    later = peak[row + 1 : row + 9].max() if row < len(peak) - 8 else np.inf
+    return bool(peak[row] > max(_SPIKE * usual, 2 * min(earlier, later)))
 
 
 def trend_basis(count: int, degree: int) -> FloatArray:

@@ -24,6 +24,8 @@ DRIFT, DRIFT_PER_S = 0.002, 0.004
 """How far an injection moves apart from the level of all load, as a share of it."""
 STEPS, TRUSTING_STEPS = 6, 2
 """A power is no linear function of the voltages, so it is judged only after a few steps."""
+SETTLED_SIGMAS = 0.02
+"""A step that moves no bus by this much is the last."""
 _UNMEASURED_PU2 = 100.0
 
 
@@ -110,7 +112,9 @@ class RecentState:
             measured = self._factors(slot, scada, voltage_pu)
             system.set_factors(Factors(*map(np.append, factors, measured)))  # type: ignore[arg-type]
             system.solve(trust)
-            voltage_pu = system.voltage_pu
+            moved_pu, voltage_pu = np.abs(system.voltage_pu - voltage_pu), system.voltage_pu
+            if step >= TRUSTING_STEPS and (moved_pu < SETTLED_SIGMAS * system.sigma_pu).all():
+                break
             if step + 1 >= TRUSTING_STEPS:
                 fit = system.fit(len(trust))
                 doubt = (graph.threshold / np.maximum(fit.chi_square, graph.threshold)) ** 2

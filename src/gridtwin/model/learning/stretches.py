@@ -131,9 +131,10 @@ def _mean(
     """A straight line through each channel, at the middle. None if the grid moved around it."""
     time, heard = (slots - slots.mean())[:, None], np.isfinite(phasors)
     residual = phasors - (median(phasors.real) + 1j * median(phasors.imag))
+    size = median(np.abs(phasors)) + SMALL_PU
     for _ in range(2):
         distance = np.abs(residual)
-        radius, size = median(distance), median(np.abs(phasors)) + SMALL_PU
+        radius = median(distance)
         # A few frames may agree by chance, so no channel is held to be quieter than the others.
         radius = np.fmax(radius, np.nanmedian(radius / size) * size * (len(slots) < 30))
         kept = distance <= OUTLIER_RADII * radius + 1e-9
