@@ -21,7 +21,7 @@ class DenseProblem:
         buses = np.r_[np.arange(BUSES), rng.integers(BUSES, size=len(rows) - BUSES)]
         coefficients = normal(len(rows))
         axis = np.exp(1j * rng.uniform(0, 7, FACTORS))
-        factors = Factors(normal(FACTORS), axis, *rng.uniform(0.1, 3, (2, FACTORS)))
+        factors = self.factors = Factors(normal(FACTORS), axis, *rng.uniform(0.1, 3, (2, FACTORS)))
         self.trust = np.r_[np.ones(BUSES), rng.choice([0, 0.01, 0.5, 1], FACTORS - BUSES)]
         self.system = LeastSquares(rows, buses, BUSES, 1e-8)
         self.system.set_coefficients(coefficients)
@@ -113,6 +113,15 @@ def test_some_buses_are_solved_for_again_while_the_others_stay(problem):
     miss = problem.z[factor] - problem.h[factor] @ others
     spread = np.eye(2) + problem.h[factor] @ covariance @ problem.h[factor].T
     assert adjusted.chi_square[factor] == pytest.approx(miss @ np.linalg.solve(spread, miss))
+
+
+def test_with_every_bus_free_and_some_factors_set_anew_the_whole_is_solved_again(problem):
+    system, some = problem.system, np.arange(20, 40)
+    system.set_factors(problem.factors._replace(target=3 * problem.factors.target), some)
+    problem.z[some] *= 3
+    state, _ = problem.solve(problem.trust)
+    adjusted = system.adjusted(np.ones(BUSES, bool), some, problem.trust[some])
+    assert adjusted.voltage_pu == pytest.approx(state[:BUSES] + 1j * state[BUSES:])
 
 
 def test_a_solution_that_was_kept_comes_back(problem):
