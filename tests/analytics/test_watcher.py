@@ -66,6 +66,38 @@ def test_the_model_follows_an_unmeasured_line_through_a_restart_until_it_reclose
     assert not len(run.watcher.open_branches)
 
 
+@pytest.mark.parametrize("line", [(5, 7), (3, 4)])
+def test_an_unmeasured_line_that_recloses_while_nothing_is_heard_is_found_closed(line, ieee30):
+    run = Watched(ieee30, estimator="guided").wait(3)
+    run.do("trip_line", bus=line[0], to_bus=line[1]).wait(8)
+    (event,) = run.do("reclose_line").wait(11, heard=False).wait(4).events("line_open")
+    assert (event.bus, event.to_bus) == line
+    assert (seconds(event.start_ns), seconds(event.end_ns)) == pytest.approx((3, 22), abs=1.1)
+    assert not len(run.watcher.open_branches)
+
+
+def test_a_line_that_was_wrongly_found_open_is_given_up(ieee30):
+    run = Watched(ieee30, estimator="robust").wait(3).do("trip_line", bus=3, to_bus=4).wait(1)
+    run.news = [replace(event, bus=21, to_bus=22) for event in run.events()]
+    (event,) = run.do("reclose_line").restart().wait(4).events()
+    assert (event.bus, event.to_bus, event.end_ns is None) == (21, 22, False)
+    assert not run.estimate.main.status.any()
+
+
+def test_a_case_that_is_a_little_wrong_closes_no_line_that_stays_open(fleet_of):
+    run = Watched(fleet_of("ieee118"), 10, "field", "guided").wait(4)
+    (event,) = run.do("trip_line", bus=27, to_bus=28).wait(25).events("line_open")
+    assert (event.bus, event.to_bus, event.end_ns) == (27, 28, None)
+
+
+@pytest.mark.parametrize("heard_s", [0.25, 0.3, 0.35, 0.4])
+@pytest.mark.parametrize("calm_s", [3, 3.05, 4.05, 5.05])
+def test_a_clock_that_jumps_as_its_pmu_falls_silent_opens_no_line(calm_s, heard_s, ieee30):
+    run = Watched(ieee30, 20).wait(calm_s).do("clock_offset", bus=10).wait(heard_s)
+    events = run.do("silence", bus=10).wait(1.5).events()
+    assert {(event.kind, event.bus) for event in events} <= {("pmu_wrong", 10), ("pmu_silent", 10)}
+
+
 def test_outliers_dropouts_and_a_burst_of_noise_are_no_events(ieee30):
     faults = Faults(outliers=0.04, dropouts=0.05)
     scenario = load_scenario("clean").model_copy(update={"faults": faults})

@@ -104,7 +104,9 @@ class StepFinder:
         variance = self._variance(before_spread, before_count)
         variance += self._variance(after_spread, after_count)
         change = after - before
-        change[(before_count < 2) | (2 * after_count <= self.after_ticks)] = np.nan
+        # Counting inliers instead would keep only those phasors of a fading PMU that moved least.
+        present = np.count_nonzero(np.isfinite(values[split:]), axis=0)
+        change[(before_count < 2) | (2 * present <= self.after_ticks)] = np.nan
         size = change.real**2 + change.imag**2
         score = size / np.maximum(self._usual, variance)
         witnesses = self._witnesses(values, split, before, change, score)
@@ -117,7 +119,6 @@ class StepFinder:
             self._unlearned.clear()
         calm, self._unsettled = not self._unsettled, round(UNSETTLED_S / self._tick_s)
         after[np.isnan(change)] = np.nan
-        present = np.count_nonzero(np.isfinite(values[split:]), axis=0)
         steady = (after_count >= 0.8 * present) & (after_count >= 4) & (16 * after_spread < size)
         steady &= (before_count >= 3) & (16 * before_spread < size)
         earlier = [ticks.popleft() for _ in range(split)]

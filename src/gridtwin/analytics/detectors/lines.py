@@ -8,13 +8,14 @@ import numpy as np
 from gridtwin.analytics.causes.explain import Cause
 from gridtwin.analytics.causes.suspects import Kind
 from gridtwin.analytics.detector import Finding
+from gridtwin.analytics.detectors.line_trials import LineTrials
 from gridtwin.analytics.scene import Scene, SceneDetector, as_finding
 from gridtwin.analytics.ticks import Tick, declared_noise
 from gridtwin.analytics.words import amount, branch_place, branch_words, sentence
 from gridtwin.phasors.events import GridEvent
 
 LASTS_S = 2.0
-"""For a branch's own currents to prove it open or closed, where no step was seen."""
+"""For steady readings to prove a branch open or closed, where no step was seen."""
 _ZERO, _CARRYING = 4.0, 8.0
 """In a current's declared σ."""
 
@@ -53,10 +54,11 @@ class Lines(SceneDetector):
         super().__init__(scene, holding)
         self._open: dict[int, Finding] = {}
         self._doubted: dict[int, list[int]] = {}
-        """For a branch whose own currents belie the belief: since when, and the ticks for it."""
+        """For a branch whose readings belie the belief: since when, and the ticks for it."""
         self._withheld: dict[int, int] = {}
         """Branches that opened together, and until which tick they may prove an island's cut."""
         self._earlier = tuple[Tick, ...]()
+        self._trials = LineTrials(scene)
         for event in holding:
             if event.bus is not None and event.to_bus is not None:
                 row = self.network.branch_row(event.bus, event.to_bus, event.circuit or 1)
@@ -79,7 +81,7 @@ class Lines(SceneDetector):
             elif scene.found_open[row] and not scene.in_cut[row]:
                 is_open[row] = scene.found_open[row] = False
                 closed_ns[row] = cause.start_ns
-        self._by_own_currents(tick)
+        self._by_steady_readings(tick)
         rows = np.flatnonzero(is_open & ~scene.in_cut).tolist()
         new = {row: self._without_step(row, tick) for row in rows if row not in self._open}
         self._open |= new
@@ -123,14 +125,16 @@ class Lines(SceneDetector):
         start_ns, place = self.scene.switched.get(row, tick.start_ns), branch_place(network, row)
         return Finding("line_open", sentence(words), **place, values=values, start_ns=start_ns)
 
-    def _by_own_currents(self, tick: Tick) -> None:
+    def _by_steady_readings(self, tick: Tick) -> None:
         """For a branch that was open from the start, or whose step was lost in a gap."""
         scene = self.scene
         suspects = tick.latest.main.suspect_branches
         rows = {*np.flatnonzero(scene.found_open).tolist(), *self._doubted}
         rows |= set(suspects[~scene.beliefs.open[suspects]].tolist())
-        for row in rows:
-            belied = self._belied(row, tick)
+        verdicts = {row: self._belied(row, tick) for row in rows}
+        found = np.flatnonzero(scene.found_open & ~scene.in_cut).tolist()
+        verdicts |= self._trials.closed([row for row in found if verdicts[row] is None], tick)
+        for row, belied in verdicts.items():
             if belied is None and row not in self._doubted:
                 continue
             since_ns, votes = self._doubted.setdefault(row, [tick.start_ns, 0])
