@@ -3,6 +3,8 @@
 A bus has two unknowns, so every entry of the gain matrix is such a block. numba does not
 vectorise straight-line code; these intrinsics do, on any processor that LLVM supports. An array of
 blocks is C-contiguous float64 of shape (count, 4), each block row by row. Indices are not checked.
+
+A *pair*, a row of an array of shape (count, 2), is held as the block that has it in both rows.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +15,7 @@ from numba import types
 from numba.extending import intrinsic, models, register_model
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
+_PAIR = ir.VectorType(ir.DoubleType(), 2)
 _LANE = ir.IntType(32)
 _FUSED = ("contract",)
 
@@ -33,12 +36,13 @@ def _emitting(signature: Any, emit: Emit) -> tuple[Any, Emit]:
 
 
 def _shuffled(builder: Any, block: Any, lanes: Sequence[int]) -> Any:
-    return builder.shuffle_vector(block, block, ir.Constant(ir.VectorType(_LANE, 4), lanes))
+    mask = ir.Constant(ir.VectorType(_LANE, len(lanes)), lanes)
+    return builder.shuffle_vector(block, block, mask)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, of: Any = _VECTOR) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+    return builder.gep(builder.bitcast(data, of.as_pointer()), [arguments[1]])
 
 
 def _load(_: Any, array: Any, index: Any) -> tuple[Any, Emit]:
@@ -51,6 +55,23 @@ def _load(_: Any, array: Any, index: Any) -> tuple[Any, Emit]:
 def _store(_: Any, array: Any, index: Any, value: Any) -> tuple[Any, Emit]:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, _BLOCK), emit
+
+
+def _load_pair(_: Any, array: Any, index: Any) -> tuple[Any, Emit]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pair = builder.load(_address(context, builder, signature, arguments, _PAIR), align=8)
+        return _shuffled(builder, pair, (0, 1, 0, 1))
+
+    return _BLOCK(array, types.int64), emit
+
+
+def _store_pair(_: Any, array: Any, index: Any, value: Any) -> tuple[Any, Emit]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, _PAIR)
+        builder.store(_shuffled(builder, arguments[2], (0, 1)), address, align=8)
         return context.get_dummy_value()
 
     return types.none(array, types.int64, _BLOCK), emit
@@ -88,6 +109,13 @@ def _add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
     return _emitting(_BLOCK(_BLOCK, _BLOCK, _BLOCK), emit)
 
 
+def _add_termwise(_: Any, total: Any, one: Any, other: Any) -> Any:
+    def emit(builder: Any, total: Any, one: Any, other: Any) -> Any:
+        return builder.fadd(total, builder.fmul(one, other, flags=_FUSED), flags=_FUSED)
+
+    return _emitting(_BLOCK(_BLOCK, _BLOCK, _BLOCK), emit)
+
+
 def _add_weighted_rows(column: int) -> Any:
     def define(_: Any, total: Any, weights: Any, rows: Any) -> Any:
         def emit(builder: Any, total: Any, weights: Any, rows: Any) -> Any:
@@ -119,10 +147,14 @@ def _scaled(_: Any, block: Any, factor: Any) -> Any:
 
 load = intrinsic(_load)
 store = intrinsic(_store)
+load_pair = intrinsic(_load_pair)
+store_pair = intrinsic(_store_pair)
 block = intrinsic(_block)
 entries = intrinsic(_entries)
 transposed = intrinsic(_transposed)
 scaled = intrinsic(_scaled)
+add_termwise = intrinsic(_add_termwise)
+"""(total, one, other) adds the product of each entry of the one with the same of the other."""
 add_rows_by_left = intrinsic(_add_weighted_rows(0))
 add_rows_by_right = intrinsic(_add_weighted_rows(1))
 """(total, weights, rows) is total + diag(the left or right column of weights) @ rows."""

@@ -13,11 +13,14 @@ from gridtwin.model.algebra.blocks import (
     add_product,
     add_rows_by_left,
     add_rows_by_right,
+    add_termwise,
     block,
     entries,
     load,
+    load_pair,
     scaled,
     store,
+    store_pair,
     transposed,
 )
 from gridtwin.model.algebra.compiled import compiled, inlined
@@ -105,26 +108,25 @@ def _update_tail(
 @compiled
 def substitute(start: IntArray, row: IntArray, factor: FloatArray, vector: FloatArray) -> None:
     """Overwrite a right-hand side of shape (buses, 2) with the solution."""
+    zero = block(0.0, 0.0, 0.0, 0.0)
     for column in range(len(start) - 1):
         if vector[column, 0] == 0 and vector[column, 1] == 0:
             continue
-        a, _, c, d = entries(load(factor, start[column]))
-        x, y = a * vector[column, 0], c * vector[column, 0] + d * vector[column, 1]
-        vector[column, 0], vector[column, 1] = x, y
+        solved = add_product(zero, load_pair(vector, column), transposed(load(factor, start[column])))
+        store_pair(vector, column, solved)
+        taken = scaled(solved, -1.0)
         for slot in range(start[column] + 1, start[column + 1]):
-            a, b, c, d = entries(load(factor, slot))
-            below = np.uint64(row[np.uint64(slot)])
-            vector[below, 0] -= a * x + b * y
-            vector[below, 1] -= c * x + d * y
+            below, entry = row[np.uint64(slot)], transposed(load(factor, slot))
+            store_pair(vector, below, add_product(load_pair(vector, below), taken, entry))
     for column in range(len(start) - 2, -1, -1):
-        x, y = vector[column, 0], vector[column, 1]
-        for slot in range(start[column] + 1, start[column + 1]):
-            a, b, c, d = entries(load(factor, slot))
-            below = np.uint64(row[np.uint64(slot)])
-            x -= a * vector[below, 0] + c * vector[below, 1]
-            y -= b * vector[below, 0] + d * vector[below, 1]
-        a, _, c, d = entries(load(factor, start[column]))
-        vector[column, 0], vector[column, 1] = a * x + c * y, d * y
+        terms = zero
+        # The parent comes last, since it has only just been stored.
+        for slot in range(start[column + 1] - 1, start[column], -1):
+            below = transposed(load_pair(vector, row[np.uint64(slot)]))
+            terms = add_termwise(terms, load(factor, slot), below)
+        terms = scaled(terms, -1.0)
+        rest = add_column_sums(load_pair(vector, column), terms, terms)
+        store_pair(vector, column, add_product(zero, rest, load(factor, start[column])))
 
 
 @compiled

@@ -7,11 +7,14 @@ import numpy as np
 from gridtwin.arrays import ComplexArray, FloatArray, IntArray
 from gridtwin.model.algebra.blocks import (
     add_product,
+    add_termwise,
     block,
     entries,
     load,
+    load_pair,
     scaled,
     store,
+    store_pair,
     transposed,
 )
 from gridtwin.model.algebra.compiled import compiled, inlined
@@ -59,13 +62,10 @@ def assemble(
     order, start, position, whitened, target = equations
     pair = np.uint64(0)
     for k, factor in enumerate(order):
-        end, weight, x, y = start[k + 1], trust[np.uint64(factor)], target[k, 0], target[k, 1]
+        end, weight, wanted = start[k + 1], trust[np.uint64(factor)], load_pair(target, k)
         for b in range(start[k], end):
-            right = scaled(load(whitened, b), weight)
-            top_left, top_right, low_left, low_right = entries(right)
-            bus = np.uint64(position[np.uint64(b)])
-            pull[bus, 0] += top_left * x + low_left * y
-            pull[bus, 1] += top_right * x + low_right * y
+            right, bus = scaled(load(whitened, b), weight), position[np.uint64(b)]
+            store_pair(pull, bus, add_product(load_pair(pull, bus), wanted, right))
             for a in range(b, end):
                 left = transposed(load(whitened, a))
                 store(gain, slots[pair], add_product(load(gain, slots[pair]), left, right))
@@ -77,22 +77,16 @@ def descend(
     equations: Equations, trust: FloatArray, solution: FloatArray, gradient: FloatArray
 ) -> float:
     """Add Hᵀ W (z − H x) to `gradient`, and return the weighted sum of squared residuals."""
-    order, start, position, whitened, target = equations
+    order, start, position, whitened, _ = equations
     chi_square = 0.0
     for k, factor in enumerate(order):
-        x, y = target[k, 0], target[k, 1]
+        x, y = _residual(equations, solution, k)
+        weight = trust[np.uint64(factor)]
+        chi_square += weight * (x * x + y * y)
+        pull = scaled(block(x, y, x, y), weight)
         for entry in range(start[k], start[k + 1]):
-            a, b, c, d = entries(load(whitened, entry))
-            bus = np.uint64(position[np.uint64(entry)])
-            x -= a * solution[bus, 0] + b * solution[bus, 1]
-            y -= c * solution[bus, 0] + d * solution[bus, 1]
-        chi_square += trust[factor] * (x * x + y * y)
-        x, y = trust[factor] * x, trust[factor] * y
-        for entry in range(start[k], start[k + 1]):
-            a, b, c, d = entries(load(whitened, entry))
-            bus = np.uint64(position[np.uint64(entry)])
-            gradient[bus, 0] += a * x + c * y
-            gradient[bus, 1] += b * x + d * y
+            bus, terms = position[np.uint64(entry)], load(whitened, entry)
+            store_pair(gradient, bus, add_product(load_pair(gradient, bus), pull, terms))
     return chi_square
 
 
@@ -113,7 +107,7 @@ def predict(
         if factor >= moments.shape[1]:
             pair += np.uint64((end - start[k]) * (end - start[k] + 1) // 2)
             continue
-        x, y, half = target[k, 0], target[k, 1], zero
+        terms = half = zero
         for b in range(start[k], end):
             right = load(whitened, b)
             total = add_product(zero, scaled(right, 0.5), load(inverse, slots[pair]))
@@ -122,13 +116,10 @@ def predict(
                 total = add_product(total, load(whitened, a), load(inverse, slots[pair]))
                 pair += np.uint64(1)
             half = add_product(half, total, transposed(right))
-            top_left, top_right, low_left, low_right = entries(right)
-            bus = np.uint64(position[np.uint64(b)])
-            x -= top_left * solution[bus, 0] + top_right * solution[bus, 1]
-            y -= low_left * solution[bus, 0] + low_right * solution[bus, 1]
+            terms = add_termwise(terms, right, load_pair(solution, position[np.uint64(b)]))
         # P is `half` plus its transpose.
         top_left, top_right, low_left, low_right = entries(half)
-        moments[0, factor], moments[1, factor] = x, y
+        moments[0, factor], moments[1, factor] = _less(target, k, terms)
         moments[2, factor], moments[3, factor] = top_left + low_right, top_left - low_right
         moments[4, factor] = top_right + low_left
 
@@ -170,13 +161,19 @@ def add_pulls(
 @inlined
 def _residual(equations: Equations, solution: FloatArray, k: int) -> tuple[float, float]:
     _, start, position, whitened, target = equations
-    x, y = target[k, 0], target[k, 1]
-    for entry in range(start[k], start[k + 1]):
-        a, b, c, d = entries(load(whitened, entry))
-        bus = np.uint64(position[np.uint64(entry)])
-        x -= a * solution[bus, 0] + b * solution[bus, 1]
-        y -= c * solution[bus, 0] + d * solution[bus, 1]
-    return x, y
+    terms = block(0.0, 0.0, 0.0, 0.0)
+    for entry in range(start[np.uint64(k)], start[np.uint64(k + 1)]):
+        voltage = load_pair(solution, position[np.uint64(entry)])
+        terms = add_termwise(terms, load(whitened, entry), voltage)
+    return _less(target, k, terms)
+
+
+@inlined
+def _less(target: FloatArray, k: int, terms: object) -> tuple[float, float]:
+    """The k-th target less the sum of each row of the terms."""
+    a, b, c, d = entries(terms)
+    x, y, _, _ = entries(load_pair(target, k))
+    return x - (a + b), y - (c + d)
 
 
 @compiled
