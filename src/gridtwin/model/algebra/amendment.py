@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtwin.arrays import FloatArray, IntArray
+from gridtwin.arrays import FloatArray, Indices, IntArray, as_indices
 from gridtwin.model.algebra.blocks import (
     add_product,
     block,
@@ -32,8 +32,8 @@ LEAST_FREE = 1e-6
 class Workspace(NamedTuple):
     """Buses are by position and factors by their pair of equations, as in `Equations`."""
 
-    holding_start: IntArray
-    holding: IntArray
+    holding_start: Indices
+    holding: Indices
     """Bus b is held by the factors holding[holding_start[b] : holding_start[b + 1]]."""
     response: FloatArray
     """u, at the buses that are `solved`."""
@@ -45,11 +45,11 @@ class Workspace(NamedTuple):
     stack: IntArray
 
 
-def workspace(start: IntArray, position: IntArray, size: int) -> Workspace:
+def workspace(start: Indices, position: Indices, size: int) -> Workspace:
     order = np.argsort(position, kind="stable")
-    holding = np.repeat(np.arange(len(start) - 1), np.diff(start))[order]
+    holding = as_indices(np.repeat(np.arange(len(start) - 1), np.diff(start))[order])
     solved, queued, queue, stack = np.zeros((4, size), np.int64)
-    first = np.searchsorted(position[order], np.arange(size + 1))
+    first = as_indices(np.searchsorted(position[order], np.arange(size + 1)))
     updated = np.zeros(len(start) - 1, np.int64)
     return Workspace(
         first, holding, aligned_zeros((size, 4)), solved, queued, updated, queue, stack
@@ -59,7 +59,7 @@ def workspace(start: IntArray, position: IntArray, size: int) -> Workspace:
 @compiled
 def amend(
     equations: Equations,
-    cholesky: tuple[IntArray, IntArray, FloatArray, FloatArray],
+    cholesky: tuple[Indices, Indices, FloatArray, FloatArray],
     work: Workspace,
     state: tuple[FloatArray, FloatArray],
     changes: tuple[IntArray, FloatArray, FloatArray],
@@ -95,7 +95,7 @@ def amend(
 @compiled
 def _update_path(
     equations: Equations,
-    cholesky: tuple[IntArray, IntArray, FloatArray, FloatArray],
+    cholesky: tuple[Indices, Indices, FloatArray, FloatArray],
     work: Workspace,
     k: int,
     step: float,
@@ -146,7 +146,7 @@ def _update_path(
 @compiled
 def _follow(
     equations: Equations,
-    cholesky: tuple[IntArray, IntArray, FloatArray, FloatArray],
+    cholesky: tuple[Indices, Indices, FloatArray, FloatArray],
     work: Workspace,
     state: tuple[FloatArray, FloatArray],
     change: tuple[int, float, int, float],
@@ -209,7 +209,7 @@ def _follow(
 
 
 @inlined
-def _parent(start: IntArray, row: IntArray, column: int) -> int:
+def _parent(start: Indices, row: Indices, column: int) -> int:
     return row[start[column] + 1] if start[column + 1] - start[column] > 1 else -1
 
 
@@ -221,7 +221,7 @@ def _trace(matrix: object) -> float:
 
 @inlined
 def _substitute(
-    cholesky: tuple[IntArray, IntArray, FloatArray, FloatArray],
+    cholesky: tuple[Indices, Indices, FloatArray, FloatArray],
     response: FloatArray,
     column: int,
     y: object,

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from gridtwin.arrays import FloatArray, IntArray
+from gridtwin.arrays import FloatArray, Indices
 from gridtwin.model.algebra.blocks import (
     add_column_sums,
     add_product,
@@ -33,7 +33,7 @@ Columns = tuple[FloatArray, int, FloatArray]
 
 
 @compiled
-def factorise(start: IntArray, panels: IntArray, updates: Slots, matrix: FloatArray) -> None:
+def factorise(start: Indices, panels: Indices, updates: Slots, matrix: FloatArray) -> None:
     """Overwrite the matrix with L, where L Lᵀ is the matrix; diagonal blocks hold L's inverses."""
     zero = block(0.0, 0.0, 0.0, 0.0)
     pair = 0
@@ -72,7 +72,7 @@ def _across(matrix: FloatArray, slot: int) -> object:
 
 
 @inlined
-def _tails(start: IntArray, left: int, right: int) -> tuple[int, int, int, int]:
+def _tails(start: Indices, left: int, right: int) -> tuple[int, int, int, int]:
     """Where the tail begins in each column of a panel. A narrow panel repeats its last."""
     size = start[right] - start[right - 1] - 1
     return (
@@ -106,13 +106,14 @@ def _update_tail(
 
 
 @compiled
-def substitute(start: IntArray, row: IntArray, factor: FloatArray, vector: FloatArray) -> None:
+def substitute(start: Indices, row: Indices, factor: FloatArray, vector: FloatArray) -> None:
     """Overwrite a right-hand side of shape (buses, 2) with the solution."""
     zero = block(0.0, 0.0, 0.0, 0.0)
     for column in range(len(start) - 1):
         if vector[column, 0] == 0 and vector[column, 1] == 0:
             continue
-        solved = add_product(zero, load_pair(vector, column), transposed(load(factor, start[column])))
+        pivot = transposed(load(factor, start[column]))
+        solved = add_product(zero, load_pair(vector, column), pivot)
         store_pair(vector, column, solved)
         taken = scaled(solved, -1.0)
         for slot in range(start[column] + 1, start[column + 1]):
@@ -131,7 +132,7 @@ def substitute(start: IntArray, row: IntArray, factor: FloatArray, vector: Float
 
 @compiled
 def select_inverse(
-    start: IntArray, panels: IntArray, updates: Slots, factor: FloatArray, inverse: FloatArray
+    start: Indices, panels: Indices, updates: Slots, factor: FloatArray, inverse: FloatArray
 ) -> None:
     """Fill `inverse` with the inverse matrix Z on the factor's pattern (Takahashi's recurrence).
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gridtwin.arrays import ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import ComplexArray, FloatArray, Indices, IntArray
 from gridtwin.model.algebra.blocks import (
     add_product,
     add_termwise,
@@ -20,7 +20,7 @@ from gridtwin.model.algebra.blocks import (
 from gridtwin.model.algebra.compiled import compiled, inlined
 from gridtwin.model.algebra.pattern import Slots
 
-Equations = tuple[IntArray, IntArray, IntArray, FloatArray, FloatArray]
+Equations = tuple[Indices, Indices, Indices, FloatArray, FloatArray]
 """(order, start, position, whitened, target). The k-th pair of equations is factor order[k]. Its
 right-hand side is target[k], and its entries from start[k] on are blocks of H at those positions.
 """
@@ -41,7 +41,7 @@ def whiten(
     order, start, _, whitened, whitened_target = equations
     for pair in pairs:
         k = np.uint32(pair)
-        factor = np.uint64(order[k])
+        factor = order[k]
         along = 1 / math.sqrt(max(variance_along[factor], least_variance[k]))
         across = 1 / math.sqrt(max(variance_across[factor], least_variance[k]))
         turn = axis[factor].conjugate()
@@ -62,7 +62,7 @@ def assemble(
     order, start, position, whitened, target = equations
     pair = np.uint64(0)
     for k, factor in enumerate(order):
-        end, weight, wanted = start[k + 1], trust[np.uint64(factor)], load_pair(target, k)
+        end, weight, wanted = start[k + 1], trust[factor], load_pair(target, k)
         for b in range(start[k], end):
             right, bus = scaled(load(whitened, b), weight), position[np.uint64(b)]
             store_pair(pull, bus, add_product(load_pair(pull, bus), wanted, right))
@@ -81,7 +81,7 @@ def descend(
     chi_square = 0.0
     for k, factor in enumerate(order):
         x, y = _residual(equations, solution, k)
-        weight = trust[np.uint64(factor)]
+        weight = trust[factor]
         chi_square += weight * (x * x + y * y)
         pull = scaled(block(x, y, x, y), weight)
         for entry in range(start[k], start[k + 1]):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, Indices, IntArray, as_indices
 from gridtwin.model.algebra.amendment import Workspace, amend, workspace
 from gridtwin.model.algebra.cholesky import factorise, select_inverse, substitute
 from gridtwin.model.algebra.compiled import aligned_zeros, compiled
@@ -64,13 +64,13 @@ class LeastSquares:
         self._pattern = pattern = Pattern(rows, buses, size)
         # Factors are kept by their number of buses, so that the kernels' branches are predictable.
         sizes = np.bincount(np.unique(rows * size + buses) // size)
-        self._order = np.argsort(sizes, kind="stable")
-        self._rank, self._pairs = np.argsort(self._order), np.arange(len(sizes))
+        order = as_indices(np.argsort(sizes, kind="stable"))
+        self._rank, self._pairs = np.argsort(order), np.arange(len(sizes))
         keys, self._entry = np.unique(
             self._rank[rows] * size + pattern.position[buses], return_inverse=True
         )
-        self._start = np.searchsorted(keys // size, np.arange(rows.max() + 2))
-        self._position = keys % size
+        self._start = as_indices(np.searchsorted(keys // size, np.arange(rows.max() + 2)))
+        self._position = as_indices(keys % size)
         self._slots = clique_slots(self._start, self._position, pattern.start, pattern.row)
         self._resolution_pu = resolution_pu
         self._coefficient = np.zeros(len(keys), np.complex128)
@@ -86,7 +86,7 @@ class LeastSquares:
         self.most_amendments = int(0.8 * math.sqrt(size))
         """More cost as much as a new solve: a path grows like n, and a factorisation like n^1.5."""
         self._diagonal = pattern.start[pattern.position]
-        self._equations = (self._order, self._start, self._position, self._whitened, self._target)
+        self._equations = (order, self._start, self._position, self._whitened, self._target)
         self._gain = (pattern.start, pattern.row, pattern.panels, pattern.updates, self._factor)
 
     def set_coefficients(self, coefficients: ComplexArray) -> None:
@@ -159,21 +159,20 @@ class LeastSquares:
         The worst misfit goes first. A change is left out if those before it have taken its
         factor's chi-square across the threshold, so this returns the trusts that hold.
         """
-        count, before = len(trust), self._trust.copy()
-        changed = np.flatnonzero(trust != before[:count])
+        count = len(trust)
+        changed = (trust != self._trust[:count]).nonzero()[0]
         if len(changed) <= self.most_amendments:
             chi_square = fit.chi_square[changed]
-            changed = changed[np.argsort(np.where(chi_square > threshold, -chi_square, chi_square))]
-            pairs, state = self._rank[changed], (self._trust, self._moments)
+            order = np.where(chi_square > threshold, -chi_square, chi_square).argsort()
+            changed = changed[order]
+            pairs, before = self._rank[changed], self._trust[changed]
             cholesky = self._pattern.start, self._pattern.row, self._factor, self._inverse
-            changes, limits = (
-                (pairs, trust[changed], fit.chi_square[changed]),
-                (threshold, negligible),
-            )
+            state, limits = (self._trust, self._moments), (threshold, negligible)
+            changes = pairs, trust[changed], chi_square[order]
             exact = amend(self._equations, cholesky, self._workspace, state, changes, limits)
             trust = self._trust[:count].copy()
             if exact:
-                steps, statistics = trust[changed] - before[changed], np.empty((3, count))
+                steps, statistics = trust[changed] - before, np.empty((3, count))
                 _refit(
                     self._equations, self._gain, self._solution, (pairs, steps), state, statistics
                 )
@@ -199,7 +198,7 @@ class LeastSquares:
         moved, trust = np.flatnonzero(placed), trusts[holding]
         step, inverse = np.empty((len(moved), 2)), np.empty_like(gain[-1])
         moments, statistics = np.empty((5, len(holding))), np.empty((3, len(holding)))
-        _solve(equations, slots, trust, moved[:0], gain, step)
+        _solve(equations, slots, trust, self._diagonal[:0], gain, step)
         _fit(equations, slots, trust, gain, step, inverse, moments, statistics)
         voltage_pu, sigma_pu = self._voltage_pu.copy(), np.zeros(len(free))
         voltage_pu[moved] += step.view(np.complex128)[:, 0]
@@ -275,7 +274,7 @@ def _solve(
     equations: Equations,
     slots: Slots,
     trust: FloatArray,
-    pinned: IntArray,
+    pinned: Indices,
     gain: Gain,
     solution: FloatArray,
 ) -> None:
@@ -345,7 +344,7 @@ def _refit(
 
 
 @compiled
-def _root_traces(blocks: FloatArray, slots: IntArray) -> FloatArray:
+def _root_traces(blocks: FloatArray, slots: Indices) -> FloatArray:
     roots = np.empty(len(slots))
     for index, slot in enumerate(slots):
         roots[index] = math.sqrt(abs(blocks[slot, 0] + blocks[slot, 3]))

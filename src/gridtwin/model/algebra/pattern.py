@@ -10,14 +10,13 @@ of the work lies in the pairs of long tails, and a panel visits each pair once f
 """
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridtwin.arrays import IntArray
+from gridtwin.arrays import Indices, IntArray, as_indices
 from gridtwin.model.algebra.compiled import compiled
 
-Slots = NDArray[np.uint32]
+Slots = Indices
 PANEL_COLUMNS = 4
 """The kernels keep a block of each column in registers, and are written for this many."""
 _LEAST_FILL = 0.8
@@ -38,14 +37,14 @@ class Pattern:
         sequence = _children_first(columns)
         renumbered = np.argsort(sequence)
         columns = [np.sort(renumbered[columns[column]]) for column in sequence]
-        self.panels = _form_panels(columns)
+        self.panels = as_indices(_form_panels(columns))
         """Panel k has the columns from panels[k] up to panels[k + 1]."""
         self.position: IntArray = renumbered[factors.perm_c]
-        self.start: IntArray = np.cumsum([0, *map(len, columns)])
-        self.row: IntArray = np.concatenate(columns)
+        self.start = as_indices(np.cumsum([0, *map(len, columns)]))
+        self.row = as_indices(np.concatenate(columns))
         tails = [columns[end - 1][1:] for end in self.panels[1:]]
-        tail_start = np.cumsum([0, *map(len, tails)])
-        self.updates = clique_slots(tail_start, np.concatenate(tails), self.start, self.row)
+        cliques = as_indices(np.cumsum([0, *map(len, tails)])), as_indices(np.concatenate(tails))
+        self.updates = clique_slots(*cliques, self.start, self.row)
 
 
 def _filled_columns(matrix: "sparse.csc_array[np.float64]") -> list[IntArray]:
@@ -88,13 +87,13 @@ def _form_panels(columns: list[IntArray]) -> IntArray:
 
 
 @compiled
-def clique_slots(start: IntArray, members: IntArray, column: IntArray, row: IntArray) -> Slots:
+def clique_slots(start: Indices, members: Indices, column: Indices, row: Indices) -> Slots:
     """For each clique, member b and member a ≥ b in turn, the slot of the block (a, b).
 
     Clique k is members[start[k] : start[k + 1]], in ascending order.
     """
     sizes = start[1:] - start[:-1]
-    slots = np.empty((sizes * (sizes + 1) // 2).sum(), np.uint32)
+    slots = np.empty((sizes.astype(np.int64) * (sizes + 1) // 2).sum(), np.uint32)
     pair = 0
     for clique in range(len(start) - 1):
         for b in range(start[clique], start[clique + 1]):

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, Indices, IntArray
 from gridtwin.model.algebra.blocks import load, store
 from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.equations import Equations, residuals_of
 from gridtwin.model.algebra.pattern import Slots, clique_slots
 
-Holding = tuple[IntArray, IntArray]
+Holding = tuple[Indices, Indices]
 """As in `Workspace`."""
-Gain = tuple[IntArray, IntArray, IntArray, Slots, FloatArray]
+Gain = tuple[Indices, Indices, Indices, Slots, FloatArray]
 """A pattern's start, row, panels and updates, and the matrix on it."""
 
 
@@ -46,7 +46,7 @@ def restricted(
 ) -> tuple[Equations, Slots, Gain]:
     """These pairs of equations, numbered from 0, for the free buses' step from the solution."""
     _, first, position, whitened, _ = equations
-    number, columns = np.cumsum(free) - 1, np.flatnonzero(free)
+    number, columns = (np.cumsum(free) - 1).astype(np.uint32), np.flatnonzero(free)
     start, entries = _free_members(first, position, pairs, free, 0)
     blocks = np.empty((len(entries), 4))
     for index, entry in enumerate(entries):
@@ -55,10 +55,10 @@ def restricted(
 
     column, slots = _free_members(gain[0], gain[1], columns, free, 0)
     tail, below = _free_members(gain[0], gain[1], columns, free, 1)
-    row, panels = number[gain[1][slots]], np.arange(len(columns) + 1)
+    row, panels = number[gain[1][slots]], np.arange(len(columns) + 1, dtype=np.uint32)
     updates = clique_slots(tail, number[gain[1][below]], column, row)
     return (
-        (np.arange(len(pairs)), start, buses, blocks, target),
+        (np.arange(len(pairs), dtype=np.uint32), start, buses, blocks, target),
         clique_slots(start, buses, column, row),
         (column, row, panels, updates, np.empty((len(row), 4))),
     )
@@ -66,10 +66,11 @@ def restricted(
 
 @compiled
 def _free_members(
-    start: IntArray, members: IntArray, lists: IntArray, free: BoolArray, skipped: int
-) -> tuple[IntArray, IntArray]:
+    start: Indices, members: Indices, lists: IntArray, free: BoolArray, skipped: int
+) -> tuple[Indices, IntArray]:
     """Of some lists, without their first `skipped`: the new starts, and the places of the free."""
-    bounds, places, count = np.zeros(len(lists) + 1, np.int64), np.empty(len(members), np.int64), 0
+    bounds, places = np.zeros(len(lists) + 1, np.uint32), np.empty(len(members), np.int64)
+    count = 0
     for index, one in enumerate(lists):
         for place in range(start[one] + skipped, start[one + 1]):
             places[count] = place

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, Indices, IntArray, as_indices
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.compiled import compiled, inlined
 from gridtwin.model.graph.readings import Readings
@@ -33,9 +33,9 @@ DEAD_PU = 0.05
 FAULT_DROP = 0.3
 """No load takes this share of a voltage along one line, in phase with it."""
 
-Wiring = tuple[IntArray, IntArray, IntArray, ComplexArray]
+Wiring = tuple[Indices, Indices, IntArray, ComplexArray]
 """For each channel: its bus, its far bus, its twin or -1, and its coefficients."""
-Kinds = tuple[IntArray, IntArray, IntArray]
+Kinds = tuple[Indices, Indices, Indices]
 """The voltages, the currents and the injections. A loop over one kind has predictable branches."""
 
 
@@ -75,10 +75,12 @@ class Agreement:
         twin[currents] = channel_at[end ^ 1]
         self.twin: IntArray = twin
         """For each channel, or -1."""
-        self._wiring = (channels.bus, fleet.far_bus, twin, fleet.coefficients)
-        spanning = channels.bus != fleet.far_bus
-        others = np.flatnonzero(~(fleet.is_voltage | spanning))
-        self._kinds = np.flatnonzero(fleet.is_voltage), np.flatnonzero(spanning), others
+        near, far = as_indices(channels.bus), as_indices(fleet.far_bus)
+        self._wiring = (near, far, twin, fleet.coefficients)
+        spanning = near != far
+        kinds = fleet.is_voltage, spanning, ~(fleet.is_voltage | spanning)
+        voltages, spans, others = (as_indices(np.flatnonzero(kind)) for kind in kinds)
+        self._kinds = voltages, spans, others
         self._size = len(fleet.network.buses)
 
     def hear(self, readings: Readings) -> Testimony:
@@ -243,7 +245,7 @@ def _feeds_fault(source: complex, reached: complex, known: complex) -> bool:
 @compiled
 def _contradicted(
     wiring: Wiring,
-    currents: IntArray,
+    currents: Indices,
     meter: IntArray,
     by_twin: NDArray[np.int8],
     by_voltage: NDArray[np.int8],

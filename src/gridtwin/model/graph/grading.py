@@ -14,11 +14,12 @@ from gridtwin.phasors.frames import MISSING
 
 CRITICAL_LEVERAGE = 0.95
 """Above this an error of 20 σ can pass the threshold unseen."""
+_ALL = slice(None)
 
 
-def at_stake(fit: Fit) -> FloatArray:
+def at_stake(fit: Fit, factors: IntArray | slice = _ALL) -> FloatArray:
     """How far the other verdict on each factor would move it: squared, in its own variance."""
-    stake: FloatArray = fit.leverage**2 * fit.miss
+    stake: FloatArray = fit.leverage[factors] ** 2 * fit.miss[factors]
     return stake
 
 
@@ -62,7 +63,7 @@ def _widen(
 ) -> None:
     for bus in range(len(sigma)):
         voltage, current = witnesses[bus, 0], witnesses[bus, 1]
-        if voltage >= 0:
+        if voltage >= 0 and (risk[voltage] or risk[current]):
             extra = risk[voltage] * variance[voltage]
             if current != voltage:
                 admittance = coefficients[current, 1]

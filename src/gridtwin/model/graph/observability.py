@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import null_space
 
-from gridtwin.arrays import BoolArray, FloatArray, IntArray, no_rows
+from gridtwin.arrays import BoolArray, FloatArray, Indices, IntArray, as_indices, no_rows
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.grid.network import Network
 from gridtwin.model.algebra.compiled import compiled
@@ -20,8 +20,8 @@ class Observability:
 
     def __init__(self, fleet: Fleet) -> None:
         self._model, self._ground = fleet.model, len(fleet.network.buses)
-        self._near = fleet.channels.bus
-        self._far = np.where(fleet.is_voltage, self._ground, fleet.far_bus)
+        self._near = as_indices(fleet.channels.bus)
+        self._far = as_indices(np.where(fleet.is_voltage, self._ground, fleet.far_bus))
         self._summed = np.flatnonzero(fleet.model.summed)
         # Admittances in general position, so that nothing hangs on a coincidence among real ones.
         self._weight = np.random.default_rng(0).uniform(1, 2, len(fleet.network.branches))
@@ -52,8 +52,8 @@ class Observability:
 
 def islands(network: Network, closed: BoolArray) -> IntArray:
     """As in `dc_flow`, without the cost of building a sparse matrix for each trial."""
-    branches = network.branches
-    root = _islands(len(network.buses), branches.from_bus, branches.to_bus, closed)[0][:-1]
+    near, far = as_indices(network.branches.from_bus), as_indices(network.branches.to_bus)
+    root = _islands(len(network.buses), near, far, closed)[0][:-1]
     number: IntArray = np.cumsum(root == np.arange(len(root))) - 1
     return number[root]
 
@@ -99,10 +99,10 @@ def _jointly(equation: IntArray, island: IntArray, value: FloatArray) -> IntArra
 
 @compiled
 def _islands(
-    ground: int, near: IntArray, far: IntArray, present: BoolArray
+    ground: int, near: Indices, far: Indices, present: BoolArray
 ) -> tuple[IntArray, BoolArray]:
     """The highest node to which present edges lead from each, and whether that is the ground."""
-    parent = np.arange(ground + 1)
+    parent = np.arange(ground + 1, dtype=np.uint32)
     for edge in range(len(present)):
         if present[edge]:
             a, b = near[edge], far[edge]
@@ -115,4 +115,4 @@ def _islands(
                 a = above
     for node in range(ground - 1, -1, -1):
         parent[node] = parent[parent[node]]
-    return parent, np.equal(parent[:ground], ground)
+    return parent.astype(np.int64), np.equal(parent[:ground], ground)

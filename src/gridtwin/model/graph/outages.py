@@ -22,11 +22,13 @@ def open_measured(
     Returns the new problem, and the priors and injections at those lines' ends, which hold again.
     """
     network, channels = graph.fleet.network, len(graph.loaded)
-    doubted = problem.present[:channels] & graph.loaded
-    if not (doubted & problem.readings.zero).any():
+    doubted = problem.present[:channels] & graph.loaded & problem.readings.zero
+    if not len(rows := doubted.nonzero()[0]):
         return None
     misfit = graph.imbalance(problem, fit) > graph.threshold
-    doubted &= (fit.chi_square[:channels] > graph.threshold) | misfit[graph.fleet.far_bus]
+    doubted[rows] = (fit.chi_square[rows] > graph.threshold) | misfit[graph.fleet.far_bus[rows]]
+    if not doubted.any():
+        return None
     suspects, _ = reading_open(graph.fleet, problem.readings, believed, doubted)
     if len(suspects):
         # One zero could be a gross error. Its twin, or Kirchhoff's law at an end, must confirm it.
@@ -55,9 +57,9 @@ def reading_open(
 
     Returns those branches, and the other channels.
     """
-    return _blame(
-        fleet.channels.branch, len(fleet.network.branches), readings.zero, believed, among
-    )
+    doubted = (among > believed[: len(among)]).nonzero()[0]
+    branches = len(fleet.network.branches)
+    return _blame(fleet.channels.branch, branches, readings.zero, believed, doubted)
 
 
 @compiled
@@ -66,17 +68,16 @@ def _blame(
     branches: int,
     zero: BoolArray,
     believed: BoolArray,
-    among: BoolArray,
+    doubted: IntArray,
 ) -> tuple[IntArray, IntArray]:
     # The kinds of channel that are on no branch index spare entries at the end.
     suspect = np.zeros(branches + _KINDS, np.bool_)
-    doubted = np.flatnonzero(among > believed[: len(among)])
     for one in doubted:
         suspect[branch[one]] |= zero[one]
     suspect[branches:] = False
     if not suspect.any():
         return doubted[:0], doubted
-    for channel in range(len(among)):
+    for channel in range(len(branch)):
         if suspect[branch[channel]] and believed[channel]:
             suspect[branch[channel]] = zero[channel]
     return suspect.nonzero()[0], doubted[~(suspect[branch[doubted]] & zero[doubted])]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, Indices, IntArray, as_indices
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.grid.dc_flow import dc_flow
 from gridtwin.grid.network import BusKind
@@ -61,8 +61,9 @@ class Profile:
         self.flow = dc_flow(network)
         self.agreement = Agreement(fleet)
         self._open_branches, self._switched_flow = b"", self.flow
-        self._voltages = np.flatnonzero(fleet.is_voltage)
-        self._buses = fleet.channels.bus[self._voltages]
+        self.voltages = as_indices(np.flatnonzero(fleet.is_voltage))
+        """The rows of the voltage channels."""
+        self._buses = as_indices(fleet.channels.bus[self.voltages])
         self._nearest = _nearest_sources(fleet, self._buses)
         generators = network.generators
         self.held = np.zeros(len(network.buses), np.bool_)
@@ -87,14 +88,14 @@ class Profile:
         held = _voltage_level(*testimony[:2], flow.magnitude_pu, self.held)
         case_direction, direction, ratio, unusual = _from_nearest(
             (flow.shift_rad, level, flow.angle_rad, flow.magnitude_pu),
-            (self._voltages, self._buses, self._nearest),
+            (self.voltages, self._buses, self._nearest),
             (readings.used, np.isfinite(testimony.bound)),
             readings.axis,
             (readings.magnitude, readings.sigma_magnitude, readings.sigma_angle),
         )
         garbage = testimony.dead or (testimony.lawless and unusual)
         first = direction * ratio * flow.magnitude_pu
-        _doubt_strays(self._voltages, self._buses, readings.used, readings.phasor, first, testimony)
+        _doubt_strays(self.voltages, self._buses, readings.used, readings.phasor, first, testimony)
         voltages = (case_direction, first, direction)
         return Guess(level, scatter, held[0], held[1], *voltages, ratio, testimony, garbage)
 
@@ -116,7 +117,7 @@ class Profile:
         return guess._replace(direction=direction, ratio=ratio)
 
 
-def _nearest_sources(fleet: Fleet, sources: IntArray) -> IntArray:
+def _nearest_sources(fleet: Fleet, sources: Indices) -> IntArray:
     """For each bus, the indices of the sources nearest by impedance, padded with -1."""
     branches = fleet.network.branches
     neighbours: list[list[tuple[int, float]]] = [[] for _ in range(len(fleet.network.buses))]
@@ -208,7 +209,7 @@ def _voltage_level(
 @compiled
 def _from_nearest(
     case: tuple[FloatArray, float, FloatArray, FloatArray],
-    sources: tuple[IntArray, IntArray, IntArray],
+    sources: tuple[Indices, Indices, IntArray],
     standing: tuple[BoolArray, BoolArray],
     axis: ComplexArray,
     measured: tuple[FloatArray, FloatArray, FloatArray],
@@ -229,12 +230,16 @@ def _from_nearest(
 
     credible = np.zeros(len(channels), np.bool_)
     present, usual, overall = 0, 0, 1e-30 + 0j
+    sigma = least_cosine = np.nan
     for source, channel in enumerate(channels):
         if not used[channel]:
             continue
-        least_cosine = math.cos(min(ANGLE_TOLERANCE_RAD + 6 * sigma_angle[channel], math.pi))
+        if sigma_angle[channel] != sigma:
+            sigma = sigma_angle[channel]
+            least_cosine = math.cos(min(ANGLE_TOLERANCE_RAD + 6 * sigma, math.pi))
         votes = 0
-        for other in nearest[buses[source]]:
+        for rank in range(NEAREST):
+            other = nearest[buses[source], rank]
             if other >= 0 and other != source and used[channels[other]]:
                 votes += 1 if (turn[source] * turn[other].conjugate()).real >= least_cosine else -1
         off = abs(magnitude[channel] - 1) > MAGNITUDE_TOLERANCE_PU + 4 * sigma_magnitude[channel]
@@ -247,10 +252,13 @@ def _from_nearest(
     three = np.empty(3, np.int64)
     for bus in range(len(direction)):
         count = 0
-        for source in nearest[bus]:
-            if count < 3 and source >= 0 and credible[source]:
+        for rank in range(NEAREST):
+            source = nearest[bus, rank]
+            if source >= 0 and credible[source]:
                 three[count] = source
                 count += 1
+                if count == 3 or vouched[channels[three[0]]]:
+                    break
         chosen, ratio[bus] = (turn[three[0]], size[three[0]]) if count else (overall, 1.0)
         if not count:
             chosen /= abs(chosen)
@@ -268,8 +276,8 @@ def _from_nearest(
 
 @compiled
 def _doubt_strays(
-    channels: IntArray,
-    buses: IntArray,
+    channels: Indices,
+    buses: Indices,
     used: BoolArray,
     phasor: ComplexArray,
     first: ComplexArray,

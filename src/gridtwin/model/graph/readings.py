@@ -26,11 +26,8 @@ class Readings(NamedTuple):
     sigma_magnitude: FloatArray
     sigma_angle: FloatArray
     open_branches: IntArray
-
-    @property
-    def zero(self) -> BoolArray:
-        """Which channels read nothing but their noise."""
-        return self.magnitude < ZERO_SIGMAS * self.sigma_magnitude
+    zero: BoolArray
+    """Which channels read nothing but their noise."""
 
     def factors(self, floor_pu: float = 0.0, softened: bool = False) -> Factors:
         """The variance across a phasor is σ_angle² × max(magnitude, floor)².
@@ -60,9 +57,9 @@ def read(fleet: Fleet, snapshot: Snapshot) -> Readings:
         steady = spread.steady.at(magnitude)
         sigma_magnitude = np.sqrt(along + steady[0])
         sigma_angle = np.sqrt(across + steady[1]) / np.maximum(magnitude, sigma_magnitude)
-    return Readings(
-        used, phasor, axis, magnitude, sigma_magnitude, sigma_angle, snapshot.open_branches
-    )
+    polar = magnitude, sigma_magnitude, sigma_angle
+    zero = magnitude < ZERO_SIGMAS * sigma_magnitude
+    return Readings(used, phasor, axis, *polar, snapshot.open_branches, zero)
 
 
 def _or_declared(given: FloatArray | None, declared: FloatArray) -> FloatArray:

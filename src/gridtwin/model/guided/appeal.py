@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, FloatArray, Indices, IntArray
 from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.graph.factor_graph import FactorGraph, Problem
@@ -42,7 +42,7 @@ def _wronged(
     appealing = problem.readings.used & doubted[:channels] & ~testimony.accused
     if not appealing.any():
         return None
-    anchored, wronged = _anchors(graph.island, near, fleet.is_voltage, believed)
+    anchored, wronged = _anchors(graph.island, near, graph.profile.voltages, believed)
     wronged &= appealing
     if not testimony.discord:
         failing = ~believed | doubted & (problem.coming_apart | (fit.chi_square > graph.threshold))
@@ -60,13 +60,13 @@ def _wronged(
 
 @compiled
 def _anchors(
-    island: IntArray, bus: IntArray, is_voltage: BoolArray, believed: BoolArray
+    island: IntArray, bus: IntArray, voltages: Indices, believed: BoolArray
 ) -> tuple[BoolArray, BoolArray]:
     """The islands that have a believed voltage, and the voltage channels of the others."""
     anchored, adrift = np.zeros(len(island), np.bool_), np.zeros(len(bus), np.bool_)
-    for k in range(len(bus)):
-        anchored[island[bus[k]]] |= is_voltage[k] & believed[k]
-    for k in range(len(bus)):
-        if is_voltage[k] > believed[k]:
-            adrift[k] = not anchored[island[bus[k]]]
+    for k in voltages:
+        if believed[k]:
+            anchored[island[bus[k]]] = True
+    for k in voltages:
+        adrift[k] = not anchored[island[bus[k]]]
     return anchored, adrift

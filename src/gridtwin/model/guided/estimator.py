@@ -119,8 +119,9 @@ def _advance(lanes: Sequence[Lane], answers: Sequence[Any]) -> dict[Lane, Questi
 
 def _risk(log_odds: Float32Array, fit: Fit) -> FloatArray:
     """The chance that a verdict is wrong is the logistic function of −|log odds|."""
-    odds = np.exp(-np.abs(log_odds))
-    risk: FloatArray = at_stake(fit) * (odds / (1 + odds))
+    asked, risk = np.isfinite(log_odds).nonzero()[0], np.zeros(len(log_odds))
+    odds = np.exp(-np.abs(log_odds[asked]))
+    risk[asked] = at_stake(fit, asked) * (odds / (1 + odds))
     return risk
 
 

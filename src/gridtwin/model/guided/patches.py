@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, FloatArray, Indices, IntArray, as_indices
 from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.graph.factor_graph import FactorGraph
 
@@ -38,14 +38,14 @@ def whole(graph: FactorGraph) -> Patch:
 
 class Patches:
     def __init__(self, graph: FactorGraph) -> None:
-        self._whole = everything = whole(graph)
+        everything = whole(graph)
         factor, bus = graph.edges.T
         by_bus = np.argsort(bus, kind="stable")
-        self._buses_of = np.searchsorted(factor, np.arange(len(graph.own_bus) + 1)), bus.copy()
-        self._factors_of = (
-            np.searchsorted(bus[by_bus], np.arange(everything.buses + 1)),
-            factor[by_bus],
-        )
+        bus_start = np.searchsorted(factor, np.arange(len(graph.own_bus) + 1))
+        factor_start = np.searchsorted(bus[by_bus], np.arange(everything.buses + 1))
+        self._buses_of = as_indices(bus_start), as_indices(bus)
+        self._factors_of = as_indices(factor_start), as_indices(factor[by_bus])
+        self._wiring = *everything[3:6], as_indices(everything.branch_ends)
 
     def rivals(self, factors: IntArray, values: FloatArray, among: BoolArray) -> FloatArray:
         """For each of these, the largest value among the others that share a bus with it."""
@@ -54,15 +54,15 @@ class Patches:
     def around(self, centres: IntArray) -> Patch:
         """These factors, and all that share a bus with one of them."""
         factors, buses, number = _surroundings(*self._buses_of, *self._factors_of, centres)
-        return Patch(factors, buses, *_renumbered(factors, number, *self._whole[3:]))
+        return Patch(factors, buses, *_renumbered(factors, number, *self._wiring))
 
 
 @compiled
 def _surroundings(
-    bus_start: IntArray,
-    buses: IntArray,
-    factor_start: IntArray,
-    holders: IntArray,
+    bus_start: Indices,
+    buses: Indices,
+    factor_start: Indices,
+    holders: Indices,
     centres: IntArray,
 ) -> tuple[IntArray, int, IntArray]:
     """The factors, how many buses they hold, and the new number of each bus and the spare one."""
@@ -83,10 +83,10 @@ def _surroundings(
 
 @compiled
 def _rivals(
-    bus_start: IntArray,
-    buses: IntArray,
-    factor_start: IntArray,
-    holders: IntArray,
+    bus_start: Indices,
+    buses: Indices,
+    factor_start: Indices,
+    holders: Indices,
     factors: IntArray,
     values: FloatArray,
     among: BoolArray,
@@ -107,7 +107,7 @@ def _renumbered(
     own_bus: IntArray,
     far_start: IntArray,
     far_bus: IntArray,
-    branch_ends: IntArray,
+    branch_ends: Indices,
 ) -> tuple[IntArray, IntArray, IntArray, IntArray, IntArray]:
     own, start = np.empty_like(factors), np.zeros(len(factors) + 1, np.int64)
     for k, factor in enumerate(factors):
@@ -122,7 +122,7 @@ def _renumbered(
             bus = far[start[k] + entry] = number[far_bus[far_start[factor] + entry]]
             edges[count, 0], edges[count, 1] = k, bus
             count += bus != number[-1]
-    ends, kept = np.empty_like(branch_ends), 0
+    ends, kept = np.empty(branch_ends.shape, np.int64), 0
     for branch in range(len(branch_ends)):
         one, other = number[branch_ends[branch, 0]], number[branch_ends[branch, 1]]
         if one >= 0 and other >= 0:
