@@ -83,9 +83,8 @@ class Islands(SceneDetector):
         if not (np.abs(turned) * (turned * lately > (APART_RAD / 3) ** 2) > APART_RAD / 2).any():
             return
         trusted = self.scene.beliefs.gain[self.fleet.channels.pmu[voltages]] == 1
-        history = np.array([one.phasors[voltages] for one in self._ticks])
-        moves = np.angle(history[1:] * history[:-1].conj())
-        known = np.flatnonzero(np.isfinite(moves[-3:]).all(axis=0) & np.isfinite(turned) & trusted)
+        moves = self._moves(3)
+        known = np.flatnonzero(np.isfinite(moves).all(axis=0) & np.isfinite(turned) & trusted)
         if len(known) < 2:
             return
         order = known[np.argsort(turned[known])]
@@ -93,13 +92,18 @@ class Islands(SceneDetector):
         behind, ahead = order[:split], order[split:]
         gap = turned[ahead].min() - turned[behind].max()
         # A clock that jumps parts angles too, but only once.
-        slip = np.median(moves[-3:, ahead], axis=1) - np.median(moves[-3:, behind], axis=1)
+        slip = np.median(moves[:, ahead], axis=1) - np.median(moves[:, behind], axis=1)
         if gap < APART_RAD or slip.min() < max(0.01, slip.max() / 4):
             return
         inside = self._side(voltages[ahead], voltages[behind], tick)
         if self._is_cut(inside, gap, tick):
             inside = inside if 2 * inside.sum() <= len(inside) else ~inside
-            self._found(inside, self._parted_ns(moves, ahead, behind))
+            self._found(inside, self._parted_ns(ahead, behind))
+
+    def _moves(self, count: int) -> FloatArray:
+        """How far each voltage turned in each of the last ticks."""
+        history = np.array([one.phasors[self._voltages] for one in list(self._ticks)[-count - 1 :]])
+        return np.angle(history[1:] * history[:-1].conj())
 
     def _side(self, ahead: IntArray, behind: IntArray, tick: Tick) -> BoolArray:
         """Which buses go with the PMUs ahead. A branch that is seen to carry holds two together."""
@@ -150,13 +154,13 @@ class Islands(SceneDetector):
         voltage[fleet.far_bus[rows]] = (phasors[rows] - near * voltage[bus[rows]]) / far
         return voltage
 
-    def _parted_ns(self, moves: FloatArray, ahead: IntArray, behind: IntArray) -> int:
+    def _parted_ns(self, ahead: IntArray, behind: IntArray) -> int:
         """When a breaker of the cut opened or the grid last jumped, or else the slip began."""
         ticks, scene = self._ticks, self.scene
         jumped_ns = max([scene.disturbed_ns, *scene.switched.values()])
         if jumped_ns >= ticks[0].start_ns:
             return jumped_ns
-        moves = np.nan_to_num(moves)
+        moves = np.nan_to_num(self._moves(len(ticks)))
         gap = np.cumsum(moves[:, ahead].mean(axis=1) - moves[:, behind].mean(axis=1))
         return ticks[1 + int(np.argmax(gap > 0.1 * gap[-1]))].start_ns
 

@@ -18,6 +18,7 @@ _LEAST_EXPLAINED = 0.3
 _SLOW_S = 1.5
 _FLOOR = 0.002
 """Of the least swing that matters: the noise of a series that has none."""
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,10 @@ class Mode:
     """Seconds and MW of the flow at `place`, for up to the last WAVEFORM_S."""
 
 
-def noise_floored(history: History, series: FloatArray) -> FloatArray:
-    return np.maximum(noise_of(series), _FLOOR * history.least)
+def noise_floored(
+    history: History, series: FloatArray, columns: IntArray | slice = _ALL
+) -> FloatArray:
+    return np.maximum(noise_of(series[:, columns]), _FLOOR * history.least[columns])
 
 
 def ringdown_modes(history: History, count: int, ago: int) -> list[Mode]:

@@ -168,12 +168,14 @@ class Tracker:
             if count > min(len(history), self._ticks_since(self._disturbed_ns)):
                 continue
             series = detrended(history.series(count), 3)
-            columns = np.flatnonzero(series.std(axis=0) > history.least / 2)
+            size = series.std(axis=0)
+            columns = np.flatnonzero(size > history.least / 2)
             if not len(columns):
                 continue
-            noise = noise_floored(history, series)
-            columns = columns[np.argsort(-(series.std(axis=0) / noise)[columns])[:_FOLLOWED]]
-            principal = components(series[:, columns], noise[columns], 2)
+            noise = noise_floored(history, series, columns)
+            clearest = np.argsort(-size[columns] / noise)[:_FOLLOWED]
+            columns = columns[clearest]
+            principal = components(series[:, columns], noise[clearest], 2)
             sizes = (series[:, columns] @ principal).std(axis=0)
             for weights in principal.T[sizes > sizes[0] / 2]:
                 tone = strongest_tone(series[:, columns] @ weights, history.step_s)

@@ -157,8 +157,7 @@ def _follow(
     start, row, _, inverse = cholesky
     trust, moments = state
     source, step, mark, negligible = change
-    response, queue, queued = work.response, work.queue, work.queued
-    solved, stack, updated = work.solved, work.stack, work.updated
+    holding_start, holding, response, solved, queued, updated, queue, stack = work
     zero, weight = block(0.0, 0.0, 0.0, 0.0), block(-gain[0], -gain[1], -gain[2], -gain[3])
     pull_x, pull_y = step * moments[0, order[source]], step * moments[1, order[source]]
     queue[0] = position[first[source]]
@@ -169,7 +168,8 @@ def _follow(
         new = add_product(old, add_product(zero, u, weight), transposed(u))
         store(inverse, start[bus], new)
         shaken = abs(_trace(new) - _trace(old)) > negligible * _trace(old)
-        for k in work.holding[work.holding_start[bus] : work.holding_start[bus + 1]]:
+        for place in range(holding_start[bus], holding_start[bus + 1]):
+            k = holding[place]
             factor = order[k]
             if updated[k] == mark or factor >= moments.shape[1]:
                 continue
@@ -202,7 +202,8 @@ def _follow(
                 or k == source
                 or abs(a + d) + negligible * (x * x + y * y) > negligible * free
             ):
-                for other in position[first[k] : first[k + 1]]:
+                for entry in range(first[k], first[k + 1]):
+                    other = position[entry]
                     if queued[other] != mark:
                         queue[tail], queued[other] = other, mark
                         tail += 1
