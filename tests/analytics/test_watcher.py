@@ -98,6 +98,14 @@ def test_a_clock_that_jumps_as_its_pmu_falls_silent_opens_no_line(calm_s, heard_
     assert {(event.kind, event.bus) for event in events} <= {("pmu_wrong", 10), ("pmu_silent", 10)}
 
 
+@pytest.mark.parametrize("bus", [1, 12, 27])
+@pytest.mark.parametrize("span_s", [0.4, 0.45, 0.5])
+def test_a_phasor_that_is_wrong_for_half_a_second_is_no_event_on_the_grid(span_s, bus, ieee30):
+    run = Watched(ieee30, 20, estimator="robust").wait(4).do("outlier", bus=bus, for_s=span_s)
+    events = run.wait(6).events()
+    assert {(event.kind, event.end_ns is None) for event in events} <= {("pmu_wrong", False)}
+
+
 def test_outliers_dropouts_and_a_burst_of_noise_are_no_events(ieee30):
     faults = Faults(outliers=0.04, dropouts=0.05)
     scenario = load_scenario("clean").model_copy(update={"faults": faults})

@@ -111,8 +111,10 @@ def _causes(region: Region, switched: IntArray, enough: float) -> list[Cause]:
         chosen = [one for one in chosen if one.log_odds >= ENOUGH_AGAIN] or chosen[-1:]
     causes = [_described(region, one) for one in chosen]
     # One phasor that misfits beside an event on the grid more likely shows the model's fault.
+    # One that never rests has had a burst of outliers, which is no event.
     on_grid = known or any(one.kind not in (Kind.PMU, Kind.CHANNEL) for one in causes)
-    causes = [one for one in causes if not (on_grid and one.kind == Kind.CHANNEL)]
+    lasting = step.steady & (not on_grid)
+    causes = [one for one in causes if one.kind != Kind.CHANNEL or lasting[one.place]]
     if step.steady[step.witnesses].any():
         return causes
     # Power that jumps at a generator's bus and then never rests is the machine's own swing.

@@ -209,11 +209,11 @@ def _instruments(region: Region) -> Iterator[Suspects]:
         region.beliefs.gain[pmus] != 1, _EXPECTED, np.where(rested, 0.0, -_RESTLESS)
     )
     yield Suspects(Kind.PMU, pmus, own, effect, 0 * sigma, sigma, log_prior)
-    rows = rows[region.step.steady[region.channels]]
     effect = np.tile(np.array([1, 1j]), (len(rows), 1, 1))
-    sigma = (0.3 + np.abs(region.before[rows]))[:, None].repeat(2, axis=1)
-    fields = rows[:, None], effect, 0 * sigma, sigma, np.full(len(rows), -3.0)
-    yield Suspects(Kind.CHANNEL, region.channels[rows], *fields)
+    sigma = (0.3 + np.abs(region.before))[:, None].repeat(2, axis=1)
+    log_prior = np.where(region.step.steady[region.channels], -3.0, -_RESTLESS)
+    fields = rows[:, None], effect, 0 * sigma, sigma, log_prior
+    yield Suspects(Kind.CHANNEL, region.channels, *fields)
 
 
 def _grouped(owner: IntArray, items: IntArray, count: int) -> IntArray:
