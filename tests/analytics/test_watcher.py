@@ -106,6 +106,14 @@ def test_a_phasor_that_is_wrong_for_half_a_second_is_no_event_on_the_grid(span_s
     assert {(event.kind, event.end_ns is None) for event in events} <= {("pmu_wrong", False)}
 
 
+@pytest.mark.parametrize("start_s", [0, 4])
+def test_a_phasor_that_no_other_checks_is_wrong_only_until_it_is_right_again(start_s, ieee30):
+    run = Watched(ieee30, estimator="robust").wait(start_s)
+    events = run.do("outlier", bus=25, to_bus=26, for_s=8).wait(13).events()
+    lasted = [("The PMU at bus 25 misreads current 25→26.", 4, 12)] if start_s else []
+    assert [(one.text, seconds(one.start_ns), seconds(one.end_ns)) for one in events] == lasted
+
+
 def test_outliers_dropouts_and_a_burst_of_noise_are_no_events(ieee30):
     faults = Faults(outliers=0.04, dropouts=0.05)
     scenario = load_scenario("clean").model_copy(update={"faults": faults})

@@ -46,11 +46,14 @@ class Review:
         allowed = (np.abs(self.error) / 2 + self._noise)[others].sum()
         return gain if abs(gain - 1) > VOLTAGE_TOLERANCE and left < allowed else None
 
-    def belies_error(self, channel: int, error: complex) -> bool:
+    def checks(self, channel: int) -> bool:
         """The estimate follows a critical channel wherever it goes, and so proves nothing."""
+        return channel not in self._state.critical
+
+    def belies_error(self, channel: int, error: complex) -> bool:
         # An estimator that weighs nothing out follows every other channel a good way, too.
         share = _GONE if self._state.sigma_pu is not None else _GONE / 5
-        return abs(self.error[channel]) < share * abs(error) and channel not in self._state.critical
+        return bool(abs(self.error[channel]) < share * abs(error))
 
     def belies_gain(self, pmu: int, gain: complex) -> bool:
         """Whether the estimate agrees with the PMU, and would be worse if both were corrected."""

@@ -20,7 +20,7 @@ from gridtwin.analytics.detectors.review import VOLTAGE_TOLERANCE, Review
 from gridtwin.analytics.scene import Scene, SceneDetector, as_finding
 from gridtwin.analytics.ticks import Tick
 from gridtwin.analytics.words import pmu_place, pmu_words, sentence
-from gridtwin.phasors.estimates import Verdict
+from gridtwin.phasors.estimates import Status, Verdict
 from gridtwin.phasors.events import GridEvent
 from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.textio.text import first_few
@@ -56,6 +56,8 @@ class WrongPmus(SceneDetector):
         """Distrusted ever since a disturbance, which the model may not have followed."""
         self._doubted = np.zeros(len(fleet.channels), np.bool_)
         """Distrusted throughout the last review, on a calm grid."""
+        self._by_priors = np.zeros(len(fleet.channels), np.bool_)
+        """Distrusted while no other phasor observed its bus, so the same priors may clear it."""
         for event in holding:
             if event.pmu in fleet.pmus.name and "ratio" in event.values:
                 pmu = fleet.pmus.name.index(event.pmu)
@@ -128,6 +130,8 @@ class WrongPmus(SceneDetector):
         disturbed = scene.swinging or start_ns - scene.disturbed_ns < 2 * REVIEW_S * NANOSECONDS
         self._excused = lasting & (self._excused | disturbed)
         doubted, self._doubted = self._doubted & lasting, lasting & (not disturbed)
+        blind = estimates[-1].main.status[fleet.far_bus] != Status.OBSERVED
+        self._by_priors = (lasting & blind) | (self._by_priors & scene.beliefs.wrong)
         if not (self._wrong or doubted.any()):
             return {}
         review = Review(scene.calibrated, ticks, np.flatnonzero(scene.beliefs.open))
@@ -159,7 +163,8 @@ class WrongPmus(SceneDetector):
         """The PMUs of which an error has gone, without a step that anyone saw."""
         gains = self.scene.beliefs.gain
         for pmu, one in self._wrong.items():
-            gone = [row for row, error in one.errors.items() if review.belies_error(row, error)]
+            judged = [row for row in one.errors if self._by_priors[row] or review.checks(row)]
+            gone = [row for row in judged if review.belies_error(row, one.errors[row])]
             for row in gone:
                 self._set_error(row, None, time_ns)
             if gains[pmu] != 1 and review.belies_gain(pmu, complex(gains[pmu])):
