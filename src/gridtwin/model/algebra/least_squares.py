@@ -32,6 +32,7 @@ from gridtwin.model.algebra.regions import Adjusted, Gain, reach, restricted
 MAX_REFINEMENTS = 12
 NEGLIGIBLE = 0.05
 """An amendment leaves out the corrections to variances that are under this share of them."""
+_CACHED_BUSES = 2048
 
 
 class Factors(NamedTuple):
@@ -62,9 +63,12 @@ class LeastSquares:
 
     def __init__(self, rows: IntArray, buses: IntArray, size: int, resolution_pu: float) -> None:
         self._pattern = pattern = Pattern(rows, buses, size)
-        # Factors are kept by their number of buses, so that the kernels' branches are predictable.
+        # Factors are kept by the part of the matrix that they add to, to hold it in the cache,
+        # and within it by their number of buses, so that the kernels' branches are predictable.
         sizes = np.bincount(np.unique(rows * size + buses) // size)
-        order = as_indices(np.argsort(sizes, kind="stable"))
+        first = np.full(len(sizes), size)
+        np.minimum.at(first, rows, pattern.position[buses])
+        order = as_indices(np.lexsort((sizes, first // _CACHED_BUSES)))
         self._rank, self._pairs = np.argsort(order), np.arange(len(sizes))
         keys, self._entry = np.unique(
             self._rank[rows] * size + pattern.position[buses], return_inverse=True
