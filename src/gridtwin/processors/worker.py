@@ -6,6 +6,7 @@ unexpected error ends the process instead of restarting the agent.
 """
 
 import asyncio
+import sys
 import tempfile
 import threading
 import time
@@ -25,6 +26,12 @@ from gridtwin.processors.shard import SERVICE, Shard
 from gridtwin.transport.broker import BrokerAwayError, TopicReplacedError
 from gridtwin.transport.reader import SESSION_TIMEOUT_S, PartitionReader, Record
 from gridtwin.transport.settings import KafkaSettings
+
+if sys.platform == "win32":
+    from asyncio import run as _run_loop
+else:
+    # A fetch takes a dozen turns of the loop, and asyncio's own gives up the interpreter in each.
+    from uvloop import run as _run_loop
 
 _JOB_S = 0.25
 """No offset becomes safe while the shard reads records, so it reads for this long at a time."""
@@ -63,7 +70,7 @@ class Worker:
     def run(self) -> None:
         """Work until told to stop, or until TopicReplacedError or BrokerAwayError."""
         with tempfile.TemporaryDirectory() as datadir, closing(self._jobs):
-            asyncio.run(self._serve(datadir))
+            _run_loop(self._serve(datadir))
 
     async def _serve(self, datadir: str) -> None:
         app = self._build_app(datadir)
