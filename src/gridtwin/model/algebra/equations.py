@@ -77,16 +77,9 @@ def descend(
     equations: Equations, trust: FloatArray, solution: FloatArray, gradient: FloatArray
 ) -> float:
     """Add Hᵀ W (z − H x) to `gradient`, and return the weighted sum of squared residuals."""
-    order, start, position, whitened, _ = equations
     chi_square = 0.0
-    for k, factor in enumerate(order):
-        x, y = _residual(equations, solution, k)
-        weight = trust[factor]
-        chi_square += weight * (x * x + y * y)
-        pull = scaled(block(x, y, x, y), weight)
-        for entry in range(start[k], start[k + 1]):
-            bus, terms = position[np.uint64(entry)], load(whitened, entry)
-            store_pair(gradient, bus, add_product(load_pair(gradient, bus), pull, terms))
+    for k, factor in enumerate(equations[0]):
+        chi_square += _add_pull(equations, solution, k, trust[factor], gradient)
     return chi_square
 
 
@@ -149,13 +142,22 @@ def add_pulls(
     gradient: FloatArray,
 ) -> None:
     """As `descend`, for a few pairs of equations."""
-    _, start, position, whitened, _ = equations
     for index, k in enumerate(pairs):
-        x, y = _residual(equations, solution, k)
-        for entry in range(start[k], start[k + 1]):
-            a, b, c, d = entries(load(whitened, entry))
-            gradient[position[entry], 0] += weights[index] * (a * x + c * y)
-            gradient[position[entry], 1] += weights[index] * (b * x + d * y)
+        _add_pull(equations, solution, k, weights[index], gradient)
+
+
+@inlined
+def _add_pull(
+    equations: Equations, solution: FloatArray, k: int, weight: float, gradient: FloatArray
+) -> float:
+    """The k-th pair's part in `descend`."""
+    _, start, position, whitened, _ = equations
+    x, y = _residual(equations, solution, k)
+    pull = scaled(block(x, y, x, y), weight)
+    for entry in range(start[k], start[k + 1]):
+        bus, terms = position[np.uint64(entry)], load(whitened, entry)
+        store_pair(gradient, bus, add_product(load_pair(gradient, bus), pull, terms))
+    return weight * (x * x + y * y)
 
 
 @inlined
