@@ -7,7 +7,7 @@ from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.classical.robust import RobustEstimator
 from gridtwin.model.estimator import EstimatorOptions
-from gridtwin.model.graph.factor_graph import Problem
+from gridtwin.model.graph.problems import Problem
 from gridtwin.model.guided.estimator import GuidedEstimator
 
 
@@ -29,3 +29,4 @@ class PlainRoundsEstimator(GuidedEstimator):
     def __init__(self, fleet: Fleet, options: EstimatorOptions | None = None) -> None:
         super().__init__(fleet, EstimatorOptions("cpu"))
         self._lanes = [(graph, None, None) for graph, _, _ in self._lanes]
+        self._direct = []

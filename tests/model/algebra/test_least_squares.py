@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from gridtwin.model.algebra.least_squares import Factors, LeastSquares
+from gridtwin.model.algebra.equations import Factors
+from gridtwin.model.algebra.least_squares import LeastSquares
 from gridtwin.model.guided.rounds import steps
 
 BUSES, FACTORS = 25, 70

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from gridtwin.arrays import no_rows
-from gridtwin.model.algebra.least_squares import Factors, LeastSquares
+from gridtwin.model.algebra.equations import Factors
+from gridtwin.model.algebra.least_squares import LeastSquares
 from gridtwin.model.learning.linearised import Linearised, Unknowns
 
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import DTypeLike, NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -17,13 +18,20 @@ _CACHE_LINE = 64
 
 def compiled(function: Function) -> Function:
     """Compile on first call and cache on disk. The loop runs without the interpreter lock."""
-    jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+    jit = numba.njit(
+        cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True
+    )
     return cast(Function, jit(function))
 
 
 def inlined(function: Function) -> Function:
     """Compile into each caller, so that constant arguments unroll its loops."""
     return cast(Function, numba.njit(inline="always")(function))
+
+
+def glue(function: Function) -> Function:
+    """Plain Python between kernels, that is compiled too where compiled code calls it."""
+    return cast(Function, register_jitable(error_model="numpy")(function))
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:

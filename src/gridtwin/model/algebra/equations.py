@@ -1,6 +1,7 @@
 """Loops over the factors of a least-squares problem, each as two real equations of variance 1."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,21 +25,23 @@ Equations = tuple[Indices, Indices, Indices, FloatArray, FloatArray]
 """(order, start, position, whitened, target). The k-th pair of equations is factor order[k]. Its
 right-hand side is target[k], and its entries from start[k] on are blocks of H at those positions.
 """
+Whitening = tuple[Equations, ComplexArray, FloatArray]
+"""With the coefficient of each entry, and the least variance of each pair of equations."""
+
+
+class Factors(NamedTuple):
+    target: ComplexArray
+    axis: ComplexArray
+    """Of length 1."""
+    variance_along: FloatArray
+    variance_across: FloatArray
 
 
 @compiled
-def whiten(
-    equations: Equations,
-    pairs: IntArray,
-    coefficient: ComplexArray,
-    least_variance: FloatArray,
-    target: ComplexArray,
-    axis: ComplexArray,
-    variance_along: FloatArray,
-    variance_across: FloatArray,
-) -> None:
+def whiten(whitening: Whitening, pairs: IntArray, factors: Factors) -> None:
     """Turn factors into pairs of real equations whose errors are independent and of variance 1."""
-    order, start, _, whitened, whitened_target = equations
+    (order, start, _, whitened, whitened_target), coefficient, least_variance = whitening
+    target, axis, variance_along, variance_across = factors
     for pair in pairs:
         k = np.uint32(pair)
         factor = order[k]
@@ -179,10 +182,14 @@ def _less(target: FloatArray, k: int, terms: object) -> tuple[float, float]:
 
 
 @compiled
-def leave_one_out(moments: FloatArray, trust: FloatArray, statistics: FloatArray) -> None:
-    for factor in range(statistics.shape[1]):
-        tested = against_the_others(moments, factor, trust[factor])
-        statistics[0, factor], statistics[1, factor], statistics[2, factor] = tested
+def leave_one_out(
+    moments: FloatArray, trust: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    count = moments.shape[1]
+    chi_square, miss, leverage = np.empty(count), np.empty(count), np.empty(count)
+    for k in range(count):
+        chi_square[k], miss[k], leverage[k] = against_the_others(moments, k, trust[k])
+    return chi_square, miss, leverage
 
 
 @inlined

@@ -11,36 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, Indices, IntArray, as_indices
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, as_indices
+from gridtwin.model.algebra import solving
 from gridtwin.model.algebra.amendment import Workspace, amend, workspace
-from gridtwin.model.algebra.cholesky import factorise, select_inverse, substitute
-from gridtwin.model.algebra.compiled import aligned_zeros, compiled
-from gridtwin.model.algebra.equations import (
-    Equations,
-    add_pulls,
-    assemble,
-    descend,
-    find_residuals,
-    leave_one_out,
-    predict,
-    residuals_of,
-    whiten,
-)
-from gridtwin.model.algebra.pattern import Pattern, Slots, clique_slots
-from gridtwin.model.algebra.regions import Adjusted, Gain, reach, restricted
+from gridtwin.model.algebra.cholesky import substitute
+from gridtwin.model.algebra.compiled import aligned_zeros
+from gridtwin.model.algebra.equations import Factors, descend, predict, residuals_of, whiten
+from gridtwin.model.algebra.pattern import Pattern, clique_slots
+from gridtwin.model.algebra.regions import Adjusted, reach, restricted
 
-MAX_REFINEMENTS = 12
 NEGLIGIBLE = 0.05
 """An amendment leaves out the corrections to variances that are under this share of them."""
 _CACHED_BUSES = 2048
-
-
-class Factors(NamedTuple):
-    target: ComplexArray
-    axis: ComplexArray
-    """Of length 1."""
-    variance_along: FloatArray
-    variance_across: FloatArray
 
 
 class Fit(NamedTuple):
@@ -69,7 +51,7 @@ class LeastSquares:
         first = np.full(len(sizes), size)
         np.minimum.at(first, rows, pattern.position[buses])
         order = as_indices(np.lexsort((sizes, first // _CACHED_BUSES)))
-        self._rank, self._pairs = np.argsort(order), np.arange(len(sizes))
+        self._rank, self.pairs = np.argsort(order), np.arange(len(sizes))
         keys, self._entry = np.unique(
             self._rank[rows] * size + pattern.position[buses], return_inverse=True
         )
@@ -92,27 +74,29 @@ class LeastSquares:
         self._diagonal = pattern.start[pattern.position]
         self._equations = (order, self._start, self._position, self._whitened, self._target)
         self._gain = (pattern.start, pattern.row, pattern.panels, pattern.updates, self._factor)
+        self._unpinned = self._diagonal[:0]
+        self.system = self._equations, self._slots, self._trust, self._gain, self._solution
+        self.whitening = self._equations, self._coefficient, self._least_variance
+        self.answer = self._solution, self._inverse, pattern.position, self._diagonal
+        """These three and `pairs` are for compiled code. The arrays in them are never replaced."""
 
     def set_coefficients(self, coefficients: ComplexArray) -> None:
         self._coefficient[:] = 0
         np.add.at(self._coefficient, self._entry, coefficients)
         largest = np.maximum.reduceat(np.abs(self._coefficient), self._start[:-1])
-        self._least_variance = (self._resolution_pu * largest) ** 2
+        self._least_variance[:] = (self._resolution_pu * largest) ** 2
 
     def set_factors(self, factors: Factors, only: IntArray | None = None) -> None:
         """Take one snapshot's targets and variances, all finite: of all factors, or `only` some."""
-        pairs = self._pairs if only is None else self._rank[only]
-        whiten(self._equations, pairs, self._coefficient, self._least_variance, *factors)
+        whiten(self.whitening, self.pairs if only is None else self._rank[only], factors)
 
-    def solve(self, trust: FloatArray, undetermined: BoolArray | None = None) -> None:
+    def solve(self, trust: FloatArray) -> None:
         """Factorise and solve with each factor's weight scaled by its trust.
 
-        Factors past the end of `trust` keep theirs, which is 1 at first. `undetermined` marks
-        buses that no trusted factor touches; they come out as zero.
+        Factors past the end of `trust` keep theirs, which is 1 at first.
         """
         self._trust[: len(trust)] = trust
-        pinned = self._diagonal[:0] if undetermined is None else self._diagonal[undetermined]
-        _solve(self._equations, self._slots, self._trust, pinned, self._gain, self._solution)
+        solving.solve(self.system, self._unpinned)
 
     def keep(self) -> Callable[[], None]:
         """Returns a function that brings the last solution back, without solving again."""
@@ -125,17 +109,9 @@ class LeastSquares:
 
         return restore
 
-    def refine(self, tolerance_pu: float) -> float:
-        """Correct the solution until a step is under the tolerance. Returns the chi-square."""
-        for _ in range(MAX_REFINEMENTS):
-            step_pu, chi_square = _step(self._equations, self._trust, self._gain, self._solution)
-            if step_pu < tolerance_pu:
-                break
-        return chi_square
-
     @property
     def voltage_pu(self) -> ComplexArray:
-        return self._voltage_pu.take(self._pattern.position)
+        return solving.voltages(self.answer)
 
     def misses(self, factors: IntArray) -> FloatArray:
         """These factors' squared residuals at the last solution, in their variances."""
@@ -146,10 +122,7 @@ class LeastSquares:
         """Test each of the first `count` factors against the last solution."""
         if self._moments.shape[1] != count:
             self._moments = np.empty((5, count))
-        statistics = np.empty((3, count))
-        system = (self._equations, self._slots, self._trust, self._gain, self._solution)
-        _fit(*system, self._inverse, self._moments, statistics)
-        return Fit(statistics[0], statistics[1], statistics[2])
+        return Fit(*solving.fit(self.system, self._inverse, self._moments))
 
     def amend(
         self,
@@ -176,11 +149,8 @@ class LeastSquares:
             exact = amend(self._equations, cholesky, self._workspace, state, changes, limits)
             trust = self._trust[:count].copy()
             if exact:
-                steps, statistics = trust[changed] - before, np.empty((3, count))
-                _refit(
-                    self._equations, self._gain, self._solution, (pairs, steps), state, statistics
-                )
-                return trust, Fit(statistics[0], statistics[1], statistics[2])
+                steps = trust[changed] - before
+                return trust, Fit(*solving.refit(self.system, pairs, steps, self._moments))
         self.solve(trust)
         return trust, self.fit(count)
 
@@ -201,12 +171,12 @@ class LeastSquares:
         equations, slots, gain = restricted(self._equations, self._gain, *part)
         moved, trust = np.flatnonzero(placed), trusts[holding]
         step, inverse = np.empty((len(moved), 2)), np.empty_like(gain[-1])
-        moments, statistics = np.empty((5, len(holding))), np.empty((3, len(holding)))
-        _solve(equations, slots, trust, self._diagonal[:0], gain, step)
-        _fit(equations, slots, trust, gain, step, inverse, moments, statistics)
+        system = equations, slots, trust, gain, step
+        solving.solve(system, self._unpinned)
+        statistics = solving.fit(system, inverse, np.empty((5, len(holding))))
         voltage_pu, sigma_pu = self._voltage_pu.copy(), np.zeros(len(free))
         voltage_pu[moved] += step.view(np.complex128)[:, 0]
-        sigma_pu[moved] = _root_traces(inverse, gain[0][:-1])
+        sigma_pu[moved] = solving.root_traces(inverse, gain[0][:-1])
         chi_square = np.zeros(len(trusts))
         chi_square[holding] = statistics[0]
         return Adjusted(voltage_pu[position], sigma_pu[position], chi_square)
@@ -218,7 +188,7 @@ class LeastSquares:
     @property
     def sigma_pu(self) -> FloatArray:
         """The root of each bus's total variance, as of the last `fit`."""
-        return _root_traces(self._inverse, self._diagonal)
+        return solving.root_traces(self._inverse, self._diagonal)
 
     @property
     def variances(self) -> FloatArray:
@@ -271,85 +241,3 @@ class LeastSquares:
         """H x, with each factor's two equations as one complex number."""
         terms = np.einsum("eij,ej->ei", self._whitened.reshape(-1, 2, 2), state[self._position])
         return np.add.reduceat(terms.view(np.complex128)[:, 0], self._start[:-1])
-
-
-@compiled
-def _solve(
-    equations: Equations,
-    slots: Slots,
-    trust: FloatArray,
-    pinned: Indices,
-    gain: Gain,
-    solution: FloatArray,
-) -> None:
-    start, row, panels, updates, factor = gain
-    factor.fill(0)
-    solution.fill(0)
-    for slot in pinned:
-        factor[slot, 0] = factor[slot, 3] = 1
-    assemble(equations, slots, trust, factor, solution)
-    factorise(start, panels, updates, factor)
-    substitute(start, row, factor, solution)
-
-
-@compiled
-def _step(
-    equations: Equations, trust: FloatArray, gain: Gain, solution: FloatArray
-) -> tuple[float, float]:
-    """Correct the solution. Returns the largest change, and the chi-square before it."""
-    start, row, _, _, factor = gain
-    step = np.zeros(solution.shape)
-    chi_square = descend(equations, trust, solution, step)
-    substitute(start, row, factor, step)
-    largest = 0.0
-    for bus in range(len(step)):
-        for part in range(2):
-            solution[bus, part] += step[bus, part]
-            largest = max(largest, abs(step[bus, part]))
-    return largest, chi_square
-
-
-@compiled
-def _fit(
-    equations: Equations,
-    slots: Slots,
-    trust: FloatArray,
-    gain: Gain,
-    solution: FloatArray,
-    inverse: FloatArray,
-    moments: FloatArray,
-    statistics: FloatArray,
-) -> None:
-    start, _, panels, updates, factor = gain
-    select_inverse(start, panels, updates, factor, inverse)
-    predict(equations, slots, solution, inverse, moments)
-    leave_one_out(moments, trust, statistics)
-
-
-@compiled
-def _refit(
-    equations: Equations,
-    gain: Gain,
-    solution: FloatArray,
-    changes: tuple[IntArray, FloatArray],
-    state: tuple[FloatArray, FloatArray],
-    statistics: FloatArray,
-) -> None:
-    """The solution was a minimum, so only the pairs of equations whose trust has changed pull."""
-    trust, moments = state
-    step = np.zeros(solution.shape)
-    add_pulls(equations, solution, *changes, step)
-    substitute(gain[0], gain[1], gain[4], step)
-    for bus in range(len(step)):
-        solution[bus, 0] += step[bus, 0]
-        solution[bus, 1] += step[bus, 1]
-    find_residuals(equations, solution, moments)
-    leave_one_out(moments, trust, statistics)
-
-
-@compiled
-def _root_traces(blocks: FloatArray, slots: Indices) -> FloatArray:
-    roots = np.empty(len(slots))
-    for index, slot in enumerate(slots):
-        roots[index] = math.sqrt(abs(blocks[slot, 0] + blocks[slot, 3]))
-    return roots

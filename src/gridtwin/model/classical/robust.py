@@ -8,10 +8,12 @@ from gridtwin.arrays import BoolArray, FloatArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
-from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.graph.grading import at_stake, graded_state
 from gridtwin.model.graph.misfits import explain_misfits
 from gridtwin.model.graph.outages import open_measured
+from gridtwin.model.graph.problems import Problem, uncontradicted
+from gridtwin.model.graph.readings import as_readings
 from gridtwin.model.graph.recalling import heed, recalled
 from gridtwin.phasors.estimates import State
 from gridtwin.phasors.frames import Snapshot
@@ -40,14 +42,16 @@ class RobustEstimator(Estimator):
 
     def estimate(self, snapshot: Snapshot) -> State:
         if (solved := self.solve(snapshot)) is None:
-            return no_state(self.fleet, np.flatnonzero(heed(self.graph, snapshot).used))
+            return no_state(
+                self.fleet, np.flatnonzero(as_readings(heed(self.graph, snapshot)).used)
+            )
         state = graded_state(self.graph, *solved)
         return recalled(self.graph, solved.problem, solved.believed, snapshot, state)
 
     def solve(self, snapshot: Snapshot) -> Solved | None:
         """It leaves the solution in the graph. None if the phasors are garbage."""
         graph = self.graph
-        problem = graph.pose(heed(graph, snapshot), snapshot.open_branches)
+        problem = graph.pose(as_readings(heed(graph, snapshot)), snapshot.open_branches)
         if problem is None:
             return None
         problem, believed, fit = self._first_solve(problem)
@@ -77,10 +81,10 @@ class RobustEstimator(Estimator):
                 tied = misfit & believed & (fit.chi_square <= graph.threshold)
                 tied &= before.chi_square > before.chi_square[worst] - TIE
                 tied[worst] = tied.any()
-                risk = np.where(tied, at_stake(before) / 2, risk)
+                risk = np.where(tied, at_stake(before.miss, before.leverage) / 2, risk)
 
     def _first_solve(self, problem: Problem) -> tuple[Problem, BoolArray, Fit]:
-        graph, believed = self.graph, self.graph.uncontradicted(problem)
+        graph, believed = self.graph, uncontradicted(self.graph.tables, problem)
         trust = believed.astype(np.float64)
         problem, fit = explain_misfits(graph, problem, trust, graph.solve(trust))
         return problem, believed & problem.present, fit

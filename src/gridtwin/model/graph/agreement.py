@@ -37,6 +37,8 @@ Wiring = tuple[Indices, Indices, IntArray, ComplexArray]
 """For each channel: its bus, its far bus, its twin or -1, and its coefficients."""
 Kinds = tuple[Indices, Indices, Indices]
 """The voltages, the currents and the injections. A loop over one kind has predictable branches."""
+Laws = tuple[Wiring, Kinds, int]
+"""With the number of buses."""
 
 
 class Testimony(NamedTuple):
@@ -76,17 +78,14 @@ class Agreement:
         self.twin: IntArray = twin
         """For each channel, or -1."""
         near, far = as_indices(channels.bus), as_indices(fleet.far_bus)
-        self._wiring = (near, far, twin, fleet.coefficients)
         spanning = near != far
         kinds = fleet.is_voltage, spanning, ~(fleet.is_voltage | spanning)
         voltages, spans, others = (as_indices(np.flatnonzero(kind)) for kind in kinds)
-        self._kinds = voltages, spans, others
-        self._size = len(fleet.network.buses)
+        wiring = near, far, twin, fleet.coefficients
+        self.laws: Laws = wiring, (voltages, spans, others), len(fleet.network.buses)
 
     def hear(self, readings: Readings) -> Testimony:
-        polar = readings.magnitude, readings.sigma_magnitude, readings.sigma_angle
-        heard = readings.used, readings.phasor, polar
-        return Testimony(*_hear(self._wiring, self._kinds, self._size, *heard))
+        return hear(self.laws, readings)
 
 
 @inlined
@@ -95,28 +94,11 @@ def _squared(value: complex) -> float:
 
 
 @compiled
-def _hear(
-    wiring: Wiring,
-    kinds: Kinds,
-    size: int,
-    used: BoolArray,
-    phasor: ComplexArray,
-    polar: tuple[FloatArray, FloatArray, FloatArray],
-) -> tuple[
-    ComplexArray,
-    FloatArray,
-    IntArray,
-    FloatArray,
-    BoolArray,
-    BoolArray,
-    BoolArray,
-    float,
-    bool,
-    bool,
-]:
+def hear(laws: Laws, readings: Readings) -> Testimony:
+    wiring, kinds, size = laws
     near, far, twin, coefficients = wiring
     voltages, currents, injections = kinds
-    magnitude, sigma_magnitude, sigma_angle = polar
+    used, phasor, _, magnitude, sigma_magnitude, sigma_angle, _ = readings
     count = len(used)
     noise, leeway = np.empty(count), np.empty(count)
     voltage, variance, slack = np.zeros(size, np.complex128), np.zeros(size), np.zeros(size)
@@ -209,7 +191,7 @@ def _hear(
     for bus in range(size):
         dead &= _squared(voltage[bus]) < DEAD_PU**2
     verdicts = (discord, lawless >= LEAST_LAWLESS and 2 * lawless > tests, dead)
-    return (voltage, variance, witnesses, bound, accused, contradicted, shorted, *verdicts)
+    return Testimony(voltage, variance, witnesses, bound, accused, contradicted, shorted, *verdicts)
 
 
 @compiled

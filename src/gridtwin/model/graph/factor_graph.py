@@ -6,7 +6,7 @@ estimator decides how far to trust them. The pulls on the voltages follow, and a
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +16,20 @@ from gridtwin.fleet.calibration import Calibration
 from gridtwin.fleet.channels import ChannelKind
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.fleet.measurement import MeasurementModel
-from gridtwin.model.algebra.least_squares import Factors, Fit, LeastSquares
+from gridtwin.model.algebra.least_squares import Fit, LeastSquares
+from gridtwin.model.algebra.solving import voltages_and_sigmas
 from gridtwin.model.graph.agreement import MOST, Agreement
 from gridtwin.model.graph.observability import Observability, islands
-from gridtwin.model.graph.priors import FULL_SCATTER, SETPOINT_SIGMA_PU, PriorKind, Priors
-from gridtwin.model.graph.profile import Guess, Profile
+from gridtwin.model.graph.priors import (
+    FULL_SCATTER,
+    SETPOINT_SIGMA_PU,
+    PriorKind,
+    Priors,
+)
+from gridtwin.model.graph.problems import Problem, Tables, around, coming_apart, posed
+from gridtwin.model.graph.profile import (
+    Profile,
+)
 from gridtwin.model.graph.readings import Readings
 
 RESOLUTION_PU = 1e-6
@@ -33,26 +42,6 @@ CALM_HANDICAP, DISTURBED_HANDICAP, SPLIT_HANDICAP = 0.9, 1.2, 4.0
 blamed only on a grid that is seen to be calm. In a split priors fail in groups."""
 DEEP_SAG = 0.05
 """Where phasors fail their own tests, a lesser sag may be their doing."""
-
-
-class Problem(NamedTuple):
-    readings: Readings
-    guess: Guess
-    sag: FloatArray
-    """For each bus. See `Priors.sag`."""
-    measured: Factors
-    factors: Factors
-    """The measured ones and the priors."""
-    open_branches: IntArray
-    present: BoolArray
-    """For each judged factor."""
-    inferred_open: IntArray = no_rows()
-    """The open branches that no PMU measures."""
-
-    @property
-    def coming_apart(self) -> bool:
-        """Several lines are open, so more may be."""
-        return len(self.open_branches) > 1
 
 
 class FactorGraph:
@@ -90,6 +79,8 @@ class FactorGraph:
         """For each channel: the case has its line carry power."""
         self._injections = np.flatnonzero(fleet.is_injection)
         self._switched: dict[bytes, tuple[ComplexArray, BoolArray, IntArray]] = {}
+        self._reported = no_rows()
+        self._moments = np.empty((5, judged))
         self._switch(no_rows())
 
     def calibrate(self, calibration: Calibration | None) -> None:
@@ -103,37 +94,23 @@ class FactorGraph:
             self._switched = {}
             self._switch(no_rows())
 
+    def prepare(self, open_branches: IntArray) -> None:
+        """Make `tables` those of a snapshot that reports these branches open."""
+        if not open_branches.tobytes() == self._open_branches == self._reported.tobytes():
+            self._reported = open_branches
+            self._switch(open_branches)
+
     def pose(self, readings: Readings, open_branches: IntArray) -> Problem | None:
         """Set up a snapshot's problem; None if it holds no credible voltage to build on."""
-        guess = self.profile.guess(readings)
-        if guess.garbage:
-            return None
-        if open_branches.tobytes() != self._open_branches:
-            self._switch(open_branches)
-        measured = readings.factors(softened=True)
-        present = np.ones(len(self.own_bus), np.bool_)
-        present[: len(readings.used)] = readings.used
-        drawn = self._draw_priors(measured, guess)
-        return Problem(readings, guess, drawn[0], measured, drawn[1], open_branches, present)
+        self.prepare(open_branches)
+        problem = posed(self.tables, readings, open_branches)
+        return None if problem.guess.garbage else problem
 
     def revise(self, problem: Problem, voltage_pu: ComplexArray | None = None) -> Problem:
         """The same problem, with its priors drawn around these voltages or the last solution."""
         if voltage_pu is None:
-            voltage_pu, sigma_pu = self.system.voltage_pu, self.system.sigma_pu
-        else:
-            sigma_pu = np.zeros(len(voltage_pu))
-        guess = self.profile.revised(problem.guess, voltage_pu, sigma_pu, self.closed)
-        sag, factors = self._draw_priors(problem.measured, guess)
-        return problem._replace(guess=guess, sag=sag, factors=factors)
-
-    def uncontradicted(self, problem: Problem) -> BoolArray:
-        """The judged factors that no phasor contradicts, which the first solve believes."""
-        testimony = problem.guess.testimony
-        idle = testimony.accused & self.loaded & problem.readings.zero
-        doubted = np.concatenate(
-            [testimony.contradicted | idle, testimony.shorted[self.priors.buses]]
-        )
-        return problem.present & ~doubted
+            return around(self.tables, problem, voltages_and_sigmas(self.system.answer))
+        return around(self.tables, problem, (voltage_pu, np.zeros(len(voltage_pu))))
 
     def opened(self, problem: Problem, lines: IntArray) -> Problem:
         """The same problem, with these lines out of the model too."""
@@ -162,7 +139,7 @@ class FactorGraph:
         disturbed |= (not calm) & (self.priors.kind >= PriorKind.GENERATION)
         handicap = np.where(disturbed, DISTURBED_HANDICAP, CALM_HANDICAP)
         # Where most phasors are accused, that must not count against them.
-        in_groups = problem.coming_apart or guess.testimony.discord >= MOST
+        in_groups = coming_apart(problem) or guess.testimony.discord >= MOST
         blame[channels:] *= SPLIT_HANDICAP if in_groups else handicap
         return blame
 
@@ -185,12 +162,6 @@ class FactorGraph:
         np.maximum.at(at_buses, self.own_bus[rows], fit.chi_square[rows])
         return at_buses
 
-    def _draw_priors(self, measured: Factors, guess: Guess) -> tuple[FloatArray, Factors]:
-        sag = self.priors.sag(guess)
-        factors = self.priors.after(measured, guess, sag)
-        self.system.set_factors(factors)
-        return sag, factors
-
     def _switch(self, open_branches: IntArray) -> None:
         """The last two states are kept, because a trial is usually taken back."""
         network, self._open_branches = self.fleet.network, open_branches.tobytes()
@@ -199,4 +170,25 @@ class FactorGraph:
             state = self._model.entries(open_branches), closed, islands(network, closed)
         self._switched = dict([*self._switched.items(), (self._open_branches, state)][-2:])
         entries, self.closed, self.island = state
-        self.system.set_coefficients(entries)
+        fleet, system = self.fleet, self.system
+        system.set_coefficients(entries)
+        self.tables = Tables(
+            self.profile.survey(self._reported),
+            self.profile.neighbours,
+            self.priors.expectations,
+            self.priors.kind,
+            system.whitening,
+            system.pairs,
+            system.system,
+            system.answer,
+            self._moments,
+            self.observability.links,
+            (fleet.channels.branch, fleet.far_bus, fleet.is_voltage),
+            fleet.coefficients,
+            self.own_bus,
+            self.loaded,
+            self.closed,
+            self.island,
+            self.threshold,
+            fleet.spread.bus_pu2 if fleet.spread else np.empty(0),
+        )

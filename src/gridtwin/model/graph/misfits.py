@@ -7,10 +7,11 @@ carry. Left alone, the priors at its ends would outvote the sound phasors next t
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
-from gridtwin.model.algebra.compiled import compiled
+from gridtwin.model.algebra.compiled import compiled, glue
 from gridtwin.model.algebra.least_squares import Fit
-from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.graph.outages import open_measured
+from gridtwin.model.graph.problems import Problem, Tables
 from gridtwin.model.graph.profile import Guess
 
 MAX_DISCORD = 0.02
@@ -35,18 +36,15 @@ def explain_misfits(
 
     Each trial costs a factorisation. `near` keeps the unmeasured lines to those at these buses.
     """
-    network, testimony, channels = (
-        graph.fleet.best_network,
-        problem.guess.testimony,
-        len(graph.loaded),
-    )
-    if testimony.discord > MAX_DISCORD or fit.chi_square[channels:].max() <= graph.threshold:
+    if not priors_fail(graph.tables, problem, fit):
         return problem, fit
+    testimony, channels = problem.guess.testimony, len(graph.loaded)
     misfit = graph.imbalance(problem, fit) > graph.threshold
     misfit[graph.priors.buses[fit.chi_square[channels:] > graph.threshold]] = True
     voltage = np.where(testimony.variance > 0, testimony.voltage_pu, graph.system.voltage_pu)
     guess = problem.guess._replace(direction=np.exp(1j * np.angle(voltage)))
-    injected, factors = network.injections(voltage, problem.open_branches), problem.factors
+    injected = graph.fleet.best_network.injections(voltage, problem.open_branches)
+    factors = problem.factors
     excess = injected - graph.at_buses(factors.target * factors.axis.conj(), 0.0) * guess.direction
     variance = graph.at_buses(factors.variance_along + factors.variance_across, np.inf)
 
@@ -77,6 +75,21 @@ def explain_misfits(
             return trial, fit
         graph.opened(problem, no_rows())
     return problem, graph.solve(trust) if idle or tripped.any() else fit
+
+
+@glue
+def priors_fail(graph: Tables, problem: Problem, fit: Fit) -> bool:
+    """While the phasors agree."""
+    failing = _any_above(fit.chi_square, len(graph.loaded), graph.threshold)
+    return failing and not problem.guess.testimony.discord > MAX_DISCORD
+
+
+@compiled
+def _any_above(values: FloatArray, start: int, limit: float) -> bool:
+    above = 0
+    for k in range(start, len(values)):
+        above += not values[k] <= limit
+    return above > 0
 
 
 def _try_open(

@@ -10,6 +10,9 @@ from gridtwin.model.algebra.compiled import compiled
 
 _ROUNDING = 1e-9
 
+Links = tuple[int, Indices, Indices, bool]
+"""The number of the ground, the two nodes that each channel joins, and if any is an injection."""
+
 
 class Observability:
     """Currents join buses into islands, and an island is observed if it has a voltage phasor.
@@ -19,17 +22,19 @@ class Observability:
     """
 
     def __init__(self, fleet: Fleet) -> None:
-        self._model, self._ground = fleet.model, len(fleet.network.buses)
-        self._near = as_indices(fleet.channels.bus)
-        self._far = as_indices(np.where(fleet.is_voltage, self._ground, fleet.far_bus))
+        self._model, ground = fleet.model, len(fleet.network.buses)
+        far = as_indices(np.where(fleet.is_voltage, ground, fleet.far_bus))
         self._summed = np.flatnonzero(fleet.model.summed)
+        self.has_injections = bool(len(self._summed))
+        self.links: Links = ground, as_indices(fleet.channels.bus), far, self.has_injections
         # Admittances in general position, so that nothing hangs on a coincidence among real ones.
         self._weight = np.random.default_rng(0).uniform(1, 2, len(fleet.network.branches))
 
     def observed(self, used: BoolArray, open_branches: IntArray | None = None) -> BoolArray:
         """For each bus, whether the `used` channels determine its voltage."""
-        island, observed = _islands(self._ground, self._near, self._far, used)
-        if len(self._summed) and not observed.all():
+        observed, certain = reach_of(self.links, used)
+        if not certain:
+            island = _islands(*self.links[:3], used)[0].astype(np.int64)
             known = np.append(observed, True)
             model, terms = self._model, self._terms(open_branches)
             terms = terms[used[model.channel[terms]]]
@@ -40,14 +45,21 @@ class Observability:
 
     def contained(self, used: BoolArray, observed: BoolArray, open_branches: IntArray) -> BoolArray:
         """The `used` channels, less the injections that reach a bus which is not observed."""
-        if len(self._summed):
-            used, terms = used.copy(), self._terms(open_branches)
-            used[self._model.channel[terms[~observed[self._model.far[terms]]]]] = False
+        used, terms = used.copy(), self._terms(open_branches)
+        used[self._model.channel[terms[~observed[self._model.far[terms]]]]] = False
         return used
 
     def _terms(self, open_branches: IntArray | None) -> IntArray:
         """The closed branches of the injections."""
         return self._summed[self._model.conducting(open_branches)[self._summed]]
+
+
+@compiled
+def reach_of(links: Links, used: BoolArray) -> tuple[BoolArray, bool]:
+    """The buses that voltages and currents determine, and that injections can determine no more."""
+    ground, near, far, summed = links
+    observed = _islands(ground, near, far, used)[1]
+    return observed, not summed or bool(observed.all())
 
 
 def islands(network: Network, closed: BoolArray) -> IntArray:
@@ -100,7 +112,7 @@ def _jointly(equation: IntArray, island: IntArray, value: FloatArray) -> IntArra
 @compiled
 def _islands(
     ground: int, near: Indices, far: Indices, present: BoolArray
-) -> tuple[IntArray, BoolArray]:
+) -> tuple[Indices, BoolArray]:
     """The highest node to which present edges lead from each, and whether that is the ground."""
     parent = np.arange(ground + 1, dtype=np.uint32)
     for edge in range(len(present)):
@@ -115,4 +127,4 @@ def _islands(
                 a = above
     for node in range(ground - 1, -1, -1):
         parent[node] = parent[parent[node]]
-    return parent.astype(np.int64), np.equal(parent[:ground], ground)
+    return parent, np.equal(parent[:ground], ground)

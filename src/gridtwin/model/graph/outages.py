@@ -4,12 +4,11 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, IntArray
 from gridtwin.fleet.channels import ChannelKind
-from gridtwin.fleet.fleet import Fleet
-from gridtwin.model.algebra.compiled import compiled
+from gridtwin.model.algebra.compiled import compiled, glue
 from gridtwin.model.algebra.least_squares import Fit
-from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.graph.observability import islands
-from gridtwin.model.graph.readings import Readings
+from gridtwin.model.graph.problems import Problem, Tables
 
 _KINDS = len(ChannelKind)
 
@@ -22,17 +21,20 @@ def open_measured(
     Returns the new problem, and the priors and injections at those lines' ends, which hold again.
     """
     network, channels = graph.fleet.network, len(graph.loaded)
-    doubted = problem.present[:channels] & graph.loaded & problem.readings.zero
-    if not len(rows := doubted.nonzero()[0]):
+    if not some_read_zero(graph.tables, problem):
         return None
+    zero = problem.readings.zero
+    doubted = problem.present[:channels] & graph.loaded & zero
+    rows = doubted.nonzero()[0]
     misfit = graph.imbalance(problem, fit) > graph.threshold
     doubted[rows] = (fit.chi_square[rows] > graph.threshold) | misfit[graph.fleet.far_bus[rows]]
     if not doubted.any():
         return None
-    suspects, _ = reading_open(graph.fleet, problem.readings, believed, doubted)
+    lines = graph.fleet.channels.branch, len(network.branches)
+    suspects, _ = reading_open(lines, zero, believed, doubted)
     if len(suspects):
         # One zero could be a gross error. Its twin, or Kirchhoff's law at an end, must confirm it.
-        zeros = graph.fleet.channels.branch[problem.readings.used & problem.readings.zero]
+        zeros = graph.fleet.channels.branch[problem.readings.used & zero]
         twice = (zeros == suspects[:, None]).sum(axis=1) > 1
         confirmed = twice if twice.any() else misfit[network.branches.ends[suspects]].any(axis=1)
         suspects = suspects[confirmed]
@@ -50,26 +52,34 @@ def open_measured(
     return graph.opened(problem, suspects), relieved
 
 
-def reading_open(
-    fleet: Fleet, readings: Readings, believed: BoolArray, among: BoolArray
-) -> tuple[IntArray, IntArray]:
-    """Of the channels not believed, some are right to read zero, because their branch is open.
-
-    Returns those branches, and the other channels.
-    """
-    doubted = (among > believed[: len(among)]).nonzero()[0]
-    branches = len(fleet.network.branches)
-    return _blame(fleet.channels.branch, branches, readings.zero, believed, doubted)
+@glue
+def some_read_zero(graph: Tables, problem: Problem) -> bool:
+    """Of the currents on lines that should carry power."""
+    return _any_in_all(problem.present, graph.loaded, problem.readings.zero)
 
 
 @compiled
-def _blame(
-    branch: IntArray,
-    branches: int,
-    zero: BoolArray,
-    believed: BoolArray,
-    doubted: IntArray,
+def _any_in_all(present: BoolArray, loaded: BoolArray, zero: BoolArray) -> bool:
+    count = 0
+    for channel in range(len(zero)):
+        count += present[channel] & loaded[channel] & zero[channel]
+    return count > 0
+
+
+@compiled
+def reading_open(
+    lines: tuple[IntArray, int], zero: BoolArray, believed: BoolArray, among: BoolArray
 ) -> tuple[IntArray, IntArray]:
+    """Of the channels not believed, some are right to read zero, because their branch is open.
+
+    Given each channel's branch and their number, it returns those branches, and the other channels.
+    """
+    branch, branches = lines
+    doubted, count = np.empty(len(among), np.int64), 0
+    for channel in range(len(among)):
+        doubted[count] = channel
+        count += among[channel] & (not believed[channel])
+    doubted = doubted[:count].copy()
     # The kinds of channel that are on no branch index spare entries at the end.
     suspect = np.zeros(branches + _KINDS, np.bool_)
     for one in doubted:

@@ -10,7 +10,6 @@ and widens with the *sag*: how far the voltages around its bus lie from that lev
 
 import math
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.grid.network import BusKind
 from gridtwin.model.algebra.compiled import compiled
-from gridtwin.model.algebra.least_squares import Factors
+from gridtwin.model.algebra.equations import Factors
 from gridtwin.model.graph.profile import Guess, Profile
 
 LOAD_SPREAD = 0.25
@@ -39,6 +38,14 @@ TRANSIENT_REACTANCE = 0.3
 """Of a generator, on its own rating. A sag draws a current through it."""
 HUB_NEIGHBOURS = 4
 
+Expectations = tuple[IntArray, ComplexArray, FloatArray, FloatArray, float]
+"""The priors' buses, the injections' currents and variances, the case's magnitudes, and the sag
+that is usual. The currents are of the load, the active and the reactive generation. The variances
+are of the same three, of what a sag of 1 pu draws from the generators, and of what they must supply
+to hold a voltage 1 pu away from the neighbours'. The last is the case's."""
+Levels = tuple[float, float, float, float]
+"""The first four values of a guess."""
+
 
 class PriorKind(IntEnum):
     EMPTY = 0
@@ -53,7 +60,6 @@ class Priors:
     def __init__(self, fleet: Fleet, profile: Profile) -> None:
         network, flow = fleet.network, profile.flow
         generators, size = network.generators, len(network.buses)
-        self._magnitude_pu = flow.magnitude_pu
         injected = self.injected = np.flatnonzero(~_is_well_watched_hub(fleet))
         self.buses: IntArray = np.concatenate([injected, np.flatnonzero(profile.held)])
 
@@ -87,15 +93,12 @@ class Priors:
         self.kind = np.full(len(self.buses), PriorKind.SETPOINT)
         self.kind[: len(injected)] = kind[injected]
         noise = np.median(fleet.channels.sigma_magnitude_pu[fleet.is_voltage].tolist() or [0])
-        self._calm_sag = CALM_SAG + 2 * float(noise)
+        usual = flow.magnitude_pu, CALM_SAG + 2 * float(noise)
+        self.expectations: Expectations = self.buses, self._currents, self._variances, *usual
 
     def allow_for(self, fleet: Fleet) -> None:
         """The errors of the case, as far as this fleet knows them, unbalance every bus."""
         self._variances[:, 5] = fleet.spread.injection_pu2[self.injected] if fleet.spread else 0
-
-    def sag(self, guess: Guess) -> FloatArray:
-        """For each bus, how far its surroundings lie from the voltage level, beyond the usual."""
-        return np.maximum(np.abs(guess.ratio - guess.voltage_level) - self._calm_sag, 0)
 
     def without_generation(self, guess: Guess) -> tuple[ComplexArray, FloatArray]:
         """What each injection prior would hold if its generators had tripped, and its variance."""
@@ -103,29 +106,23 @@ class Priors:
         load = guess.level * guess.ratio[buses] * guess.direction[buses] * self._currents[:, 0]
         return load, 2 * LOAD_SPREAD**2 * np.abs(load) ** 2
 
-    def after(self, measured: Factors, guess: Guess, sag: FloatArray) -> Factors:
-        """The measured factors, followed by the priors around the guess."""
-        width = min(max(guess.scatter / FULL_SCATTER, WIDTH_RANGE[0]), WIDTH_RANGE[1])
-        case = (self.buses, self._currents, self._variances, self._magnitude_pu)
-        levels = (guess.level, width, guess.voltage_level, guess.voltage_scatter)
-        local = (guess.direction, guess.ratio, sag)
-        return Factors(*_extended(tuple(measured), case, levels, local))
-
 
 @compiled
-def _extended(
-    measured: tuple[Any, ...],
-    case: tuple[IntArray, ComplexArray, FloatArray, FloatArray],
-    levels: tuple[float, float, float, float],
-    local: tuple[ComplexArray, FloatArray, FloatArray],
-) -> tuple[ComplexArray, ComplexArray, FloatArray, FloatArray]:
-    """An injection's currents are of the load, the active and the reactive generation. Its
-    variances are of the same three, of what a sag of 1 pu draws from the generators, and of what
-    they must supply to hold a voltage 1 pu away from the neighbours'. The last is the case's."""
-    buses, currents, variances, magnitude = case
-    level, width, voltage_level, voltage_scatter = levels
-    direction, ratio, sag = local
-    first = len(measured[0])
+def with_priors(
+    expectations: Expectations,
+    measured: Factors,
+    first: int,
+    levels: Levels,
+    local: tuple[ComplexArray, FloatArray],
+) -> tuple[FloatArray, Factors]:
+    """The sag at each bus; and the `first` of these factors, followed by the priors."""
+    buses, currents, variances, magnitude, calm_sag = expectations
+    level, scatter, voltage_level, voltage_scatter = levels
+    direction, ratio = local
+    width = min(max(scatter / FULL_SCATTER, WIDTH_RANGE[0]), WIDTH_RANGE[1])
+    sag = np.empty_like(ratio)
+    for bus in range(len(sag)):
+        sag[bus] = max(abs(ratio[bus] - voltage_level) - calm_sag, 0.0)
     size = first + len(buses) + len(magnitude)
     target, axis = np.empty(size, np.complex128), np.empty(size, np.complex128)
     along, across = np.empty(size), np.empty(size)
@@ -155,7 +152,7 @@ def _extended(
         k = first + len(buses) + bus
         target[k], axis[k] = ratio[bus] * magnitude[bus] * direction[bus], direction[bus]
         along[k] = across[k] = PULL_SIGMA_PU**2 + math.sqrt(sag[bus])
-    return target, axis, along, across
+    return sag, Factors(target, axis, along, across)
 
 
 def _is_well_watched_hub(fleet: Fleet) -> BoolArray:

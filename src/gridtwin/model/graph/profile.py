@@ -13,11 +13,11 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, Indices, IntArray, as_indices
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.grid.dc_flow import dc_flow
+from gridtwin.grid.dc_flow import DcFlow, dc_flow
 from gridtwin.grid.network import BusKind
-from gridtwin.model.algebra.compiled import compiled, inlined
+from gridtwin.model.algebra.compiled import compiled, glue, inlined
 from gridtwin.model.algebra.ranks import ranked
-from gridtwin.model.graph.agreement import LAWLESS_PU, Agreement, Testimony
+from gridtwin.model.graph.agreement import LAWLESS_PU, Agreement, Laws, Testimony, hear
 from gridtwin.model.graph.readings import Readings
 
 NEAREST = 7
@@ -31,6 +31,16 @@ VAGUE_SIGMA_PU = 0.05
 """A solution less certain than this says less than the first guess does."""
 LOAD_BUS_DRIFT = 0.02
 """How far the voltages at loads wander together while the generators hold theirs."""
+
+Case = tuple[FloatArray, FloatArray, FloatArray]
+"""A DC flow's shifts, angles and magnitudes."""
+Sources = tuple[Indices, Indices, IntArray]
+"""The voltage channels, their buses, and for each bus the nearest of them."""
+Meters = tuple[IntArray, IntArray, FloatArray]
+Survey = tuple[Laws, Case, Sources, Meters, BoolArray]
+"""What a guess goes by. The last says where a generator holds the voltage."""
+Neighbours = tuple[IntArray, IntArray, FloatArray, FloatArray]
+"""Each branch's ends and admittance, and each bus's magnitude in the case."""
 
 
 class Guess(NamedTuple):
@@ -60,17 +70,19 @@ class Profile:
         network = self._network = fleet.network
         self.flow = dc_flow(network)
         self.agreement = Agreement(fleet)
-        self._open_branches, self._switched_flow = b"", self.flow
+        self._open_branches, self._case = b"", _case_of(self.flow)
         self.voltages = as_indices(np.flatnonzero(fleet.is_voltage))
         """The rows of the voltage channels."""
-        self._buses = as_indices(fleet.channels.bus[self.voltages])
-        self._nearest = _nearest_sources(fleet, self._buses)
+        buses = as_indices(fleet.channels.bus[self.voltages])
+        self._sources = self.voltages, buses, _nearest_sources(fleet, buses)
         generators = network.generators
         self.held = np.zeros(len(network.buses), np.bool_)
         """Where a generator holds the voltage."""
         self.held[generators.bus[generators.in_service]] = True
         self.held &= network.buses.kind != BusKind.LOAD
-        self._admittance_pu = np.abs(network.branches.series_pu)
+        branches = network.branches
+        lines = branches.from_bus, branches.to_bus, np.abs(branches.series_pu)
+        self.neighbours: Neighbours = *lines, self.flow.magnitude_pu
         model, on_branch = fleet.model, fleet.model.branch >= 0
         flow_pu = (1 - 2 * model.end[on_branch]) * self.flow.flow_pu[model.branch[on_branch]]
         summed = np.bincount(model.channel[on_branch], flow_pu, len(model.first))
@@ -78,43 +90,38 @@ class Profile:
         """The active power that each current carries at level 1."""
         self._meters = _level_meters(fleet, self.channel_flow_pu, self.flow.magnitude_pu)
 
-    def guess(self, readings: Readings) -> Guess:
-        if readings.open_branches.tobytes() != self._open_branches:
+    def survey(self, open_branches: IntArray) -> Survey:
+        if open_branches.tobytes() != self._open_branches:
             # An outage can turn the buses behind it by tens of degrees.
-            self._switched_flow = dc_flow(self._network, readings.open_branches)
-            self._open_branches = readings.open_branches.tobytes()
-        flow, testimony = self._switched_flow, self.agreement.hear(readings)
-        level, scatter = _level(readings.phasor, readings.used, *self._meters)
-        held = _voltage_level(*testimony[:2], flow.magnitude_pu, self.held)
-        case_direction, direction, ratio, unusual = _from_nearest(
-            (flow.shift_rad, level, flow.angle_rad, flow.magnitude_pu),
-            (self.voltages, self._buses, self._nearest),
-            (readings.used, np.isfinite(testimony.bound)),
-            readings.axis,
-            (readings.magnitude, readings.sigma_magnitude, readings.sigma_angle),
-        )
-        garbage = testimony.dead or (testimony.lawless and unusual)
-        first = direction * ratio * flow.magnitude_pu
-        _doubt_strays(self.voltages, self._buses, readings.used, readings.phasor, first, testimony)
-        voltages = (case_direction, first, direction)
-        return Guess(level, scatter, held[0], held[1], *voltages, ratio, testimony, garbage)
+            self._case = _case_of(dc_flow(self._network, open_branches))
+            self._open_branches = open_branches.tobytes()
+        return self.agreement.laws, self._case, self._sources, self._meters, self.held
 
-    def is_garbage(self, readings: Readings) -> bool:
+    def is_garbage(self, readings: Readings, open_branches: IntArray) -> bool:
         """As in a guess, which only lawless phasors need."""
         testimony = self.agreement.hear(readings)
-        return testimony.dead or (testimony.lawless and self.guess(readings).garbage)
+        if testimony.dead or not testimony.lawless:
+            return testimony.dead
+        return first_guess(self.survey(open_branches), readings).garbage
 
-    def revised(
-        self, guess: Guess, voltage_pu: ComplexArray, sigma_pu: FloatArray, closed: BoolArray
-    ) -> Guess:
-        """The guess after a solve. No bus has a say in its own, so no error confirms itself."""
-        branches = self._network.branches
-        direction, ratio = _from_neighbours(
-            (branches.from_bus, branches.to_bus, self._admittance_pu, closed),
-            (guess.case_direction, self.flow.magnitude_pu),
-            (voltage_pu, sigma_pu, guess.first_pu),
-        )
-        return guess._replace(direction=direction, ratio=ratio)
+
+@glue
+def first_guess(survey: Survey, readings: Readings) -> Guess:
+    laws, case, sources, meters, held = survey
+    testimony = hear(laws, readings)
+    level, scatter = _level(readings.phasor, readings.used, *meters)
+    voltage_levels = _voltage_level(testimony.voltage_pu, testimony.variance, case[2], held)
+    case_direction, first, direction, ratio, unusual = _from_nearest(
+        case, level, sources, readings, testimony.bound
+    )
+    _doubt_strays(sources[0], sources[1], readings.used, readings.phasor, first, testimony)
+    garbage = testimony.dead or (testimony.lawless and unusual)
+    levels = (level, scatter, *voltage_levels)
+    return Guess(*(*levels, case_direction, first, direction, ratio, testimony, garbage))
+
+
+def _case_of(flow: DcFlow) -> Case:
+    return flow.shift_rad, flow.angle_rad, flow.magnitude_pu
 
 
 def _nearest_sources(fleet: Fleet, sources: Indices) -> IntArray:
@@ -137,9 +144,7 @@ def _nearest_sources(fleet: Fleet, sources: Indices) -> IntArray:
     return np.array([near + [-1] * (NEAREST - len(near)) for near in found])
 
 
-def _level_meters(
-    fleet: Fleet, flow_pu: FloatArray, magnitude_pu: FloatArray
-) -> tuple[IntArray, IntArray, FloatArray]:
+def _level_meters(fleet: Fleet, flow_pu: FloatArray, magnitude_pu: FloatArray) -> Meters:
     """Currents that show the level: each with its voltage, and the conductance in the case."""
     channels = fleet.channels
     voltage_at = np.full(len(fleet.network.buses), -1)
@@ -208,17 +213,13 @@ def _voltage_level(
 
 @compiled
 def _from_nearest(
-    case: tuple[FloatArray, float, FloatArray, FloatArray],
-    sources: tuple[Indices, Indices, IntArray],
-    standing: tuple[BoolArray, BoolArray],
-    axis: ComplexArray,
-    measured: tuple[FloatArray, FloatArray, FloatArray],
-) -> tuple[ComplexArray, ComplexArray, FloatArray, bool]:
-    """The case's directions, the guessed ones and ratios, and whether most voltages are unusual."""
-    shift_rad, level, angle_rad, case_magnitude = case
+    case: Case, level: float, sources: Sources, readings: Readings, bound: FloatArray
+) -> tuple[ComplexArray, ComplexArray, ComplexArray, FloatArray, bool]:
+    """A guess's four arrays, and whether most voltages are unusual."""
+    shift_rad, angle_rad, case_magnitude = case
     channels, buses, nearest = sources
-    used, vouched = standing
-    magnitude, sigma_magnitude, sigma_angle = measured
+    used, _, axis, magnitude, sigma_magnitude, sigma_angle, _ = readings
+    vouched = np.isfinite(bound)
     case_direction = np.empty(len(angle_rad), np.complex128)
     for bus in range(len(angle_rad)):
         angle = shift_rad[bus] + level * angle_rad[bus]
@@ -249,7 +250,7 @@ def _from_nearest(
         overall += turn[source] * size[source] * (1 if credible[source] else 1e-3)
 
     direction, ratio = np.empty_like(case_direction), np.empty(len(angle_rad))
-    three = np.empty(3, np.int64)
+    first, three = np.empty_like(direction), np.empty(3, np.int64)
     for bus in range(len(direction)):
         count = 0
         for rank in range(NEAREST):
@@ -271,7 +272,8 @@ def _from_nearest(
             one, other = size[three[1]], size[three[2]]
             ratio[bus] = min(max(ratio[bus], min(one, other)), max(one, other))
         direction[bus] = case_direction[bus] * chosen
-    return case_direction, direction, ratio, 2 * usual <= present
+        first[bus] = direction[bus] * ratio[bus] * case_magnitude[bus]
+    return case_direction, first, direction, ratio, 2 * usual <= present
 
 
 @compiled
@@ -297,20 +299,25 @@ def _doubt_strays(
 
 
 @compiled
-def _from_neighbours(
-    branches: tuple[IntArray, IntArray, FloatArray, BoolArray],
-    case: tuple[ComplexArray, FloatArray],
+def from_neighbours(
+    neighbours: Neighbours,
+    closed: BoolArray,
+    case_direction: ComplexArray,
     known: tuple[ComplexArray, FloatArray, ComplexArray],
 ) -> tuple[ComplexArray, FloatArray]:
-    """The mean of the neighbours' voltages, each over the case's, weighted by admittance."""
-    from_bus, to_bus, admittance, closed = branches
-    case_direction, case_magnitude = case
+    """The direction and the ratio after a solve: the mean of the neighbours' voltages, each over
+    the case's, weighted by admittance. No bus has a say in its own, so no error confirms itself."""
+    from_bus, to_bus, admittance, case_magnitude = neighbours
     # Buses that no phasor holds would otherwise follow one another anywhere.
     solved, sigma, first = known
-    voltage = first + (solved - first) * (1 / (1 + (sigma * (1 / VAGUE_SIGMA_PU)) ** 2))
-    relative = voltage * case_direction.conjugate() * (1 / case_magnitude)
-    # The bus's own voltage counts only where it has no neighbour.
-    total, weight = 1e-9 * relative + 1e-30, np.full(len(voltage), 1e-9)
+    relative, total = np.empty_like(first), np.empty_like(first)
+    weight = np.empty(len(first))
+    for bus in range(len(first)):
+        share = 1 / (1 + (sigma[bus] * (1 / VAGUE_SIGMA_PU)) ** 2)
+        voltage = first[bus] + (solved[bus] - first[bus]) * share
+        relative[bus] = voltage * case_direction[bus].conjugate() * (1 / case_magnitude[bus])
+        # The bus's own voltage counts only where it has no neighbour.
+        total[bus], weight[bus] = 1e-9 * relative[bus] + 1e-30, 1e-9
     for branch in range(len(closed)):
         if closed[branch]:
             one, other = from_bus[branch], to_bus[branch]

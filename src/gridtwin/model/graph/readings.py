@@ -8,12 +8,16 @@ import numpy as np
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.compiled import compiled
-from gridtwin.model.algebra.least_squares import Factors
+from gridtwin.model.algebra.equations import Factors
 from gridtwin.phasors.frames import Snapshot
 
 MAX_MAGNITUDE_PU = 1e5
 """No grid carries this. Larger readings are treated as missing, before their squares overflow."""
 ZERO_SIGMAS = 4
+
+Given = tuple[ComplexArray, BoolArray, FloatArray, FloatArray, IntArray, BoolArray]
+"""For each channel its phasor, whether it is connected, and its σ of magnitude and of angle. Then
+the fleet's `channel_start` and `is_voltage`."""
 
 
 class Readings(NamedTuple):
@@ -25,30 +29,27 @@ class Readings(NamedTuple):
     magnitude: FloatArray
     sigma_magnitude: FloatArray
     sigma_angle: FloatArray
-    open_branches: IntArray
     zero: BoolArray
     """Which channels read nothing but their noise."""
 
-    def factors(self, floor_pu: float = 0.0, softened: bool = False) -> Factors:
-        """The variance across a phasor is σ_angle² × max(magnitude, floor)².
-
-        `softened` adds terms that keep a current near zero from fixing its own direction.
-        """
-        polar = self.magnitude, self.sigma_magnitude, self.sigma_angle
-        return Factors(self.phasor, self.axis, *_variances(*polar, floor_pu, softened))
-
 
 def read(fleet: Fleet, snapshot: Snapshot) -> Readings:
-    """Leave out what is missing, on an open branch, or from a PMU that sends only zeros."""
-    channels = fleet.channels
-    used = fleet.connected(snapshot.open_branches)
-    phasors = np.ascontiguousarray(snapshot.phasors, np.complex128)
+    return as_readings(given_in(fleet, snapshot))
+
+
+def given_in(fleet: Fleet, snapshot: Snapshot) -> Given:
+    channels, layout = fleet.channels, (fleet.channel_start, fleet.is_voltage)
+    connected = fleet.connected(snapshot.open_branches)
+    # A copy, because kernels would be compiled anew for an array that is read-only or strided.
+    phasors = np.array(snapshot.phasors, np.complex128)
     if fleet.correction is not None:
-        phasors = phasors * fleet.correction
-    phasor, axis, magnitude = _to_polar(phasors, fleet.channel_start, fleet.is_voltage, used)
+        phasors *= fleet.correction
     sigma_magnitude = _or_declared(snapshot.sigma_magnitude_pu, channels.sigma_magnitude_pu)
     sigma_angle = _or_declared(snapshot.sigma_angle_rad, channels.sigma_angle_rad)
     if spread := fleet.spread:
+        magnitude = as_readings(
+            (phasors, connected, sigma_magnitude, sigma_angle, *layout)
+        ).magnitude
         along, across = fleet.noise.at(magnitude)
         # What a snapshot states of its own noise stands in place of the fleet's.
         along = np.where(sigma_magnitude == channels.sigma_magnitude_pu, along, sigma_magnitude**2)
@@ -57,9 +58,7 @@ def read(fleet: Fleet, snapshot: Snapshot) -> Readings:
         steady = spread.steady.at(magnitude)
         sigma_magnitude = np.sqrt(along + steady[0])
         sigma_angle = np.sqrt(across + steady[1]) / np.maximum(magnitude, sigma_magnitude)
-    polar = magnitude, sigma_magnitude, sigma_angle
-    zero = magnitude < ZERO_SIGMAS * sigma_magnitude
-    return Readings(used, phasor, axis, *polar, snapshot.open_branches, zero)
+    return phasors, connected, sigma_magnitude, sigma_angle, *layout
 
 
 def _or_declared(given: FloatArray | None, declared: FloatArray) -> FloatArray:
@@ -67,13 +66,12 @@ def _or_declared(given: FloatArray | None, declared: FloatArray) -> FloatArray:
 
 
 @compiled
-def _variances(
-    magnitude: FloatArray,
-    sigma_magnitude: FloatArray,
-    sigma_angle: FloatArray,
-    floor_pu: float,
-    softened: bool,
-) -> tuple[FloatArray, FloatArray]:
+def as_factors(readings: Readings, floor_pu: float, softened: bool) -> Factors:
+    """The variance across a phasor is σ_angle² × max(magnitude, floor)².
+
+    `softened` adds terms that keep a current near zero from fixing its own direction.
+    """
+    _, phasor, axis, magnitude, sigma_magnitude, sigma_angle, _ = readings
     along, across = np.empty(len(magnitude)), np.empty(len(magnitude))
     for k, length in enumerate(magnitude):
         along[k] = sigma_magnitude[k] ** 2
@@ -81,13 +79,14 @@ def _variances(
         turning = sigma_angle[k] ** 2 * (max(length, floor_pu) ** 2 + soft) + 0.01 * soft
         # A phasor of exactly zero has no direction, so its error is the same in all.
         across[k] = along[k] if length == 0 else turning
-    return along, across
+    return Factors(phasor, axis, along, across)
 
 
 @compiled
-def _to_polar(
-    phasors: ComplexArray, channel_start: IntArray, is_voltage: BoolArray, used: BoolArray
-) -> tuple[ComplexArray, ComplexArray, FloatArray]:
+def as_readings(given: Given) -> Readings:
+    """Leave out what is missing, on an open branch, or from a PMU that sends only zeros."""
+    phasors, connected, sigma_magnitude, sigma_angle, channel_start, is_voltage = given
+    used, zero = connected.copy(), np.empty_like(connected)
     phasor, axis = np.zeros_like(phasors), np.ones_like(phasors)
     magnitude = np.zeros(len(phasors))
     zeros = 0
@@ -107,4 +106,6 @@ def _to_polar(
             dead |= is_voltage[channel] and value.real * value.real + value.imag * value.imag == 0
         for channel in range(channel_start[pmu], channel_start[pmu + 1] if dead else 0):
             used[channel] &= magnitude[channel] > 0
-    return phasor, axis, magnitude
+    for channel in range(len(zero)):
+        zero[channel] = magnitude[channel] < ZERO_SIGMAS * sigma_magnitude[channel]
+    return Readings(used, phasor, axis, magnitude, sigma_magnitude, sigma_angle, zero)

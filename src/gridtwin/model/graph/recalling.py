@@ -5,18 +5,18 @@ unobserved. So it can neither overrule a measurement, nor get one blamed for a r
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
-from gridtwin.model.algebra.compiled import compiled
-from gridtwin.model.algebra.least_squares import Factors
-from gridtwin.model.graph.factor_graph import LARGE_FACTORS, FactorGraph, Problem
+from gridtwin.arrays import BoolArray, ByteArray, ComplexArray, FloatArray, IntArray, no_rows
+from gridtwin.model.algebra.compiled import compiled, glue
+from gridtwin.model.algebra.equations import Factors, whiten
+from gridtwin.model.algebra.solving import Voltages, voltages_and_sigmas
+from gridtwin.model.graph.factor_graph import LARGE_FACTORS, FactorGraph
 from gridtwin.model.graph.priors import EMPTY_BUS_SIGMA_PU, PriorKind
-from gridtwin.model.graph.readings import Readings, read
+from gridtwin.model.graph.problems import Problem, Tables, solved
+from gridtwin.model.graph.readings import Given, given_in
 from gridtwin.phasors.estimates import State, Status
 from gridtwin.phasors.frames import MISSING, Snapshot
 from gridtwin.phasors.live_model import Recent
@@ -31,79 +31,132 @@ HELD_SIGMA_PU = 3e-4
 MOST_MISFITS = 0.1
 """Of the priors. With more, the grid is no longer as it was."""
 
+Memory = tuple[ComplexArray, FloatArray, ComplexArray, float]
+"""The recent voltages, their σ, the injections, and how far those may have drifted since."""
+_NO_MEMORY: Memory = np.empty(0, np.complex128), np.empty(0), np.empty(0, np.complex128), 0.0
+Buses = tuple[ComplexArray, ByteArray, FloatArray]
+"""A state's voltages, statuses and σ."""
 
-def heed(graph: FactorGraph, snapshot: Snapshot) -> Readings:
-    """Read a snapshot by its model's calibration, and without the channels that it distrusts."""
+
+def heed(graph: FactorGraph, snapshot: Snapshot) -> Given:
+    """Take a snapshot by its model's calibration, and without the channels that it distrusts."""
     graph.calibrate(snapshot.model.calibration if snapshot.model else None)
+    given = given_in(graph.fleet, snapshot)
     if len(distrusted := _distrusted(graph, snapshot)):
-        phasors = snapshot.phasors.copy()
-        phasors[distrusted] = MISSING
-        snapshot = replace(snapshot, phasors=phasors)
-    return read(graph.fleet, snapshot)
+        given[0][distrusted] = MISSING
+    return given
 
 
 def recalled(
     graph: FactorGraph, problem: Problem, believed: BoolArray, snapshot: Snapshot, state: State
 ) -> State:
-    if snapshot.model is None:
+    """It fills the gaps in the state's own arrays."""
+    memory = memory_of(graph, snapshot, problem.open_branches)
+    if memory is not _NO_MEMORY and state.sigma_pu is not None:
+        buses = state.voltage_pu, state.status, state.sigma_pu
+        if len(graph.own_bus) < LARGE_FACTORS or not _fill_near(graph, problem, memory, buses):
+            fill_gaps(graph.tables, problem, believed, memory, buses)
+    return with_distrust(graph, snapshot, state)
+
+
+def with_distrust(graph: FactorGraph, snapshot: Snapshot, state: State) -> State:
+    if not len(lasting := _distrusted(graph, snapshot)):
         return state
-    if len(distrusted := _distrusted(graph, snapshot)):
-        state = replace(state, distrusted=np.union1d(state.distrusted, distrusted))
-    recent, gaps = snapshot.model.recent, state.status == Status.INFERRED.value
-    if recent is None or not np.count_nonzero(gaps) or state.sigma_pu is None:
-        return state
+    rows = sorted({*state.distrusted.tolist(), *lasting.tolist()})
+    return replace(state, distrusted=np.array(rows, np.int64))
+
+
+def memory_of(graph: FactorGraph, snapshot: Snapshot, open_branches: IntArray) -> Memory:
+    """It is empty if there is no recent state, or if that is stale or of another topology."""
+    recent = snapshot.model.recent if snapshot.model else None
+    if recent is None or recent.open_branches.tolist() != open_branches.tolist():
+        return _NO_MEMORY
     age_s = abs(snapshot.slot - recent.slot) / graph.fleet.rate_hz
-    drift = math.hypot(DRIFT, DRIFT_PER_S * age_s)
-    switched = recent.open_branches.tolist() != problem.open_branches.tolist()
-    known = np.isfinite(recent.voltage_pu)
-    both = known & (state.status == Status.OBSERVED.value)
-    turn = complex(np.vdot(recent.voltage_pu[both], state.voltage_pu[both]))
-    if drift > STALE_DRIFT or switched or not turn:
-        return state
-    draw = partial(drawn_around, graph, problem.factors, recent, drift, turn / abs(turn))
-    large = len(graph.own_bus) >= LARGE_FACTORS
-    solved = _solve_near(graph, problem, draw, gaps, state.sigma_pu) if large else None
-    if (solved := solved or _solve_all(graph, problem, draw, believed)) is None:
-        return state
-    gaps &= known
-    return replace(
-        state,
-        voltage_pu=np.where(gaps, solved[0], state.voltage_pu),
-        sigma_pu=np.where(gaps, np.hypot(solved[1], recent.sigma_pu), state.sigma_pu),
-    )
+    if (drift := math.hypot(DRIFT, DRIFT_PER_S * age_s)) > STALE_DRIFT:
+        return _NO_MEMORY
+    return recent.voltage_pu, recent.sigma_pu, recent.injection_pu, drift
 
 
-def drawn_around(
-    graph: FactorGraph,
-    case: Factors,
-    recent: Recent,
-    drift: FloatArray | float,
-    turn: complex = 1,
-    chosen: IntArray | None = None,
-) -> Factors:
-    """The same factors, with the chosen priors moved to the recent state and as wide as its
-    drift."""
-    priors, factors = graph.priors, Factors(*(values.copy() for values in case))  # type: ignore[arg-type]
-    drifts = np.full(len(priors.buses), drift)
-    chosen = np.arange(len(drifts)) if chosen is None else chosen
-    state = recent.voltage_pu, recent.injection_pu, complex(turn)
-    _draw(chosen, len(graph.loaded), priors.buses, priors.kind, drifts, state, *factors)
-    return factors
+@glue
+def fill_gaps(
+    graph: Tables, problem: Problem, believed: BoolArray, memory: Memory, buses: Buses
+) -> None:
+    """By a solve of the whole grid, unless the recent state no longer fits the believed phasors."""
+    turn, channels, count = _turn(memory[0], buses), len(graph.loaded), len(graph.prior_kind)
+    if not turn:
+        return
+    recent, drifts = (memory[0], memory[2], turn), np.full(count, memory[3])
+    factors = _draw(np.arange(count), _priors(graph), drifts, recent, problem.factors)
+    whiten(graph.whitening, graph.pairs, factors)
+    trust = _trusts(believed, problem.present, channels)
+    misfits = _drop_misfits(trust, solved(graph, trust).chi_square, channels, graph.threshold)
+    if misfits > MOST_MISFITS * count:
+        return
+    if misfits:
+        solved(graph, trust)
+    _fill(buses, voltages_and_sigmas(graph.answer), memory)
+
+
+@compiled
+def _turn(recent_pu: ComplexArray, buses: Buses) -> complex:
+    """How the observed buses have turned since, with length 1. Zero if there are no gaps."""
+    voltage_pu, status, _ = buses
+    turn, gaps = 0j, 0
+    for bus, then in enumerate(recent_pu):
+        gaps += status[bus] == Status.INFERRED.value
+        if status[bus] == Status.OBSERVED.value and math.isfinite(then.real + then.imag):
+            turn += then.conjugate() * voltage_pu[bus]
+    return turn / abs(turn) if gaps and turn else 0j
+
+
+@compiled
+def _trusts(believed: BoolArray, present: BoolArray, channels: int) -> FloatArray:
+    trust = np.empty(len(present))
+    for k in range(len(present)):
+        trust[k] = believed[k] if k < channels else present[k]
+    return trust
+
+
+@compiled
+def _drop_misfits(trust: FloatArray, chi_square: FloatArray, first: int, threshold: float) -> int:
+    misfits = 0
+    for k in range(first, len(trust)):
+        if chi_square[k] > threshold:
+            trust[k], misfits = 0, misfits + 1
+    return misfits
+
+
+@compiled
+def _fill(buses: Buses, found: Voltages, memory: Memory) -> None:
+    voltage_pu, status, sigma_pu = buses
+    for bus, then in enumerate(memory[0]):
+        if status[bus] == Status.INFERRED.value and math.isfinite(then.real + then.imag):
+            voltage_pu[bus] = found[0][bus]
+            sigma_pu[bus] = math.hypot(found[1][bus], memory[1][bus])
+
+
+def drawn_around(graph: FactorGraph, case: Factors, recent: Recent, drifts: FloatArray) -> Factors:
+    """The same factors, with the priors moved to the recent state and as wide as their drifts."""
+    state = recent.voltage_pu, recent.injection_pu, 1 + 0j
+    return _draw(np.arange(len(drifts)), _priors(graph.tables), drifts, state, case)
+
+
+@glue
+def _priors(graph: Tables) -> tuple[int, IntArray, IntArray]:
+    return len(graph.loaded), graph.expectations[0], graph.prior_kind
 
 
 @compiled
 def _draw(
     chosen: IntArray,
-    first: int,
-    buses: IntArray,
-    kind: IntArray,
+    priors: tuple[int, IntArray, IntArray],
     drifts: FloatArray,
     state: tuple[ComplexArray, ComplexArray, complex],
-    target: ComplexArray,
-    axis: ComplexArray,
-    along: FloatArray,
-    across: FloatArray,
-) -> None:
+    case: Factors,
+) -> Factors:
+    first, buses, kind = priors
+    target, axis = case.target.copy(), case.axis.copy()
+    along, across = case.variance_along.copy(), case.variance_across.copy()
     voltage_pu, injection_pu, turn = state
     for prior in chosen:
         row, drift, held = first + prior, drifts[prior], kind[prior] == PriorKind.SETPOINT.value
@@ -119,45 +172,29 @@ def _draw(
             # A generator holds its voltage, with whatever reactive power that takes.
             free = kind[prior] == PriorKind.GENERATION.value
             across[row] = along[row] + free * (10 * drift) ** 2 * across[row]
+    return Factors(target, axis, along, across)
 
 
-def _solve_near(
-    graph: FactorGraph,
-    problem: Problem,
-    draw: Callable[..., Factors],
-    gaps: BoolArray,
-    sigma_pu: FloatArray,
-) -> tuple[ComplexArray, FloatArray] | None:
-    """Only for the gaps and their surroundings. None if that leaves a doubt."""
-    system, first = graph.system, len(graph.loaded)
+def _fill_near(graph: FactorGraph, problem: Problem, memory: Memory, buses: Buses) -> bool:
+    """By a solve of only the gaps and their surroundings. False if that leaves a doubt."""
+    if not (turn := _turn(memory[0], buses)):
+        return True
+    system, first, gaps = graph.system, len(graph.loaded), buses[1] == Status.INFERRED.value
     near, free = system.around(gaps)
     chosen = np.flatnonzero(near[first : len(graph.own_bus)] & problem.present[first:])
-    rows = first + chosen
-    system.set_factors(draw(chosen), rows)
-    solved = system.adjusted(free, rows, np.ones(len(rows)))
-    if (misfit := solved.chi_square[rows] > graph.threshold).any():
+    rows, drifts = first + chosen, np.full(len(graph.priors.buses), memory[3])
+    recent = memory[0], memory[2], turn
+    system.set_factors(_draw(chosen, _priors(graph.tables), drifts, recent, problem.factors), rows)
+    found = system.adjusted(free, rows, np.ones(len(rows)))
+    if (misfit := found.chi_square[rows] > graph.threshold).any():
         if misfit.mean() > MOST_MISFITS:
-            return None
-        solved = system.adjusted(free, rows, np.where(misfit, 0.0, 1.0))
+            return False
+        found = system.adjusted(free, rows, np.where(misfit, 0.0, 1.0))
     # The buses that stayed were taken as exact, but pass their common error on.
-    return solved.voltage_pu, np.hypot(solved.sigma_pu, sigma_pu[free & ~gaps].mean())
-
-
-def _solve_all(
-    graph: FactorGraph, problem: Problem, draw: Callable[..., Factors], believed: BoolArray
-) -> tuple[ComplexArray, FloatArray] | None:
-    """None if the recent state no longer fits the believed phasors."""
-    system, channels = graph.system, len(graph.loaded)
-    system.set_factors(draw())
-    trust = believed.astype(np.float64)
-    trust[channels:] = problem.present[channels:]
-    misfit = graph.solve(trust).chi_square[channels:] > graph.threshold
-    if (misfits := np.count_nonzero(misfit)) > MOST_MISFITS * len(misfit):
-        return None
-    if misfits:
-        trust[channels:] *= ~misfit
-        graph.solve(trust)
-    return system.voltage_pu, system.sigma_pu
+    _fill(
+        buses, (found.voltage_pu, np.hypot(found.sigma_pu, buses[2][free & ~gaps].mean())), memory
+    )
+    return True
 
 
 def _distrusted(graph: FactorGraph, snapshot: Snapshot) -> IntArray:

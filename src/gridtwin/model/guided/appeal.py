@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, FloatArray, Indices, IntArray
-from gridtwin.model.algebra.compiled import compiled
+from gridtwin.arrays import BoolArray, FloatArray, IntArray
+from gridtwin.model.algebra.compiled import compiled, glue
 from gridtwin.model.algebra.least_squares import Fit
-from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.factor_graph import FactorGraph
+from gridtwin.model.graph.problems import Problem, Tables, coming_apart
 
 SOLVES = 3
 
@@ -15,8 +16,8 @@ def appeal(
 ) -> tuple[Problem, BoolArray, FloatArray, Fit] | None:
     """Take such phasors back, and drop the priors that then misfit. None if there are none."""
     channels = len(problem.readings.used)
-    restored = _wronged(graph, problem, believed, ~believed | (trust < 0.5), fit)
-    if restored is None:
+    restored = wronged(graph.tables, problem, believed, trust, fit)
+    if not restored.any():
         return None
     problem = graph.reclosed(problem, restored)
     believed, trust = believed.copy(), trust.copy()
@@ -32,41 +33,59 @@ def appeal(
     return problem, believed, trust, fit
 
 
-def _wronged(
-    graph: FactorGraph, problem: Problem, believed: BoolArray, doubted: BoolArray, fit: Fit
-) -> BoolArray | None:
+@glue
+def wronged(
+    graph: Tables, problem: Problem, believed: BoolArray, trust: FloatArray, fit: Fit
+) -> BoolArray:
     """Of the doubted phasors that no other accuses: an island's last voltage, whose angle no prior
     knows, and those beside priors that fail."""
-    fleet, testimony = graph.fleet, problem.guess.testimony
-    channels, near, far = len(fleet.channels), fleet.channels.bus, fleet.far_bus
-    appealing = problem.readings.used & doubted[:channels] & ~testimony.accused
-    if not appealing.any():
-        return None
-    anchored, wronged = _anchors(graph.island, near, graph.profile.voltages, believed)
-    wronged &= appealing
-    if not testimony.discord:
-        failing = ~believed | doubted & (problem.coming_apart | (fit.chi_square > graph.threshold))
-        shaken = ~anchored[graph.island]
-        shaken[graph.priors.buses[failing[channels:]]] = True
-        # A voltage moves every bus that its PMU's currents lead to.
-        moving = np.zeros_like(shaken)
-        moving[near[shaken[near] | shaken[far]]] = True
-        beside = shaken[near] | shaken[far] | (fleet.is_voltage & moving[near])
-        # One gross error elsewhere shows that the instruments do fail.
-        if not (appealing & ~beside & (problem.present & ~believed)[:channels]).any():
-            wronged = appealing & beside
-    return wronged if wronged.any() else None
+    testimony = problem.guess.testimony
+    return _wronged(
+        (graph.own_bus, graph.channels[1], graph.channels[2], graph.island),
+        (problem.readings.used, testimony.accused, problem.present, believed),
+        (trust, fit.chi_square),
+        -np.inf if coming_apart(problem) else graph.threshold,
+        not testimony.discord,
+    )
 
 
 @compiled
-def _anchors(
-    island: IntArray, bus: IntArray, voltages: Indices, believed: BoolArray
-) -> tuple[BoolArray, BoolArray]:
-    """The islands that have a believed voltage, and the voltage channels of the others."""
-    anchored, adrift = np.zeros(len(island), np.bool_), np.zeros(len(bus), np.bool_)
-    for k in voltages:
-        if believed[k]:
-            anchored[island[bus[k]]] = True
-    for k in voltages:
-        adrift[k] = not anchored[island[bus[k]]]
-    return anchored, adrift
+def _wronged(
+    places: tuple[IntArray, IntArray, BoolArray, IntArray],
+    standing: tuple[BoolArray, ...],
+    weighed: tuple[FloatArray, FloatArray],
+    threshold: float,
+    agreeing: bool,
+) -> BoolArray:
+    near, far, is_voltage, island = places
+    used, accused, present, believed = standing
+    trust, chi_square = weighed
+    appealing = np.empty_like(used)
+    for k in range(len(used)):
+        appealing[k] = used[k] & (not accused[k]) & ((not believed[k]) | (trust[k] < 0.5))
+    if not appealing.any():
+        return appealing
+    anchored = np.zeros(len(island), np.bool_)
+    for k in range(len(used)):
+        if is_voltage[k] & believed[k]:
+            anchored[island[near[k]]] = True
+    if agreeing:
+        shaken, moving = np.empty_like(anchored), np.zeros_like(anchored)
+        for bus in range(len(island)):
+            shaken[bus] = not anchored[island[bus]]
+        for k in range(len(used), len(trust)):
+            shaken[near[k]] |= (not believed[k]) | ((trust[k] < 0.5) & (chi_square[k] > threshold))
+        # A voltage moves every bus that its PMU's currents lead to.
+        for k in range(len(used)):
+            moving[near[k]] |= shaken[near[k]] | shaken[far[k]]
+        beside, elsewhere = np.zeros_like(used), False
+        for k in range(len(used)):
+            if appealing[k]:
+                beside[k] = shaken[near[k]] | shaken[far[k]] | (is_voltage[k] & moving[near[k]])
+                elsewhere |= present[k] and not (beside[k] or believed[k])
+        # One gross error elsewhere shows that the instruments do fail.
+        if not elsewhere:
+            return beside
+    for k in range(len(used)):
+        appealing[k] &= is_voltage[k] and not anchored[island[near[k]]]
+    return appealing

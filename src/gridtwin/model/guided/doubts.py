@@ -11,10 +11,11 @@ import numpy as np
 from gridtwin.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Fit
-from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.graph.misfits import explain_misfits
 from gridtwin.model.graph.outages import open_measured
 from gridtwin.model.graph.priors import SETPOINT_SIGMA_PU, PriorKind
+from gridtwin.model.graph.problems import Problem, uncontradicted
 from gridtwin.model.graph.profile import Guess
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.kernel import CompiledJudge
@@ -88,7 +89,7 @@ class Doubts:
 
     def _first_solve(self, problem: Problem) -> tuple[FloatArray, Fit]:
         graph = self._graph
-        believed = graph.uncontradicted(problem)
+        believed = uncontradicted(graph.tables, problem)
         waiting = np.flatnonzero(problem.present & ~believed)
         if len(waiting) > graph.system.most_amendments:
             # Too many to take back one by one. Of twins that differ, the nearer is likely right.

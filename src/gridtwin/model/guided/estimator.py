@@ -1,6 +1,5 @@
 """The `guided` estimator."""
 
-import math
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import suppress
 from itertools import groupby
@@ -8,18 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridtwin.arrays import Float32Array, FloatArray
+from gridtwin.arrays import Float32Array
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.device import choose_device
 from gridtwin.model.estimator import Estimator, EstimatorOptions, no_state
 from gridtwin.model.graph.factor_graph import LARGE_FACTORS, FactorGraph
-from gridtwin.model.graph.grading import at_stake, graded_state
+from gridtwin.model.graph.grading import graded_state
+from gridtwin.model.graph.readings import as_readings
 from gridtwin.model.graph.recalling import heed, recalled
+from gridtwin.model.guided.direct import Direct
 from gridtwin.model.guided.doubts import Doubts
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.kernel import CompiledJudge
-from gridtwin.model.guided.rounds import Belief, Question, decide
+from gridtwin.model.guided.rounds import Question, decide, risk_of, sigma_scale
 from gridtwin.model.guided.weights import SHIPPED, SHIPPED_FOR_FIELD, load_model
 from gridtwin.phasors.estimates import State
 from gridtwin.phasors.frames import Snapshot
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from gridtwin.model.guided.network import TorchJudge
 
 Lane = Generator[Question, Float32Array, None]
-LEAST_SCALE = 0.1
 GPU_WORTHY_FACTORS = 20_000
 """Every round returns to the CPU for its solve. On a smaller graph the compiled network is done
 before torch has dispatched its operations, so 'auto' keeps it there."""
@@ -56,6 +55,13 @@ class GuidedEstimator(Estimator):
         graphs = [graph, *(FactorGraph(fleet) for _ in range(self._judges[0].batch - 1))]
         self._lanes = [_equipped(graph) for graph in graphs]
         """Each holds one snapshot of a batch."""
+        graph, features, doubts = self._lanes[0]
+        plain = device == "cpu" and features and not doubts
+        self._direct = (
+            [Direct(graph, features, judge) for judge in self._compiled]
+            if plain and features
+            else []
+        )
 
     def estimate(self, snapshot: Snapshot) -> State:
         return self.estimate_batch([snapshot])[0]
@@ -88,7 +94,11 @@ class GuidedEstimator(Estimator):
         states: dict[int, State],
     ) -> Lane:
         for index, snapshot in waiting:
-            readings = heed(graph, snapshot)
+            given = heed(graph, snapshot)
+            if self._direct and (state := self._direct[model].estimate(given, snapshot)):
+                states[index] = state
+                continue
+            readings = as_readings(given)
             problem = graph.pose(readings, snapshot.open_branches)
             if problem is None:
                 states[index] = no_state(self.fleet, np.flatnonzero(readings.used))
@@ -97,10 +107,11 @@ class GuidedEstimator(Estimator):
                 problem, belief, fit = yield from doubts.decide(self._compiled[model], problem)
             else:
                 problem, belief, fit = yield from decide(graph, features, problem)
-            risk = None if belief.log_odds is None else _risk(belief.log_odds, fit)
-            scale = _sigma_scale(belief, len(readings.used))
-            state = graded_state(graph, problem, belief.believed, fit, risk, scale)
-            states[index] = recalled(graph, problem, belief.believed, snapshot, state)
+            believed, trust, log_odds = belief
+            risk = None if log_odds is None else risk_of(log_odds, fit.miss, fit.leverage)
+            scale = sigma_scale(believed, trust, len(readings.used))
+            state = graded_state(graph, problem, believed, fit, risk, scale)
+            states[index] = recalled(graph, problem, believed, snapshot, state)
 
 
 def _equipped(graph: FactorGraph) -> tuple[FactorGraph, Features | None, Doubts | None]:
@@ -115,19 +126,3 @@ def _advance(lanes: Sequence[Lane], answers: Sequence[Any]) -> dict[Lane, Questi
         with suppress(StopIteration):
             asking[lane] = lane.send(answer)
     return asking
-
-
-def _risk(log_odds: Float32Array, fit: Fit) -> FloatArray:
-    """The chance that a verdict is wrong is the logistic function of −|log odds|."""
-    asked, risk = np.isfinite(log_odds).nonzero()[0], np.zeros(len(log_odds))
-    odds = np.exp(-np.abs(log_odds[asked]))
-    risk[asked] = at_stake(fit, asked) * (odds / (1 + odds))
-    return risk
-
-
-def _sigma_scale(belief: Belief, channels: int) -> float:
-    """Only the ratios of the weights move the solution, and a network may scale all phasors down
-    to give the priors more say. A typical believed phasor sets the scale of σ."""
-    trusts = belief.trust[:channels][belief.believed[:channels]]
-    trusts.sort()
-    return math.sqrt(max(trusts[len(trusts) // 2], LEAST_SCALE)) if len(trusts) else 1.0

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
-from gridtwin.model.algebra.compiled import compiled
+from gridtwin.model.algebra.compiled import compiled, glue
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.algebra.ranks import ranked
-from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.graph.priors import PriorKind
+from gridtwin.model.graph.problems import Problem
 from gridtwin.model.guided.patches import Patch, whole
 
 FEATURES = 30
@@ -21,25 +22,31 @@ _TRUST, _RATIO, _BELIEVED, _PROGRESS, _CASE_FIT, _SIZE, _KIND = 7, 8, 9, 10, 11,
 _ACCUSED, _CONTRADICTED, _VOUCHED, _UNREST, _SCATTER, _DISCORD = range(21, 27)
 _DISPATCH_FIT, _SAG, _OVERSTEP = range(27, 30)
 _CASE_FIT_SAMPLE = 512
+_ROOT_HALF_BITS, _LOG_2 = 0x3F3504F3, math.log(2)
+
+Sight = tuple[IntArray, BoolArray, tuple[FloatArray, FloatArray], tuple[IntArray, IntArray]]
+"""Each factor's bus and kind, the case's magnitudes and flows, and some loads and generators."""
 
 
 class Features:
     """One row a feature and one column a judged factor. The array is reused from round to round."""
 
     def __init__(self, graph: FactorGraph) -> None:
-        self._graph, self._whole = graph, whole(graph)
+        self._whole = whole(graph)
         fleet, channels, priors = graph.fleet, len(graph.fleet.channels), graph.priors
-        self._kinds = np.zeros((len(graph.own_bus), _ACCUSED - _KIND), np.bool_)
-        self._kinds[:channels, :2] = fleet.is_voltage[:, None] == [True, False]
+        is_kind = np.zeros((len(graph.own_bus), _ACCUSED - _KIND), np.bool_)
+        is_kind[:channels, :2] = fleet.is_voltage[:, None] == [True, False]
         kinds = [PriorKind.EMPTY, PriorKind.GENERATION, PriorKind.SETPOINT]
-        self._kinds[channels:, 2:] = priors.kind[:, None] == kinds
+        is_kind[channels:, 2:] = priors.kind[:, None] == kinds
         self._all = np.zeros((FEATURES, len(graph.own_bus)), np.float32)
         self._patch, self._values = self._whole, self._all
         loads, generators = (
             channels + np.flatnonzero(priors.kind == kind)
             for kind in (PriorKind.LOAD, PriorKind.GENERATION)
         )
-        self._samples = _sample(loads), _sample(generators)
+        case = graph.profile.flow.magnitude_pu, graph.profile.channel_flow_pu
+        self._sight = graph.own_bus, is_kind, case, (_sample(loads), _sample(generators))
+        self.arrays = self._sight, self._whole, self._all
 
     def start(self, problem: Problem, patch: Patch | None = None) -> None:
         """Take what holds for a whole snapshot: the phasors' testimony, and the first guess.
@@ -47,34 +54,50 @@ class Features:
         With a patch, the columns are its factors until the next start.
         """
         self._patch = patch or self._whole
-        rows = self._patch.factors
-        values = self._values = np.empty((FEATURES, len(rows)), np.float32) if patch else self._all
-        graph, factors, guess = self._graph, problem.factors, problem.guess
-        testimony, profile = guess.testimony, graph.profile
-        _describe(
-            (rows, graph.own_bus, self._kinds),
-            (factors.target, factors.variance_along),
-            (profile.flow.magnitude_pu, profile.channel_flow_pu, guess.direction),
-            (guess.level, guess.scatter, guess.voltage_level, guess.voltage_scatter),
-            (testimony.accused, testimony.contradicted, testimony.shorted, testimony.bound),
-            values,
-        )
-        values[_DISCORD] = math.sqrt(testimony.discord)
-        _take_logs(values[_SIZE:_KIND], values[_VOUCHED])
+        size = len(self._patch.factors)
+        self._values = np.empty((FEATURES, size), np.float32) if patch else self._all
+        start_features(self._sight, self._patch, problem, self._values)
 
     def update(
         self, problem: Problem, fit: Fit, trust: FloatArray, believed: BoolArray, rounds: int
     ) -> Float32Array:
         """The features after a solve, when the network has already spoken `rounds` times."""
-        patch, values, bound = self._patch, self._values, problem.guess.testimony.bound
-        _fill((patch.factors, patch.edges, patch.buses), *fit, trust, believed, values)
-        _surround(patch.factors, self._graph.own_bus, problem.sag, fit.miss, bound, values)
-        values[_PROGRESS] = rounds / 2 - 1
-        # How closely the grid follows the case tells how much a prior's objection is worth.
-        for row, sample in zip((_CASE_FIT, _DISPATCH_FIT), self._samples, strict=True):
-            values[row] = _typical_fit(sample, fit.chi_square, fit.leverage)
-        _take_logs(values[:_CHANGING_LOGS], values[_SAG:])
-        return values
+        beliefs = trust, believed
+        update_features(self._sight, self._patch, problem, fit, beliefs, rounds, self._values)
+        return self._values
+
+
+@glue
+def start_features(sight: Sight, patch: Patch, problem: Problem, values: Float32Array) -> None:
+    guess, testimony = problem.guess, problem.guess.testimony
+    _describe(
+        (patch.factors, sight[0], sight[1]),
+        (problem.factors.target, problem.factors.variance_along),
+        (*sight[2], guess.direction),
+        (*guess[:4], testimony.discord),
+        (testimony.accused, testimony.contradicted, testimony.shorted, testimony.bound),
+        values,
+    )
+
+
+@glue
+def update_features(
+    sight: Sight,
+    patch: Patch,
+    problem: Problem,
+    fit: Fit,
+    beliefs: tuple[FloatArray, BoolArray],
+    rounds: int,
+    values: Float32Array,
+) -> None:
+    _update(
+        (patch.factors, patch.edges, patch.buses),
+        (fit.chi_square, fit.miss, fit.leverage, *beliefs),
+        (sight[0], problem.sag, problem.guess.testimony.bound),
+        sight[3],
+        rounds,
+        values,
+    )
 
 
 def rivals(graph: FactorGraph, values: FloatArray) -> FloatArray:
@@ -86,11 +109,21 @@ def _sample(factors: IntArray) -> IntArray:
     return factors[:: len(factors) // _CASE_FIT_SAMPLE + 1].copy()
 
 
-def _take_logs(*parts: Float32Array) -> None:
-    """The kernels leave 1 + x in these rows, because numpy takes many logarithms at a time."""
-    for rows in parts:
-        np.log(rows, out=rows)
-        rows *= 1 / LOG_SCALE
+@compiled
+def _take_logs(values: Float32Array, first: int, end: int) -> None:
+    """Of these rows, over LOG_SCALE. The library's logarithm cannot take eight at a time.
+
+    With x = 2ᵉ m and s = (m − 1) / (m + 1), log x = e log 2 + 2 (s + s³/3 + s⁵/5 + …).
+    """
+    flat, single = values[first:end].ravel(), np.float32
+    for k in range(len(flat)):
+        bits = single(flat[k]).view(np.int32)
+        exponent = np.int32(bits - _ROOT_HALF_BITS) >> 23
+        m = np.int32(bits - (exponent << 23)).view(np.float32)
+        s = (m - single(1)) / (m + single(1))
+        z = s * s
+        series = single(2) + z * (single(2 / 3) + z * (single(2 / 5) + z * single(2 / 7)))
+        flat[k] = (single(np.int32(exponent)) * single(_LOG_2) + s * series) * single(1 / LOG_SCALE)
 
 
 @compiled
@@ -98,7 +131,7 @@ def _describe(
     factors: tuple[IntArray, IntArray, BoolArray],
     measured: tuple[ComplexArray, FloatArray],
     case: tuple[FloatArray, FloatArray, ComplexArray],
-    levels: tuple[float, float, float, float],
+    levels: tuple[float, float, float, float, float],
     testimony: tuple[BoolArray, BoolArray, BoolArray, FloatArray],
     values: Float32Array,
 ) -> None:
@@ -107,7 +140,7 @@ def _describe(
     rows, own_bus, kinds = factors
     target, variance = measured
     magnitude, flow, direction = case
-    level, scatter, voltage_level, voltage_scatter = levels
+    level, scatter, voltage_level, voltage_scatter, discord = levels
     accused, contradicted, shorted, bound = testimony
     unrest = math.log1p(min(voltage_scatter / 0.005 + abs(voltage_level - 1) / 0.03, 100)) / 3
     scatter = math.log1p(min(scatter, 1) / 0.05) / 3
@@ -129,6 +162,29 @@ def _describe(
         values[_SIZE + 3, k] = 1 + abs(usual) / sigma
         values[_ACCUSED, k], values[_CONTRADICTED, k] = accused[factor], contradicted[factor]
         values[_VOUCHED, k] = 1 + 1e5 / bound[factor]
+    values[_DISCORD] = math.sqrt(discord)
+    _take_logs(values, _SIZE, _KIND)
+    _take_logs(values, _VOUCHED, _VOUCHED + 1)
+
+
+@compiled
+def _update(
+    patch: tuple[IntArray, IntArray, int],
+    solved: tuple[FloatArray, FloatArray, FloatArray, FloatArray, BoolArray],
+    around: tuple[IntArray, FloatArray, FloatArray],
+    samples: tuple[IntArray, IntArray],
+    rounds: int,
+    values: Float32Array,
+) -> None:
+    chi_square, miss, leverage, trust, believed = solved
+    _fill(patch, chi_square, miss, leverage, trust, believed, values)
+    _surround(patch[0], around[0], around[1], miss, around[2], values)
+    values[_PROGRESS] = rounds / 2 - 1
+    # How closely the grid follows the case tells how much a prior's objection is worth.
+    values[_CASE_FIT] = _typical_fit(samples[0], chi_square, leverage)
+    values[_DISPATCH_FIT] = _typical_fit(samples[1], chi_square, leverage)
+    _take_logs(values, 0, _CHANGING_LOGS)
+    _take_logs(values, _SAG, FEATURES)
 
 
 @compiled

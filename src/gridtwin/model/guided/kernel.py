@@ -10,7 +10,7 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, Float32Array, IntArray
 from gridtwin.model.algebra import rows
-from gridtwin.model.algebra.compiled import aligned_zeros, compiled, inlined
+from gridtwin.model.algebra.compiled import aligned_zeros, compiled, glue, inlined
 from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.guided.patches import Patch, whole
 from gridtwin.model.guided.rounds import Question
@@ -22,6 +22,9 @@ _BY_BUS, _BY_FACTOR = (PAIR, 1), (WIDTH, 1)
 _OWN_ROW, _FAR_ROW, _FACTOR_ROW = (0, PAIR), (WIDTH, PAIR), (0, WIDTH)
 """The `steps` and the `place`s of `_dense`."""
 Edges = tuple[IntArray, IntArray, IntArray, IntArray]
+Arrays = tuple[Float32Array, ...]
+Network = tuple[tuple[Float32Array, Arrays, tuple[Float32Array, Float32Array]], Arrays]
+"""The embedding, the layers' matrices and the head; and room to work in."""
 
 
 class CompiledJudge:
@@ -31,36 +34,61 @@ class CompiledJudge:
     def __init__(self, graph: FactorGraph, model: GuidedModel) -> None:
         self._whole = whole(graph)
 
-        def matrices(name: str) -> list[Float32Array]:
-            """For each WIDTH of its outputs."""
-            weight = model.parameters[f"{name}.weight"]
-            whole = np.vstack([weight.T, model.parameters.get(f"{name}.bias", 0 * weight[:, 0])])
-            parts = aligned_zeros((len(weight) // WIDTH, len(whole), WIDTH), np.float32)
-            parts[:] = np.hsplit(whole, len(parts))
-            return list(parts)
+        def matrices(*names: str) -> Float32Array:
+            """For each WIDTH of the outputs, that part of each of these layers."""
+            parts = [_with_bias(model, name) for name in names]
+            inputs, outputs = parts[0].shape
+            stacked = aligned_zeros((outputs // WIDTH, len(parts), inputs, WIDTH), np.float32)
+            stacked[:] = np.split(np.array(parts), len(stacked), axis=2)
+            return stacked
 
-        (self._embed,) = matrices("embed")
-        self._head = model.parameters["head.weight"], model.parameters["head.bias"]
-        names = ("gather", "spread", "own", "update")
-        self._layers = [
-            tuple(matrix for name in names for matrix in matrices(f"layers.{layer}.{name}"))
-            for layer in range(model.layers)
-        ]
-        self._x = aligned_zeros((len(graph.own_bus) * WIDTH,), np.float32)
-        self._heard, self._told = aligned_zeros((2, (self._whole.buses + 1) * PAIR), np.float32)
+        embed = matrices("embed")[0, 0]
+        head = model.parameters["head.weight"], model.parameters["head.bias"]
+        layers = tuple(
+            part
+            for name in ("gather", "spread", "own", "update")
+            for part in matrices(*(f"layers.{layer}.{name}" for layer in range(model.layers)))
+        )
+        x = aligned_zeros((len(graph.own_bus) * WIDTH,), np.float32)
+        heard, told = aligned_zeros((2, (self._whole.buses + 1) * PAIR), np.float32)
+        self.network: Network = (embed, layers, head), (x, heard, told)
 
     def __call__(self, questions: Sequence[Question]) -> list[Float32Array]:
         return [self.answer(self._whole, *question) for question in questions]
 
     def answer(self, patch: Patch, features: Float32Array, present: BoolArray) -> Float32Array:
-        factors, buses = len(present), (patch.buses + 1) * PAIR
-        x, heard, told = self._x[: factors * WIDTH], self._heard[:buses], self._told[:buses]
-        told[-PAIR:] = 0
-        edges = patch.own_bus, patch.far_start, patch.far_bus, patch.branch_ends
-        _dense(factors, features.ravel(), (1, factors), self._embed, 0.0, x, _FACTOR_ROW)
-        for matrices in self._layers:
-            _layer(edges, matrices, present, x, heard, told)
-        return _read_out(x, *self._head)
+        return judge_patch(self.network, patch, features, present)
+
+
+@glue
+def judge_patch(
+    network: Network, patch: Patch, features: Float32Array, present: BoolArray
+) -> Float32Array:
+    edges = patch.own_bus, patch.far_start, patch.far_bus, patch.branch_ends
+    return _answer(network, edges, patch.buses, features, present)
+
+
+def _with_bias(model: GuidedModel, name: str) -> Float32Array:
+    weight = model.parameters[f"{name}.weight"]
+    return np.vstack([weight.T, model.parameters.get(f"{name}.bias", 0 * weight[:, 0])])
+
+
+@compiled
+def _answer(
+    network: Network,
+    edges: Edges,
+    buses: int,
+    features: Float32Array,
+    present: BoolArray,
+) -> Float32Array:
+    (embed, (gather, to_own, to_far, own, update), head), work = network
+    factors, size = len(present), (buses + 1) * PAIR
+    x, heard, told = work[0][: factors * WIDTH], work[1][:size], work[2][:size]
+    told[-PAIR:] = 0
+    _dense(factors, features.ravel(), (1, factors), embed, 0.0, x, _FACTOR_ROW)
+    for k in range(len(gather)):
+        _layer(edges, (gather[k], to_own[k], to_far[k], own[k], update[k]), present, x, heard, told)
+    return _read_out(x, *head)
 
 
 @compiled

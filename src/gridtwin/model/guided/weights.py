@@ -39,7 +39,7 @@ def load_model(path: Path) -> GuidedModel:
     layers, features = header.get("layers"), FEATURES_OF_VERSION[header["version"]]
     shapes = {name: values.shape for name, values in arrays.items()}
     # The compiled loops do not check their indices.
-    if not (isinstance(layers, int) and shapes == _shapes(layers, features)):
+    if not (isinstance(layers, int) and layers > 0 and shapes == _shapes(layers, features)):
         raise InputError(f"Model {path} is damaged: it does not fit the network. Train it again.")
     parameters = {name: values.astype(np.float32) for name, values in arrays.items()}
     unread = ((0, 0), (0, FEATURES - features))

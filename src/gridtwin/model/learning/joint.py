@@ -10,7 +10,8 @@ import numpy as np
 
 from gridtwin.arrays import ComplexArray, FloatArray, IntArray
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.model.algebra.least_squares import Factors, Fit, LeastSquares
+from gridtwin.model.algebra.equations import Factors
+from gridtwin.model.algebra.least_squares import Fit, LeastSquares
 from gridtwin.model.graph.factor_graph import RESOLUTION_PU
 from gridtwin.model.graph.priors import EMPTY_BUS_SIGMA_PU, PULL_SIGMA_PU
 from gridtwin.model.learning.linearised import Linearised, Unknowns, empty_buses

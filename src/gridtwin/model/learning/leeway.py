@@ -18,7 +18,8 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, no_rows
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.model.algebra.least_squares import Factors, LeastSquares
+from gridtwin.model.algebra.equations import Factors
+from gridtwin.model.algebra.least_squares import LeastSquares
 from gridtwin.model.graph.factor_graph import RESOLUTION_PU
 from gridtwin.model.graph.observability import Observability
 from gridtwin.model.graph.priors import EMPTY_BUS_SIGMA_PU, PULL_SIGMA_PU

@@ -12,7 +12,8 @@ import numpy as np
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
 from gridtwin.fleet.channels import ChannelKind
 from gridtwin.fleet.measurement import MeasurementModel
-from gridtwin.model.algebra.least_squares import Factors, LeastSquares
+from gridtwin.model.algebra.equations import Factors
+from gridtwin.model.algebra.least_squares import LeastSquares
 from gridtwin.model.classical.robust import Solved
 from gridtwin.model.graph.factor_graph import RESOLUTION_PU, FactorGraph
 from gridtwin.model.graph.recalling import STALE_DRIFT, drawn_around

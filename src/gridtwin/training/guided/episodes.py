@@ -11,7 +11,8 @@ from gridtwin.fleet.fleet import Fleet, fleet_at
 from gridtwin.fleet.placement import place_pmus
 from gridtwin.grid.cases import load_grid
 from gridtwin.grid.network import Network
-from gridtwin.model.graph.factor_graph import FactorGraph, Problem
+from gridtwin.model.graph.factor_graph import FactorGraph
+from gridtwin.model.graph.problems import Problem
 from gridtwin.model.graph.readings import read
 from gridtwin.model.guided.features import Features
 from gridtwin.model.guided.network import to_pyg
