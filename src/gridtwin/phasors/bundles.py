@@ -25,7 +25,7 @@ from gridtwin.phasors.records import (
     unpack_sender,
 )
 from gridtwin.phasors.result_records import check_times, decode_truth
-from gridtwin.phasors.wire import Kind, Packer, Reason, RecordError, Unpacker, check_run, kind_of
+from gridtwin.phasors.wire import Kind, Packer, RecordError, Unpacker, check_run, kind_of
 
 
 class GivenUp(NamedTuple):
@@ -55,13 +55,13 @@ def encode_bundle(bundle: Bundle, fleet: Fleet) -> bytes:
     packer.array([one.slot for one in frames], "<i8")
     packer.array([part.median_slot for part in parts], "<i8")
     packer.array([part.voters for part in parts], "<u4")
-    _pack_lists(packer, [one.pmus for one in frames])
+    packer.lists([one.pmus for one in frames])
     packer.array(np.concatenate([[], *(one.frequency_hz for one in frames)]), "<f8")
     packer.array(np.concatenate([[], *(one.phasors for one in frames)]), "<c16")
     packer.rows(np.flatnonzero(np.concatenate([[], *(one.breaker_open for one in frames)])))
     packer.array([one.stamp_ns for one in given_up], "<i8")
     packer.array([one.slot for one in given_up], "<i8")
-    _pack_lists(packer, [one.pmus for one in given_up])
+    packer.lists([one.pmus for one in given_up])
     return packer.finish()
 
 
@@ -74,7 +74,7 @@ def decode_any(data: bytes, fleet: Fleet) -> Bundle | FramesRecord | Tick:
     sender = unpack_sender(unpacker, fleet)
     stamps = unpacker.array("<i8").tolist()
     columns = [unpacker.array(dtype, len(stamps)).tolist() for dtype in ("<i8", "<i8", "<u4")]
-    pmus, bounds = _unpack_lists(unpacker, len(stamps), fleet)
+    pmus, bounds = unpacker.joined(len(stamps), len(fleet.pmus))
     frequency_hz = unpacker.array("<f8", len(pmus))
     first = np.append(0, np.diff(fleet.channel_start)[pmus].cumsum())[bounds].tolist()
     phasors = unpacker.array("<c16", first[-1])
@@ -120,27 +120,8 @@ def decode_truths(data: bytes, fleet: Fleet) -> list[tuple[str, Truth]]:
     return [(run, Truth(*pair, opened)) for pair in zip(slots, voltages, strict=True)]
 
 
-def _pack_lists(packer: Packer, lists: Sequence[IntArray]) -> None:
-    packer.array([len(rows) for rows in lists], "<u4")
-    packer.array(np.concatenate([[], *lists]), "<u4")
-
-
-def _unpack_lists(unpacker: Unpacker, count: int, fleet: Fleet) -> tuple[IntArray, list[int]]:
-    """Lists of PMUs end to end, and their bounds."""
-    bounds = [0, *unpacker.array("<u4", count).cumsum(dtype=np.int64).tolist()]
-    pmus = unpacker.rows(len(fleet.pmus))
-    if len(pmus) != bounds[-1]:
-        raise RecordError(
-            Reason.MALFORMED, f"The record has {len(pmus)} PMUs where {bounds[-1]} belong."
-        )
-    return pmus, bounds
-
-
 def _unpack_given_up(unpacker: Unpacker, fleet: Fleet) -> list[GivenUp]:
     stamps = unpacker.array("<i8").tolist()
     slots = unpacker.array("<i8", len(stamps)).tolist()
-    pmus, bounds = _unpack_lists(unpacker, len(stamps), fleet)
-    return [
-        GivenUp(check_stamp(stamp_ns), slot, pmus[start:stop])
-        for stamp_ns, slot, (start, stop) in zip(stamps, slots, pairwise(bounds), strict=True)
-    ]
+    pmus = unpacker.lists(len(stamps), len(fleet.pmus))
+    return list(map(GivenUp, map(check_stamp, stamps), slots, pmus))

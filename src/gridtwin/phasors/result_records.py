@@ -3,9 +3,11 @@
 import base64
 import json
 import struct
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
+from gridtwin.arrays import ByteArray, FloatArray
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.estimates import Check, Estimate, State, Status, Truth, Verdict
 from gridtwin.phasors.frames import NANOSECONDS, Snapshot
@@ -23,7 +25,7 @@ from gridtwin.phasors.wire import (
 
 KEPT_REJECTED_BYTES = 64 << 10
 _NO_SLOT = -1
-_REASONS, _VERDICTS, _STATUSES = tuple(Reason), tuple(Verdict), len(Status)
+REASONS, VERDICTS, _STATUSES = tuple(Reason), tuple(Verdict), len(Status)
 _RECEIPT = struct.Struct("<Iqqqqq")
 _TIMES = struct.Struct("<qq?")
 _CHECK = struct.Struct("<ddIdBdBB")
@@ -98,6 +100,35 @@ def check_times(*times_ns: int) -> None:
         raise RecordError(Reason.CLOCK, "A time in the record is not between 1970 and 2116.")
 
 
+def check_receipt(offsets: Iterable[tuple[int, int]], arrival_ms: FloatArray) -> None:
+    """Each pair is an offset, and the one to resume at."""
+    possible = all(0 <= resume <= offset + 1 for offset, resume in offsets)
+    if not possible or np.count_nonzero(np.isinf(arrival_ms)):
+        raise RecordError(Reason.MALFORMED, "The receipt's offsets or arrivals are impossible.")
+
+
+def check_verdict(verdict: int) -> None:
+    if verdict >= len(VERDICTS):
+        raise RecordError(Reason.MALFORMED, f"The estimate has the unknown verdict {verdict}.")
+
+
+def check_names(estimators: Collection[str], stages: Collection[str]) -> None:
+    if "wls" not in estimators or "" in estimators or "" in stages:
+        raise RecordError(Reason.MALFORMED, "The estimate lacks the state of wls, or a name.")
+
+
+def check_statuses(status: ByteArray) -> ByteArray:
+    if (highest := status[status.argmax()]) >= _STATUSES:
+        raise RecordError(Reason.MALFORMED, f"A bus has the unknown status {highest}.")
+    return status
+
+
+def reasons_of(counts: list[int]) -> dict[Reason, int]:
+    if not any(counts):
+        return {}
+    return {reason: count for reason, count in zip(REASONS, counts, strict=True) if count}
+
+
 def _pack_receipt(packer: Packer, receipt: Receipt) -> None:
     packer.text(receipt.run)
     packer.fixed(
@@ -114,7 +145,7 @@ def _pack_receipt(packer: Packer, receipt: Receipt) -> None:
     packer.array(receipt.arrival_ms, "<f4")
     for pmus in (receipt.late, receipt.duplicate, receipt.rejected):
         packer.rows(pmus)
-    packer.array([receipt.reasons.get(reason, 0) for reason in _REASONS], "<u4")
+    packer.array([receipt.reasons.get(reason, 0) for reason in REASONS], "<u4")
 
 
 def _unpack_receipt(unpacker: Unpacker, fleet: Fleet) -> Receipt:
@@ -124,10 +155,9 @@ def _unpack_receipt(unpacker: Unpacker, fleet: Fleet) -> Receipt:
     stamps = unpacker.array("<i8", len(publishers)).tolist()
     arrival_ms = unpacker.array("<f4", len(fleet.pmus)).astype(np.float64)
     late, duplicate, rejected = (unpacker.rows(len(fleet.pmus)) for _ in range(3))
-    counts = unpacker.array("<u4", len(_REASONS)).tolist()
+    counts = unpacker.array("<u4", len(REASONS)).tolist()
     check_times(first_arrival_ns, 0 if slot == _NO_SLOT else slot * NANOSECONDS // fleet.rate_hz)
-    if not 0 <= resume_offset <= offset + 1 or np.count_nonzero(np.isinf(arrival_ms)):
-        raise RecordError(Reason.MALFORMED, "The receipt's offsets or arrivals are impossible.")
+    check_receipt([(offset, resume_offset)], arrival_ms)
     return Receipt(
         run,
         partition,
@@ -141,7 +171,7 @@ def _unpack_receipt(unpacker: Unpacker, fleet: Fleet) -> Receipt:
         late,
         duplicate,
         rejected,
-        {reason: count for reason, count in zip(_REASONS, counts, strict=True) if count},
+        reasons_of(counts),
     )
 
 
@@ -177,8 +207,7 @@ def _unpack_estimate(unpacker: Unpacker, slot: int, fleet: Fleet) -> Estimate:
     frequency_hz, chi_square, freedom, threshold, verdict, distance_pu, stages, states = (
         unpacker.fixed(_CHECK)
     )
-    if verdict >= len(_VERDICTS):
-        raise RecordError(Reason.MALFORMED, f"The estimate has the unknown verdict {verdict}.")
+    check_verdict(verdict)
     snapshot = Snapshot(
         slot,
         unpacker.array("<c8", len(fleet.channels)).astype(np.complex128),
@@ -188,12 +217,11 @@ def _unpack_estimate(unpacker: Unpacker, slot: int, fleet: Fleet) -> Estimate:
     )
     stage_ms = {unpacker.text(): unpacker.fixed(_STAGE)[0] for _ in range(stages)}
     answers = {unpacker.text(): _unpack_state(unpacker, fleet) for _ in range(states)}
-    if "wls" not in answers or "" in (*answers, *stage_ms):
-        raise RecordError(Reason.MALFORMED, "The estimate lacks the state of wls, or a name.")
+    check_names(answers, stage_ms)
     return Estimate(
         snapshot,
         answers,
-        Check(chi_square, freedom, threshold, _VERDICTS[verdict], distance_pu),
+        Check(chi_square, freedom, threshold, VERDICTS[verdict], distance_pu),
         stage_ms,
     )
 
@@ -201,9 +229,7 @@ def _unpack_estimate(unpacker: Unpacker, slot: int, fleet: Fleet) -> Estimate:
 def _unpack_state(unpacker: Unpacker, fleet: Fleet) -> State:
     buses = len(fleet.network.buses)
     voltage_pu = unpacker.array("<c8", buses).astype(np.complex128)
-    status = unpacker.array("u1", buses)
-    if (highest := status[status.argmax()]) >= _STATUSES:
-        raise RecordError(Reason.MALFORMED, f"A bus has the unknown status {highest}.")
+    status = check_statuses(unpacker.array("u1", buses))
     sigma_pu = unpacker.array("<f4", buses, 0).astype(np.float64)
     return State(
         voltage_pu,

@@ -6,9 +6,10 @@ little-endian. Any bytes either read in full or raise RecordError.
 
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from enum import IntEnum, StrEnum
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,7 @@ class Kind(IntEnum):
     MEMORY = 7
     BUNDLE = 8
     TRUTHS = 9
+    RESULTS = 10
 
 
 class Reason(StrEnum):
@@ -143,6 +145,11 @@ class Packer:
         else:
             self._parts.append(_NOTHING)
 
+    def lists(self, lists: Sequence[IntArray]) -> None:
+        """Their lengths, and then their rows end to end."""
+        self.array(list(map(len, lists)), "<u4")
+        self.rows(np.concatenate([no_rows(), *filter(len, lists)]))
+
     def finish(self) -> bytes:
         return b"".join(self._parts)
 
@@ -190,6 +197,22 @@ class Unpacker:
                 Reason.MALFORMED, f"The record names row {rows.max()} of a list of {limit}."
             )
         return rows
+
+    def joined(self, count: int, limit: int) -> tuple[IntArray, list[int]]:
+        """So many `lists` end to end, and their bounds."""
+        bounds = [0, *accumulate(self.array("<u4", count).tolist())]
+        rows = self.rows(limit)
+        if len(rows) != bounds[-1]:
+            raise RecordError(
+                Reason.MALFORMED, f"The record has {len(rows)} rows where {bounds[-1]} belong."
+            )
+        return rows, bounds
+
+    def lists(self, count: int, limit: int) -> list[IntArray]:
+        (rows, bounds), none = self.joined(count, limit), no_rows()
+        if not len(rows):
+            return [none] * count
+        return [rows[start:stop] if start < stop else none for start, stop in pairwise(bounds)]
 
     def finish(self) -> None:
         if extra := self._size - self._position:

@@ -22,7 +22,7 @@ class Driver:
         settings: AlignerSettings,
         partitions: int,
         pipeline: Pipeline,
-        emit: Callable[[Result | Rejected], None],
+        emit: Callable[[Sequence[Rejected], Sequence[Result]], None],
         summary: Summary | None = None,
     ) -> None:
         self.aligners: dict[int, Aligner] = {}
@@ -71,10 +71,10 @@ class Driver:
 
     def flush(self) -> None:
         """Estimate and emit all that has closed. Call it whenever no record waits."""
-        for rejected in self._pipeline.take_rejected():
-            self._emit(rejected)
-        for result in self._pipeline.take_results():
-            self._emit(result)
+        rejected, results = self._pipeline.take_rejected(), self._pipeline.take_results()
+        if rejected or results:
+            self._emit(rejected, results)
+        for result in results:
             self.summary.add(result)
 
     def finish(self) -> None:

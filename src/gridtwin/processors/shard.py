@@ -9,7 +9,7 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +17,8 @@ from functools import partial
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.phasors.records import GIVEN_UP_HEADER, slot_key
-from gridtwin.phasors.result_records import encode_rejected, encode_result
+from gridtwin.phasors.result_bundles import bundled, encode_results
+from gridtwin.phasors.result_records import encode_rejected
 from gridtwin.phasors.results import Rejected, Result
 from gridtwin.processors.align.aligner import Aligner
 from gridtwin.processors.align.settings import AlignerSettings
@@ -67,7 +68,9 @@ class Shard:
         clients: Clients,
         summary: Summary,
         troubles: Troubles,
+        bundle: bool = False,
     ) -> None:
+        self._bundle = bundle
         self.leaving = threading.Event()
         """Any thread may set it, to end a wait for a run's description."""
         self.held_up = False
@@ -249,17 +252,19 @@ class Shard:
         holding = (one for one in self._aligners(number) if one.safe_offset < one.next_offset)
         return min([self._partitions[number].position, *(one.safe_offset for one in holding)])
 
-    def _publish(self, fleet: Fleet, item: Result | Rejected) -> None:
+    def _publish(
+        self, fleet: Fleet, rejected: Sequence[Rejected], results: Sequence[Result]
+    ) -> None:
         outbox = self._clients.outbox
-        if isinstance(item, Rejected):
-            origin = b"%d:%d" % (item.partition, item.offset)
-            outbox.send("rejected", 0, origin, encode_rejected(item))
-        else:
-            receipt, headers = item.receipt, [(ORIGIN_HEADER, self._frames_id)]
-            if item.estimate and (model := item.estimate.snapshot.model):
+        for one in rejected:
+            outbox.send("rejected", 0, b"%d:%d" % (one.partition, one.offset), encode_rejected(one))
+        for group in bundled(results, fleet) if self._bundle else ([one] for one in results):
+            receipt, estimate = group[0].receipt, group[0].estimate
+            headers = [(ORIGIN_HEADER, self._frames_id)]
+            if estimate and (model := estimate.snapshot.model):
                 headers.append((REVISION_HEADER, b"%d" % model.revision))
             key = None if receipt.slot is None else slot_key(receipt.slot)
-            outbox.send("estimates", receipt.partition, key, encode_result(item, fleet), headers)
+            outbox.send("estimates", receipt.partition, key, encode_results(group, fleet), headers)
 
     def _safe_offsets(self) -> dict[int, int]:
         confirmed, safe = self._clients.outbox.confirmed(), {}

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.phasors.result_records import decode_receipt
+from gridtwin.phasors.result_bundles import decode_receipts
 from gridtwin.phasors.results import Receipt
 from gridtwin.phasors.wire import RecordError, fingerprint_of
 from gridtwin.processors.align.aligner import slots_remembered
@@ -64,7 +64,7 @@ class Takeover:
             marked |= origins != {None}
             wanted = self._frames_id if marked else None
             own = (record for record in records if record.header(ORIGIN_HEADER) == wanted)
-            read = [(record, found) for record in own if (found := self._receipt(record.value))]
+            read = [(record, found) for record in own for found in self._receipts(record.value)]
             if not marked and read and self._predates_its_frames(read[-1][0], read[-1][1][1]):
                 self._replaced = True
                 return
@@ -82,9 +82,11 @@ class Takeover:
         frames = self._reader.read("frames", self._partition, named)
         return any(record.broker_ns > result.broker_ns for record in frames)
 
-    def _receipt(self, data: bytes) -> tuple[bytes, Receipt] | None:
+    def _receipts(self, data: bytes) -> list[tuple[bytes, Receipt]]:
         fleet = self._runs.fleet(fingerprint_of(data))
         try:
-            return (fleet.fingerprint, decode_receipt(data, fleet)) if fleet else None
+            return (
+                [(fleet.fingerprint, one) for one in decode_receipts(data, fleet)] if fleet else []
+            )
         except RecordError:
-            return None
+            return []

@@ -12,7 +12,7 @@ from gridtwin.phasors.bundles import decode_truths
 from gridtwin.phasors.estimates import Truth
 from gridtwin.phasors.events import decode_event
 from gridtwin.phasors.pmu_health import decode_pmu_health
-from gridtwin.phasors.result_records import decode_result
+from gridtwin.phasors.result_bundles import decode_results
 from gridtwin.phasors.results import Result
 from gridtwin.phasors.wire import RecordError
 from gridtwin.processors.summary import Latencies, Summary
@@ -81,7 +81,8 @@ class Writer:
                     for run, truth in decode_truths(record.value, fleet):
                         truths[fleet].append((self._name(run, fleet), truth))
                 else:
-                    results[fleet].append(self._named(decode_result(record.value, fleet), fleet))
+                    found = decode_results(record.value, fleet)
+                    results[fleet] += [self._named(result, fleet) for result in found]
             except RecordError as error:
                 unreadable += 1
                 self._troubles.note(

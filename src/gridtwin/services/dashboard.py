@@ -16,7 +16,7 @@ from gridtwin.phasors.bundles import decode_truths
 from gridtwin.phasors.events import decode_event
 from gridtwin.phasors.model_records import decode_model
 from gridtwin.phasors.pmu_health import decode_pmu_health
-from gridtwin.phasors.result_records import decode_result
+from gridtwin.phasors.result_bundles import decode_results
 from gridtwin.phasors.slow import SlowRecord, encode_slow
 from gridtwin.phasors.wire import RecordError, fingerprint_of
 from gridtwin.services.metrics import Metric, Vitals
@@ -78,6 +78,8 @@ class _Follower:
         self._stack = ExitStack()
         self._clients: tuple[Tail, Outbox, Runs] | None = None
         self._shown_s = self._looked_s = -math.inf
+        self._in_a_record = 1
+        """How many results the latest record of the estimates topic held."""
         self.show(inflow)
         inflow.problem = self._away
 
@@ -101,7 +103,7 @@ class _Follower:
         behind = max(_BEHIND_S * self.inflow.fleet.rate_hz, 2000)
         while not self._stop.is_set():
             others = [self._take(topic, data, runs) for topic, data in tail.poll()]
-            if skipped := tail.skip_backlog(("estimates", "truth"), behind):
+            if skipped := tail.skip_backlog(("estimates", "truth"), behind // self._in_a_record):
                 self.counts["skipped"] += skipped
                 self.inflow.announce(skipped)
             while self.requests:
@@ -146,7 +148,9 @@ class _Follower:
             elif other := self._other_fleet(data, runs):
                 self.counts["skipped"] += 1
                 return (
-                    other if topic == "estimates" and decode_result(data, other).estimate else None
+                    other
+                    if topic == "estimates" and decode_results(data, other)[0].estimate
+                    else None
                 )
             elif topic == "model":
                 inflow.models.add_record(inflow.fleet, decode_model(data, inflow.fleet))
@@ -154,9 +158,11 @@ class _Follower:
                 for truth in decode_truths(data, inflow.fleet):
                     inflow.put(truth)
             else:
-                inflow.put(result := decode_result(data, inflow.fleet))
-                inflow.problem = None
-                self._shown_s = time.monotonic() if result.estimate else self._shown_s
+                results = decode_results(data, inflow.fleet)
+                for result in results:
+                    inflow.put(result)
+                inflow.problem, self._in_a_record = None, len(results)
+                self._shown_s = time.monotonic() if results[0].estimate else self._shown_s
             self.counts["read"] += 1
         except RecordError as error:
             if not self.counts["unreadable"]:

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
@@ -149,15 +149,15 @@ class Demo:
             listener(truth)
         self._to_store.put(truth)
 
-    def _share(self, item: Result | Rejected) -> None:
+    def _share(self, _rejected: Sequence[Rejected], results: Sequence[Result]) -> None:
         # Rejections are logged and counted; only the test-bed keeps their bytes.
-        if isinstance(item, Result):
-            if item.estimate:
-                self.scores.add_estimate(item.estimate)
+        for result in results:
+            if result.estimate:
+                self.scores.add_estimate(result.estimate)
             for listener in self.result_listeners:
-                listener(item)
-            self._to_store.put(item)
-            self.watch.results.put(item)
+                listener(result)
+            self._to_store.put(result)
+            self.watch.results.put(result)
 
     def _keep(self) -> None:
         with closing(self._to_store):

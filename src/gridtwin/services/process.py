@@ -67,6 +67,7 @@ class _Process:
                 Clients(outbox, reader, runs, topics),
                 summary,
                 self._vitals.troubles,
+                bool(kafka.bundle),
             )
             worker = Worker(kafka, shard, probe, stop)
 

@@ -1,21 +1,24 @@
 """Where `watch` left off: what its own topics say it has published, and where it reads on."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from statistics import fmean
 
 from gridtwin.analytics.run_watch import Output, RunEvent
 from gridtwin.phasors.events import decode_event
 from gridtwin.phasors.pmu_health import decode_pmu_health
+from gridtwin.phasors.result_bundles import decode_receipts
 from gridtwin.phasors.wire import RecordError, fingerprint_of
 from gridtwin.transport.merged import Place
-from gridtwin.transport.reader import PartitionReader, report_loss
+from gridtwin.transport.reader import PartitionReader, Record, report_loss
 from gridtwin.transport.runs import Runs
 from gridtwin.troubles import Troubles
 
 SERVICE = "watch"
 REPLAYED_S = 30
 """So much that was judged is read again, to give the detectors their memory back."""
-_HEALTH_RECORDS = 128
+_HEALTH_RECORDS, _SAMPLE_RECORDS = 128, 32
 _log = logging.getLogger(__name__)
 
 
@@ -46,14 +49,26 @@ def resume_at(
         report_loss(troubles, "the estimates topic", number, held.start - mark)
         # A mark beyond the end is of an earlier topic of this name.
         mark = mark if held.start <= mark <= held.stop else held.start
-        last = reader.read("estimates", number, range(max(mark - 1, held.start), mark))
-        fleets = (runs.fleet(fingerprint_of(record.value)) for record in last)
-        rate_hz = (next(fleets, None) or runs.own).rate_hz
+        last = reader.read(
+            "estimates", number, range(max(mark - _SAMPLE_RECORDS, held.start), mark)
+        )
+        records = round(REPLAYED_S * _records_a_second(list(last), runs) / partitions)
         committed["estimates", number] = mark
-        starts["estimates", number] = max(mark - REPLAYED_S * rate_hz // partitions, held.start)
+        starts["estimates", number] = max(mark - records, held.start)
     held = reader.bounds("slow", 0)
     mark = reader.committed(SERVICE, "slow").get(0, held.start)
     committed["slow", 0] = starts["slow", 0] = (
         mark if held.start <= mark <= held.stop else held.start
     )
     return committed, starts
+
+
+def _records_a_second(records: Sequence[Record], runs: Runs) -> float:
+    """On all partitions, judging by these. A bundle holds several results."""
+    rate_hz, counts = runs.own.rate_hz, []
+    for record in records:
+        if fleet := runs.fleet(fingerprint_of(record.value)):
+            rate_hz = fleet.rate_hz
+            with suppress(RecordError):
+                counts.append(len(decode_receipts(record.value, fleet)))
+    return rate_hz / fmean(counts or [1])

@@ -16,7 +16,7 @@ from gridtwin.analytics.watching import Watching
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.events import encode_event
 from gridtwin.phasors.frames import NANOSECONDS
-from gridtwin.phasors.result_records import decode_result
+from gridtwin.phasors.result_bundles import decode_results
 from gridtwin.phasors.slow import decode_slow
 from gridtwin.phasors.wire import RecordError
 from gridtwin.producers.changes import SOURCE_KINDS
@@ -175,7 +175,7 @@ class _Watch:
                 self._watching.hear(decode_slow(record.value))
                 return []
             fleet = self._fleet_of(topic, record)
-            result = decode_result(record.value, fleet)
+            results = decode_results(record.value, fleet)
         except RecordError as error:
             self._unreadable += 1
             self._troubles.note(
@@ -184,7 +184,9 @@ class _Watch:
                 f"{record.partition}, offset {record.offset}): {error}",
             )
             return []
-        return self._watching.add(fleet, result, self._now_ns)
+        return [
+            one for result in results for one in self._watching.add(fleet, result, self._now_ns)
+        ]
 
     def _fleet_of(self, topic: Topic, record: Record) -> Fleet:
         while True:

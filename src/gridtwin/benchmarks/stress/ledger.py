@@ -11,8 +11,8 @@ from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.bundles import Bundle, decode_any
 from gridtwin.phasors.frames import NANOSECONDS, slot_time_ns
 from gridtwin.phasors.records import FramesRecord
-from gridtwin.phasors.result_records import decode_result
-from gridtwin.phasors.results import FrameCounts
+from gridtwin.phasors.result_bundles import decode_results
+from gridtwin.phasors.results import FrameCounts, Result
 from gridtwin.transport.reader import Record
 
 _BROKER_TICK_NS = 1_000_000
@@ -53,7 +53,10 @@ class Ledger:
             self._note("send", due_ns, broker_ns + _BROKER_TICK_NS)
 
     def add_result(self, record: Record) -> None:
-        result = decode_result(record.value, self._fleet)
+        for result in decode_results(record.value, self._fleet):
+            self._add_one(result, record.broker_ns)
+
+    def _add_one(self, result: Result, broker_ns: int) -> None:
         receipt = result.receipt
         self.frames.add(receipt)
         if receipt.slot is not None:
@@ -62,7 +65,7 @@ class Ledger:
             return
         self.estimates += 1
         due_ns = self._due_ns(result.estimate.snapshot.slot, receipt.last_arrival_ns)
-        published_ns = record.broker_ns + _BROKER_TICK_NS
+        published_ns = broker_ns + _BROKER_TICK_NS
         if due_ns < self._from_ns:
             return
         ready_ns = max(due_ns, min(receipt.wait_end_ns, result.closed_ns))
