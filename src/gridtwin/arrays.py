@@ -11,7 +11,9 @@ Float32Array = NDArray[np.float32]
 IntArray = NDArray[np.int64]
 Indices = NDArray[np.uint32]
 """For the tables of compiled loops, which are faster where no index can be negative."""
+Index = IntArray | slice
 
+ALL = slice(None)
 _NO_ROWS = np.empty(0, np.int64)
 
 

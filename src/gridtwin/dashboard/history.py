@@ -68,7 +68,7 @@ class History:
         phasors = np.full(len(self._fleet.channels), MISSING)
         phasors[channels] = _phasors([by_channel[c] for c in channels], "magnitude_pu", "angle_deg")
         slot = slot_at(time_ns, self._fleet.rate_hz)
-        due = np.flatnonzero(slot % self._fleet.pmus.stride == 0)
+        due = np.flatnonzero(self._fleet.due(slot))
         snapshot = Snapshot(
             slot,
             phasors,

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, IntArray
+from gridtwin.arrays import ALL, BoolArray, ComplexArray, Index, IntArray
 from gridtwin.errors import InputError
 from gridtwin.fleet.calibration import Calibration, corrected
 from gridtwin.fleet.channels import ChannelKind, Channels, Pmus
@@ -24,6 +24,7 @@ DEFAULT_RATE_HZ = 60
 MAX_RATE_HZ = 100_000
 DEFAULT_VARIANCE = 1e-5
 """Of a magnitude in pu² and of an angle in rad²: the paper's most accurate PMU."""
+_INDICES_KEPT = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,19 +89,40 @@ class Fleet:
     def channels_of(self, pmus: IntArray) -> IntArray:
         """The channel rows of these PMUs, one PMU after the other."""
         bounds = self.channel_start
-        # Nearly every record is from one PMU or from all, and a general answer takes far longer.
+        # Many records are from one PMU, and a general answer takes far longer.
         if len(pmus) == 1:
             return np.arange(bounds[pmus[0]], bounds[pmus[0] + 1])
-        if len(pmus) == len(bounds) - 1 and pmus.tobytes() == self._every_pmu:
-            return np.arange(bounds[-1])
         start = bounds[pmus]
         count = bounds[1:][pmus] - start
         shift: IntArray = (start - count.cumsum() + count).repeat(count)
         return shift + np.arange(len(shift))
 
+    def indices_of(self, pmus: IntArray) -> tuple[Index, Index]:
+        """Indices to these PMUs' rows and to their channels' rows, for a stream's every record.
+
+        Nearly all are from the whole fleet, or from the same PMUs as a recent one.
+        """
+        known, key = self._indices, pmus.tobytes()
+        if (found := known.get(key)) is None:
+            if len(known) >= _INDICES_KEPT:
+                known.clear()
+            whole = len(pmus) == len(self.pmus) and np.array_equal(pmus, np.arange(len(pmus)))
+            found = known[key] = (ALL, ALL) if whole else (pmus.copy(), self.channels_of(pmus))
+        return found
+
     @cached_property
-    def _every_pmu(self) -> bytes:
-        return np.arange(len(self.pmus)).tobytes()
+    def _indices(self) -> dict[bytes, tuple[Index, Index]]:
+        return {}
+
+    def due(self, slot: int) -> BoolArray:
+        """Which PMUs report in a slot. It may be shared, and is then read-only."""
+        return slot % self.pmus.stride == 0 if self._always is None else self._always
+
+    @cached_property
+    def _always(self) -> BoolArray | None:
+        due: BoolArray = self.pmus.stride == 1
+        due.flags.writeable = False
+        return due if due.all() else None
 
     @cached_property
     def far_bus(self) -> IntArray:

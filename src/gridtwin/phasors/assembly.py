@@ -8,10 +8,11 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, IntArray, no_rows
+from gridtwin.arrays import ALL, BoolArray, ComplexArray, FloatArray, Index, IntArray, no_rows
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.frames import MISSING, Frames, Snapshot
 
@@ -22,25 +23,28 @@ class Assembly:
     """The frames of one slot so far."""
 
     def __init__(self, fleet: Fleet, slot: int) -> None:
-        self.due: BoolArray = slot % fleet.pmus.stride == 0
-        self.used = np.zeros(len(fleet.pmus), np.bool_)
+        self.due = fleet.due(slot)
+        self.count = 0
+        """Of the PMUs that are `used`."""
         self._fleet, self._slot = fleet, slot
-        self._phasors = np.full(len(fleet.channels), MISSING)
-        self._frequency_hz = np.full(len(fleet.pmus), np.nan)
-        self._breaker_open = np.zeros(len(fleet.channels), np.bool_)
+        used, phasors, frequency_hz, breaker_open = _blanks(len(fleet.pmus), len(fleet.channels))
+        self.used, self._phasors = used.copy(), phasors.copy()
+        self._frequency_hz, self._breaker_open = frequency_hz.copy(), breaker_open.copy()
 
-    def add(self, frames: Frames) -> tuple[IntArray, IntArray]:
-        """Returns the PMU of each frame that counts, and of each that is a repeat."""
+    def add(self, frames: Frames) -> tuple[Index, IntArray]:
+        """Returns an index to the PMUs whose frames count, and the PMU of each repeat."""
         used, repeated = self.used.copy(), no_rows()
-        used[frames.pmus] = True
-        if np.count_nonzero(used) - np.count_nonzero(self.used) < len(frames.pmus):
+        pmus, channels = self._fleet.indices_of(frames.pmus)
+        used[pmus] = True
+        count = len(used) if pmus is ALL else int(np.count_nonzero(used))
+        if count - self.count < len(frames.pmus):
             frames, repeated = self._split_repeats(frames)
-        channels = self._fleet.channels_of(frames.pmus)
-        self.used = used
-        self._frequency_hz[frames.pmus] = frames.frequency_hz
+            pmus, channels = self._fleet.indices_of(frames.pmus)
+        self.used, self.count = used, count
+        self._frequency_hz[pmus] = frames.frequency_hz
         self._phasors[channels] = frames.phasors
         self._breaker_open[channels] = frames.breaker_open
-        return frames.pmus, repeated
+        return pmus, repeated
 
     def breakers(self, last_open: BoolArray) -> BoolArray:
         """For each channel, whether its breaker is open: as reported now, or else as before."""
@@ -51,13 +55,13 @@ class Assembly:
         if np.count_nonzero(self._breaker_open) or np.count_nonzero(last_open):
             is_open = self.breakers(last_open) & fleet.on_branch
             branches = np.unique(fleet.channels.branch[is_open])
+        # np.median takes ten times as long on so few values.
         given = self._frequency_hz[np.isfinite(self._frequency_hz)]
         given.sort()
-        # np.median takes ten times as long on so few values.
         middle = len(given) // 2
-        median = given[middle] / 2 + given[~middle] / 2 if given.size else math.nan
-        missing = (self.due & ~self.used).nonzero()[0]
-        return Snapshot(self._slot, self._phasors, branches, missing, float(median))
+        median = given.item(middle) / 2 + given.item(~middle) / 2 if given.size else math.nan
+        missing = no_rows() if self.count == len(self.used) else (self.due > self.used).nonzero()[0]
+        return Snapshot(self._slot, self._phasors, branches, missing, median)
 
     def _split_repeats(self, frames: Frames) -> tuple[Frames, IntArray]:
         new = np.zeros(len(frames.pmus), np.bool_)
@@ -72,6 +76,13 @@ class Assembly:
             frames.breaker_open[kept],
         )
         return firsts, frames.pmus[~new]
+
+
+@lru_cache(maxsize=8)
+def _blanks(pmus: int, channels: int) -> tuple[BoolArray, ComplexArray, FloatArray, BoolArray]:
+    """An assembly's arrays before its first frame. Copying takes a fifth as long as filling."""
+    by_channel = np.full(channels, MISSING), np.zeros(channels, np.bool_)
+    return np.zeros(pmus, np.bool_), by_channel[0], np.full(pmus, np.nan), by_channel[1]
 
 
 class Assembler:

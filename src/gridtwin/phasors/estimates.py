@@ -82,8 +82,7 @@ class Estimate:
         if self.check.verdict == Verdict.FAILED:
             return no_rows()
         wls = self.states["wls"].voltage_pu
-        near = np.abs(self.main.voltage_pu - wls) <= DISPUTED_PU
-        return (np.isfinite(wls) & ~near).nonzero()[0]
+        return (np.isfinite(wls) > (np.abs(self.main.voltage_pu - wls) <= DISPUTED_PU)).nonzero()[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,13 +42,26 @@ class Receipt:
     reasons: Mapping[Reason, int]
     """Rejected frames by reason. A record too damaged to name its PMUs counts as one."""
 
-    @cached_property
+    @property
     def used(self) -> BoolArray:
         return np.isfinite(self.arrival_ms)
 
-    @cached_property
+    @property
+    def frames_used(self) -> int:
+        return self._arrivals[0]
+
+    @property
     def last_arrival_ns(self) -> int:
-        return self.first_arrival_ns + int(np.fmax.reduce(self.arrival_ms, initial=0) * 1e6)
+        return self._arrivals[1]
+
+    @cached_property
+    def _arrivals(self) -> tuple[int, int]:
+        # NaN is true, so this is a snapshot whose frames all came together, as most do.
+        if not np.count_nonzero(self.arrival_ms):
+            return len(self.arrival_ms), self.first_arrival_ns
+        known = self.arrival_ms[self.used]
+        last_ms = max(known.item(known.argmax()), 0) if len(known) else 0
+        return len(known), self.first_arrival_ns + int(last_ms * 1e6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +107,7 @@ class FrameCounts:
         return self.reasons.total()
 
     def add(self, receipt: Receipt) -> None:
-        self.used += int(np.count_nonzero(receipt.used))
+        self.used += receipt.frames_used
         self.late += len(receipt.late)
         self.duplicate += len(receipt.duplicate)
         if receipt.reasons:

@@ -8,6 +8,7 @@ from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.phasors.results import FrameCounts, Result
 
 _BIN_RATIO = 1.01
+_LOG_RATIO = math.log(_BIN_RATIO)
 _LEAST_MS = 0.01
 _RECENT_NS = 5 * NANOSECONDS
 _CAUSES = {
@@ -24,7 +25,7 @@ class Latencies:
         self._bins: Counter[int] = Counter()
 
     def add(self, latency_ms: float) -> None:
-        self._bins[round(math.log(max(latency_ms, _LEAST_MS), _BIN_RATIO))] += 1
+        self._bins[round(math.log(max(latency_ms, _LEAST_MS)) / _LOG_RATIO)] += 1
 
     def __add__(self, other: "Latencies") -> "Latencies":
         both = Latencies()
@@ -81,8 +82,8 @@ class Summary:
             self.estimates += 1
             self.verdicts[result.estimate.check.verdict] += 1
             self.disputed += bool(len(result.estimate.disputed))
-            self.latency.add(result.latency_ms)
-            self._current.add(result.latency_ms)
+            self.latency.add(latency_ms := result.latency_ms)
+            self._current.add(latency_ms)
             self.processing.add((result.published_ns - result.closed_ns) / 1e6)
             self.latest = result
 

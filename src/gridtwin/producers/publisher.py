@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, IntArray, no_rows
+from gridtwin.arrays import ALL, BoolArray, Index, IntArray, no_rows
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.bundles import GivenUp
 from gridtwin.phasors.frames import NANOSECONDS, Frames, slot_at
@@ -121,22 +121,31 @@ class Publisher:
         self._frames_ns = self._stamp_ns
         self.frames_sent += len(frames.pmus)
         self._remember_breakers(frames)
-        self._latest_slot[frames.pmus] = frames.slot
-        self._heard_ns[frames.pmus] = self._stamp_ns
-        self._heard_count[frames.pmus] = self.frames_sent
+        pmus, _ = self._fleet.indices_of(frames.pmus)
+        self._latest_slot[pmus] = frames.slot
+        self._heard_ns[pmus] = self._stamp_ns
+        self._heard_count[pmus] = self.frames_sent
         partition = partition_of(frames.slot, len(self._written_ns))
-        self._await(frames, partition)
-        self._packing.add(partition, FramesRecord(self._sender(partition), frames, *self._median()))
+        self._await(frames, pmus, partition)
+        median = (frames.slot, len(frames.pmus)) if pmus is ALL else self._median()
+        self._packing.add(partition, FramesRecord(self._sender(partition), frames, *median))
 
-    def _await(self, frames: Frames, partition: int) -> None:
-        slot, pmus = frames.slot, frames.pmus
+    def _await(self, frames: Frames, pmus: Index, partition: int) -> None:
+        slot = frames.slot
         if (wait := self._waits.get(slot)) is None:
-            due = slot % self._fleet.pmus.stride == 0
+            due = self._fleet.due(slot)
             wait = self._waits[slot] = _Wait(partition, self._stamp_ns, due, due.copy())
-        self._delays.note(pmus[wait.lacking[pmus]], self._stamp_ns - wait.first_ns)
+            self._delays.note_first(pmus)
+        else:
+            self._delays.note(frames.pmus[wait.lacking[pmus]], self._stamp_ns - wait.first_ns)
         wait.lacking[pmus] = False
         self._patience.pop(slot, None)
-        if self._fitted and not wait.given_up and len(missing := self._missing(wait)):
+        if (
+            self._fitted
+            and not wait.given_up
+            and pmus is not ALL
+            and len(missing := self._missing(wait))
+        ):
             # Where most are missing, it is the few that are early.
             few = 2 * len(missing) < np.count_nonzero(wait.due & self._delays.known)
             if few and (patience_ns := self._delays.patience_ns(missing)) < self._wait_ns:
@@ -166,7 +175,7 @@ class Publisher:
         recent &= self._heard_count >= self.frames_sent - self._vote_life_frames
         slots = self._latest_slot[recent]
         slots.sort()
-        middle = int(slots[(len(slots) - 1) // 2]), int(slots[len(slots) // 2])
+        middle = slots.item((len(slots) - 1) // 2), slots.item(len(slots) // 2)
         now = slot_at(self._stamp_ns, self._fleet.rate_hz)
         return min(middle, key=lambda slot: abs(slot - now)), len(slots)
 

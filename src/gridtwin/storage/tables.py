@@ -6,17 +6,18 @@ rows in the fleet and the case. Their labels stand beside those for people, and 
 """
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from gridtwin.arrays import ComplexArray, no_rows
+from gridtwin.arrays import ComplexArray, IntArray, no_rows
 from gridtwin.fleet.fleet import Fleet
-from gridtwin.phasors.estimates import Estimate, Status, Truth
+from gridtwin.phasors.estimates import Estimate, Status, Truth, Verdict
 from gridtwin.phasors.frames import slot_time_ns
 from gridtwin.phasors.pmu_health import COUNTS
 from gridtwin.phasors.results import Result
@@ -28,6 +29,7 @@ NO_ROW = -1
 BUS_POINTS_PER_SECOND = 4000
 """For each estimator, where no storage rate is set."""
 _STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
+_VERDICT_NAMES = [verdict.name.lower() for verdict in Verdict]
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +148,7 @@ class Tabulator:
         self.stride = storage_stride(fleet, bus_rate_hz)
         self._fleet = fleet
         self._buses = fleet.network.buses.number.tolist()
+        self._fingerprint, self._named = fleet.fingerprint.hex(), cache(self._name)
 
     def rows(self, results: Iterable[Result], truths: Iterable[tuple[str, Truth]]) -> Rows:
         rows: Rows = defaultdict(list)
@@ -169,45 +172,56 @@ class Tabulator:
         processing_ms = (result.published_ns - result.closed_ns) / 1e6
         times = (result.latency_ms, processing_ms) if estimate else (math.nan, math.nan)
         counts = len(receipt.late), len(receipt.duplicate), sum(receipt.reasons.values())
-        used = int(np.count_nonzero(receipt.used))
-        rows[PIPELINE].append((*key, int(bool(estimate)), used, *counts, *times))
-        rows[REJECTED].extend((*key, str(why), count) for why, count in receipt.reasons.items())
+        rows[PIPELINE].append((*key, int(bool(estimate)), receipt.frames_used, *counts, *times))
+        for why, count in receipt.reasons.items():
+            rows[REJECTED].append((*key, str(why), count))
         missing = estimate.snapshot.missing_pmus if estimate else no_rows()
-        kinds = (missing, receipt.late, receipt.duplicate, receipt.rejected)
-        if any(pmus.size for pmus in kinds):
-            faults = [Counter(pmus.tolist()) for pmus in kinds]
-            for pmu in set().union(*faults):
-                name = self._fleet.pmus.name[pmu]
-                rows[PMU_FAULT].append((*key, name, *(fault[pmu] for fault in faults)))
+        faults: dict[int, list[int]] = {}
+        for kind, pmus in enumerate((missing, receipt.late, receipt.duplicate, receipt.rejected)):
+            for pmu in pmus.tolist():
+                faults.setdefault(pmu, [0, 0, 0, 0])[kind] += 1
+        for pmu, fault in faults.items():
+            rows[PMU_FAULT].append((*key, self._fleet.pmus.name[pmu], *fault))
 
     def _add_check(self, rows: Rows, result: Result, estimate: Estimate) -> None:
         fleet, snapshot, check = self._fleet, estimate.snapshot, estimate.check
         key = (slot_time_ns(snapshot.slot, fleet.rate_hz), result.receipt.run)
-        distrusted = estimate.main.distrusted
-        branches = snapshot.open_branches.tolist(), estimate.main.suspect_branches.tolist()
+        name, main = next(iter(estimate.states.items()))
+        opened, suspect = self._listed(snapshot.open_branches), self._listed(main.suspect_branches)
         rows[CHECK].append(
             (
                 *key,
-                check.verdict.name.lower(),
+                _VERDICT_NAMES[check.verdict],
                 check.chi_square,
                 int(check.degrees_of_freedom),
                 check.threshold,
                 check.distance_pu,
                 snapshot.frequency_hz,
-                next(iter(estimate.states)),
-                int(np.count_nonzero(result.receipt.used)),
+                name,
+                result.receipt.frames_used,
                 len(snapshot.missing_pmus),
-                len(distrusted),
-                *(", ".join(map(fleet.network.branch_label, some)) for some in branches),
-                fleet.fingerprint.hex(),
-                *(" ".join(map(str, some)) for some in branches),
+                len(main.distrusted),
+                opened[0],
+                suspect[0],
+                self._fingerprint,
+                opened[1],
+                suspect[1],
             )
         )
-        if distrusted.size:
-            polar = _polar(snapshot.phasors[distrusted])
-            for channel, *value in zip(distrusted.tolist(), *polar, strict=True):
-                pmu = fleet.pmus.name[fleet.channels.pmu[channel]]
-                rows[DISTRUSTED].append((*key, fleet.channel_label(channel), channel, pmu, *value))
+        if main.distrusted.size:
+            polar = _polar(snapshot.phasors[main.distrusted])
+            for channel, *value in zip(main.distrusted.tolist(), *polar, strict=True):
+                rows[DISTRUSTED].append((*key, *self._named(channel), *value))
+
+    def _listed(self, branches: IntArray) -> tuple[str, str]:
+        """As people name them, and by their rows."""
+        if not (some := branches.tolist()):
+            return "", ""
+        return ", ".join(map(self._fleet.network.branch_label, some)), " ".join(map(str, some))
+
+    def _name(self, channel: int) -> tuple[str, int, str]:
+        fleet = self._fleet
+        return fleet.channel_label(channel), channel, fleet.pmus.name[fleet.channels.pmu[channel]]
 
     def _add_detail(self, rows: Rows, result: Result, estimate: Estimate) -> None:
         receipt = result.receipt

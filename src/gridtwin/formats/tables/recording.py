@@ -50,7 +50,7 @@ class Instant:
         """A frame for each PMU that has a phasor, and is due."""
         starts = fleet.channel_start[:-1]
         reported = np.logical_or.reduceat(np.isfinite(self.phasors), starts)
-        pmus = np.flatnonzero(reported & (self.slot % fleet.pmus.stride == 0))
+        pmus = np.flatnonzero(reported & fleet.due(self.slot))
         rows = fleet.channels_of(pmus)
         frequency_hz = np.fmax.reduceat(self.frequency_hz, starts)[pmus]
         return Frames(self.slot, pmus, self.phasors[rows], frequency_hz, self.breaker_open[rows])

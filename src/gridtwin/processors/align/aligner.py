@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridtwin.arrays import IntArray
+from gridtwin.arrays import IntArray, no_rows
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.phasors.bundles import Bundle, GivenUp, decode_any
 from gridtwin.phasors.frames import NANOSECONDS, Snapshot
@@ -54,6 +54,13 @@ class _Tally:
     duplicate: list[int] = field(default_factory=list)
     rejected: list[int] = field(default_factory=list)
     reasons: Counter[Reason] = field(default_factory=Counter)
+
+
+_NO_COUNTS = _Tally(0, 0)
+
+
+def _as_rows(pmus: list[int]) -> IntArray:
+    return np.array(pmus, np.int64) if pmus else no_rows()
 
 
 def slots_remembered(fleet: Fleet, partitions: int) -> int:
@@ -277,7 +284,7 @@ class Aligner:
         tally.duplicate += pmus[used[pmus]].tolist()
         if self._stamp_ns < deadline_ns:
             # It was in time, and is late only because it was not waited for: it has returned.
-            run_state.attendance.present(late)
+            run_state.attendance.present(np.bincount(late, minlength=len(used)) > 0)
 
     def _settle(self) -> None:
         """Close what is ready. Nothing is while records that a receipt covers are read again."""
@@ -370,7 +377,7 @@ class Aligner:
         self._run = run
 
     def _issue(self, pending: PendingSlot | None = None, snapshot: Snapshot | None = None) -> None:
-        tally, self._tally = self._tally or _Tally(0, 0), None
+        tally, self._tally = self._tally or _NO_COUNTS, None
         receipt = Receipt(
             self._run,
             self._partition,
@@ -381,9 +388,9 @@ class Aligner:
             pending.first_ns if pending else tally.first_ns,
             pending.wait_end_ns if pending else 0,
             pending.arrival_ms if pending and snapshot else np.full(len(self._fleet.pmus), np.nan),
-            np.array(tally.late, np.int64),
-            np.array(tally.duplicate, np.int64),
-            np.array(tally.rejected, np.int64),
+            _as_rows(tally.late),
+            _as_rows(tally.duplicate),
+            _as_rows(tally.rejected),
             dict(tally.reasons),
         )
         self._events.append(Closed(receipt, snapshot))

@@ -1,7 +1,7 @@
 """The senses of time on a partition: how far its log has come, and what the PMUs call now."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from gridtwin.phasors.frames import NANOSECONDS
 from gridtwin.phasors.records import ANONYMOUS, FramesRecord
@@ -52,8 +52,7 @@ class LogClock:
                 self.forget(publisher)
 
 
-@dataclass(frozen=True)
-class _Voice:
+class _Voice(NamedTuple):
     offset_s: float
     """Its PMUs' time less the log's."""
     voters: int
@@ -99,7 +98,7 @@ class Consensus:
     def lead_s(self, slot: int, stamp_ns: int) -> float:
         """How far a slot lies ahead of what most PMUs report at this time of the log."""
         middle, below = [], 0
-        for voice in sorted(self._voices.values(), key=lambda voice: voice.offset_s):
+        for voice in sorted(self._voices.values()):
             if 2 * below <= self._voters <= 2 * (below + voice.voters):
                 middle.append(voice.offset_s)
             below += voice.voters

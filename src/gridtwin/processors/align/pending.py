@@ -26,7 +26,8 @@ class PendingSlot:
         """When some PMUs were given up, unless a frame has come since."""
         self.doubted: list[tuple[int, bytes, IntArray]] | None = []
         """Offset, bytes and PMUs of each record, kept until the slot's time is believed."""
-        self.arrival_ms = np.full(len(fleet.pmus), np.nan)
+        self.arrival_ms = np.empty(len(fleet.pmus))
+        self.arrival_ms.fill(np.nan)
         self._assembly = Assembly(fleet, self.slot)
         self._expected = self._assembly.due
         self._open_channels: dict[int, IntArray] = {}
@@ -49,8 +50,11 @@ class PendingSlot:
         self.count()
 
     def count(self) -> None:
-        awaited = self._expected & self.run_state.attendance.awaited
-        self.complete = self.doubted is None and not np.count_nonzero(awaited & ~self.used)
+        used = self._assembly.used
+        self.complete = self.doubted is None and (
+            self._assembly.count == len(used)
+            or not np.count_nonzero((self._expected & self.run_state.attendance.awaited) > used)
+        )
 
     @property
     def wait_end_ns(self) -> int:

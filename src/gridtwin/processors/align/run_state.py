@@ -39,7 +39,7 @@ class ClosedSlots:
         if len(self._slots) > self._capacity:
             oldest, (oldest_used, _) = self._slots.popitem(last=False)
             # A few PMUs with a wrong date, left alone for a while, must not make the rest late.
-            due = len(oldest_used) - np.count_nonzero(oldest % self._fleet.pmus.stride)
+            due = np.count_nonzero(self._fleet.due(oldest))
             if 2 * np.count_nonzero(oldest_used) > due:
                 self._floor = max(self._floor, oldest)
 
@@ -50,18 +50,20 @@ class Attendance:
     def __init__(self, pmus: int, silence_ns: int) -> None:
         self.awaited = np.ones(pmus, np.bool_)
         self._silence_ns = silence_ns
-        self._misses = np.zeros(pmus, np.int64)
-        self._since_ns = np.zeros(pmus, np.int64)
+        self._missed: dict[int, tuple[int, int]] = {}
+        """For the few that are missing: how often in a row, and since when."""
 
-    def present(self, pmus: IntArray | BoolArray) -> None:
-        self._misses[pmus] = 0
-        self.awaited[pmus] = True
+    def present(self, here: BoolArray) -> None:
+        for pmu in [pmu for pmu in self._missed if here[pmu]]:
+            del self._missed[pmu]
+            self.awaited[pmu] = True
 
     def absent(self, pmus: IntArray, stamp_ns: int) -> None:
-        self._since_ns[pmus[self._misses[pmus] == 0]] = stamp_ns
-        self._misses[pmus] += 1
-        long_gone = stamp_ns - self._since_ns[pmus] >= self._silence_ns
-        self.awaited[pmus[long_gone & (self._misses[pmus] >= _MISSES_BEFORE_SILENT)]] = False
+        for pmu in pmus.tolist():
+            misses, since_ns = self._missed.get(pmu, (0, stamp_ns))
+            self._missed[pmu] = misses + 1, since_ns
+            if stamp_ns - since_ns >= self._silence_ns and misses + 1 >= _MISSES_BEFORE_SILENT:
+                self.awaited[pmu] = False
 
 
 class Breakers:
@@ -84,11 +86,11 @@ class Breakers:
             channels = self._fleet.channels_of(record.frames.pmus)
             self._anonymous[channels] = record.frames.breaker_open
 
-    def last_known(self, in_slot: Mapping[int, IntArray], live: Mapping[int, int]) -> BoolArray:
+    def last_known(self, in_slot: dict[int, IntArray], live: Mapping[int, int]) -> BoolArray:
         """By channel. What a publisher said in the slot itself beats what it said since."""
         is_open = self._anonymous.copy()
         self._by_publisher = {key: rows for key, rows in self._by_publisher.items() if key in live}
-        for rows in {**self._by_publisher, **in_slot}.values():
+        for rows in filter(len, (self._by_publisher | in_slot).values()):
             is_open[rows] = True
         return is_open
 

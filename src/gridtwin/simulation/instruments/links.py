@@ -43,7 +43,7 @@ def deliver(
     def send(row: int, pmus: IntArray, after_ms: float, shift: int = 0) -> None:
         frames = measured[row]
         if len(pmus) < len(frames.pmus) or shift:
-            channels = fleet.channels_of(pmus)
+            _, channels = fleet.indices_of(pmus)
             phasors, breaker_open = frames.phasors[channels], frames.breaker_open[channels]
             slot, frequency_hz = frames.slot + shift, frames.frequency_hz[pmus]
             frames = Frames(slot, pmus, phasors, frequency_hz, breaker_open)
