@@ -11,7 +11,7 @@ influx_tools = $(if $(1),,influxd)
 # Torch with CUDA is four fifths of a full install, and on a CPU only training loads it.
 TORCH_LINES := '^(torch|triton|nvidia-|cuda-)'
 HAS_GPU := $(shell nvidia-smi -L 2>/dev/null | grep -m 1 GPU)
-RUNTIME := .venv/installed $(if $(HAS_GPU),.venv/installed-torch)
+RUNTIME := .venv/installed .venv/kernels $(if $(HAS_GPU),.venv/installed-torch)
 
 .PHONY: demo test pytest compiled test-compose chaos lint stack stress torch server-tools tools lock
 
@@ -27,13 +27,13 @@ pytest: compiled tools
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 # Or else the tests' many processes would each compile the same.
-compiled: .venv/installed-dev
+compiled: .venv/installed-dev .venv/kernels
 	$(BIN)/python -m compileall -q src infra
 	$(BIN)/gridtwin evaluate --snapshots 1 --device cpu --output .venv/compiled --overwrite \
 		--estimator guided --estimator gat --estimator robust --estimator wls-approx > /dev/null
 
 ## The long failure and soak tests, which `test` leaves out.
-chaos: .venv/installed-dev tools
+chaos: .venv/installed-dev .venv/kernels tools
 	$(BIN)/pytest -m chaos $(ARGS)
 
 ## Build the images, and drive docker-compose.yml on the Docker engine that is there.
@@ -50,12 +50,16 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 ## The test-bed of docker-compose.yml, without Docker.
-stack: .venv/installed-dev server-tools
+stack: .venv/installed-dev .venv/kernels server-tools
 	$(BIN)/python -m infra.stack
 
 ## `gridtwin stress` on servers of its own. Pass flags as ARGS="--grid activsg2000 --start 30".
 stress: $(RUNTIME) server-tools
 	@$(BIN)/python -m infra.stress $(ARGS)
+
+# numba keeps a compiled function for as long as its own file is unchanged, whatever it calls.
+.venv/kernels: $(wildcard src/gridtwin/model/*/*.py) | $(BIN)/uv
+	@find src -name '*.nb[ic]' -delete && touch $@
 
 server-tools:
 	@infra/install-tools.sh $(call kafka_tools,$(GRIDTWIN_KAFKA_SERVERS)) \

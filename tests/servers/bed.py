@@ -18,7 +18,7 @@ from streams import wait_until
 
 from gridtwin.phasors.bundles import Bundle, decode_any
 from gridtwin.phasors.records import FramesRecord, decode_record
-from gridtwin.phasors.result_records import decode_result
+from gridtwin.phasors.result_bundles import decode_results
 from gridtwin.phasors.wire import RecordError
 from gridtwin.services.settings import load_settings
 from gridtwin.storage.influx import InfluxStore
@@ -149,7 +149,7 @@ class Bed:
     def estimated(self, fleet):
         """The slots of this fleet that have an estimate, once for each."""
         own = [value for value in self.values("estimates") if value[4:12] == fleet.fingerprint]
-        results = (decode_result(value, fleet) for value in own)
+        results = (result for value in own for result in decode_results(value, fleet))
         return sorted(result.receipt.slot for result in results if result.estimate)
 
     def checks(self):
@@ -165,7 +165,11 @@ class Bed:
         return dict(counts)
 
     def results(self):
-        return [decode_result(record.value, self.fleet) for record in self.records("estimates")]
+        return [
+            one
+            for record in self.records("estimates")
+            for one in decode_results(record.value, self.fleet)
+        ]
 
     def slots_with_a_frame(self):
         slots = set()

@@ -135,14 +135,15 @@ def test_everything_is_killed_in_turn_under_a_fast_stream(own_bed, own_kafka, ow
     bed.fleet = replace(bed.fleet, rate_hz=240)
     bed.store.close()
     bed.store = InfluxStore(bed.fleet, bed.settings.influx, bed.settings.storage, time.time_ns)
-    workers = [bed.start("process", rate, "--estimator=wls") for _ in range(2)]
+    bundling = {"GRIDTWIN_KAFKA_BUNDLE": "true", "GRIDTWIN_KAFKA_GATHER_MS": "100"}
+    workers = [bed.start("process", rate, "--estimator=wls", **bundling) for _ in range(2)]
     writer = bed.start("write", rate)
-    producer = bed.start("produce", rate, GRIDTWIN_KAFKA_BUNDLE="true")
+    producer = bed.start("produce", rate, **bundling)
     bed.wait_until_stored(1000)
 
     for server in (own_kafka, own_influx):
         workers.pop(0).kill()
-        workers.append(bed.start("process", rate, "--estimator=wls"))
+        workers.append(bed.start("process", rate, "--estimator=wls", **bundling))
         wait_for_more_estimates(bed, 240)
         server.kill()
         writer.kill()

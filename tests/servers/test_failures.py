@@ -68,9 +68,10 @@ def test_a_worker_outlives_a_broker_that_is_away_just_as_faust_starts(bed, monke
 
 
 def test_services_that_leave_on_sigterm_hand_bundles_over_with_exact_counts(bed):
-    workers = [bed.start("process", "--estimator=wls") for _ in range(2)]
+    bundling = {"GRIDTWIN_KAFKA_BUNDLE": "true", "GRIDTWIN_KAFKA_GATHER_MS": "300"}
+    workers = [bed.start("process", "--estimator=wls", **bundling) for _ in range(2)]
     writers = [bed.start("write") for _ in range(2)]
-    producer = bed.start("produce", GRIDTWIN_KAFKA_BUNDLE="true", GRIDTWIN_KAFKA_GATHER_MS="100")
+    producer = bed.start("produce", **bundling)
     for worker, writer in zip(workers, writers, strict=True):
         worker.wait_for("Processing partitions")
         writer.wait_for("Writing to")
@@ -82,6 +83,6 @@ def test_services_that_leave_on_sigterm_hand_bundles_over_with_exact_counts(bed)
 
     slots = assert_nothing_lost_or_doubled(bed, producer.stop()["frames"]["sent"])
     assert left > 0 and left + workers[1].stop()["estimates"] == slots
-    assert len(bed.records("truth")) < slots / 4
+    assert len(bed.records("truth")) < slots / 4 and len(bed.records("estimates")) < slots / 2
     counted = "SELECT count(vm_pu) FROM truth"
     wait_until(lambda: bed.store.client.query(counted)[0]["count"] >= 30 * slots)

@@ -11,17 +11,22 @@ from hooks import receiving
 from pages import address_in, ask, chromium, downloaded, get, in_progress, metrics_of, visiting
 from playwright.sync_api import expect
 from servers.bed import NEVER
-from streams import wait_until
+from streams import SLOT, result_at, wait_until
 from twins import Twin, last_words
 
 from gridtwin.analytics.run_watch import RunEvent
 from gridtwin.phasors.events import decode_event
 from gridtwin.phasors.records import partition_of
+from gridtwin.phasors.result_bundles import encode_results
 from gridtwin.phasors.result_records import encode_result
+from gridtwin.services.resuming import resume_at
 from gridtwin.storage.influx_client import UnavailableError
 from gridtwin.storage.influx_reader import InfluxReader
 from gridtwin.storage.watched import stored_events
+from gridtwin.transport.merged import MergedReader
 from gridtwin.transport.reader import PartitionReader
+from gridtwin.transport.runs import Runs
+from gridtwin.troubles import Troubles
 
 RATE = 10
 LIGHT = {"GRIDTWIN_RATE_HZ": str(RATE), "GRIDTWIN_METRICS_PORT": "0"}
@@ -139,3 +144,18 @@ def test_watch_says_when_it_is_behind_and_a_dead_worker_is_not_taken_for_silence
     wait_until(lambda: all_is_committed(bed))
     report = watch.stop()
     assert (report["estimates"], report["late"], on_topic(bed)) == (slots, 0, [])
+
+
+@pytest.mark.parametrize("in_a_record", [1, 10])
+def test_a_restart_reads_half_a_minute_again_however_it_was_bundled(bed, in_a_record):
+    kafka, fleet = bed.settings.kafka, bed.fleet
+    record = encode_results([result_at(fleet, SLOT)] * in_a_record, fleet)
+    bed.send(*[(0, record)] * 500, topic="estimates")
+    with closing(MergedReader(kafka, "watch", {("estimates", 0): 0}, NEVER)) as merged:
+        merged.commit({("estimates", 0): 500})
+    with (
+        closing(PartitionReader(kafka, NEVER)) as reader,
+        closing(Runs(kafka, fleet, NEVER)) as runs,
+    ):
+        starts = resume_at(reader, runs, 4, Troubles())[1]
+    assert (500 - starts["estimates", 0]) * in_a_record == 30 * 60 / 4

@@ -10,6 +10,7 @@ from gridtwin.arrays import no_rows
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.classical.wls import WlsEstimator
 from gridtwin.model.estimator import EstimatorOptions
+from gridtwin.model.guided.estimator import GuidedEstimator
 from gridtwin.model.registry import default_estimators, load_estimators
 from gridtwin.phasors.estimates import Check, Estimate, State, mean_squared_error
 from gridtwin.phasors.frames import MISSING, Snapshot
@@ -74,3 +75,5 @@ class Panel:
             for name, estimator in self._others.items():
                 if ":" not in name and not estimator.stateful:
                     estimator.estimate(snapshot)
+                if isinstance(estimator, GuidedEstimator):
+                    estimator.step_by_step([snapshot])

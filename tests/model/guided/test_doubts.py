@@ -7,10 +7,9 @@ import pytest
 from grids import samples
 
 from gridtwin.arrays import no_rows
-from gridtwin.model.algebra.least_squares import LeastSquares
-from gridtwin.model.graph import recalling
+from gridtwin.model.algebra import solving
+from gridtwin.model.graph import problems, recalling
 from gridtwin.model.graph.factor_graph import FactorGraph
-from gridtwin.model.graph.profile import Profile
 from gridtwin.model.guided import estimator
 from gridtwin.model.guided.estimator import GuidedEstimator
 from gridtwin.model.guided.features import FEATURES
@@ -29,8 +28,14 @@ def large(fleet_of):
 
 @pytest.fixture
 def solves(monkeypatch):
-    calls, solve = [], LeastSquares.solve
-    monkeypatch.setattr(LeastSquares, "solve", lambda *given: calls.append(1) or solve(*given))
+    """Those of the whole grid."""
+    calls, solve = [], solving.solve
+
+    def counting(system, pinned):
+        calls.extend([1] * (len(system[-1]) == 2000))
+        solve(system, pinned)
+
+    monkeypatch.setattr(solving, "solve", counting)
     return calls
 
 
@@ -42,7 +47,7 @@ def test_a_few_outliers_cost_no_second_factorisation_and_no_accuracy(large, solv
         rows = []
         for sample in drawn:
             solves.clear()
-            voltage_pu = guided.estimate(sample.snapshot).voltage_pu
+            voltage_pu = guided.step_by_step([sample.snapshot])[0].voltage_pu
             rows.append((len(solves), mean_squared_error(voltage_pu, sample.truth.voltage_pu)))
         figures.append(np.median(rows, axis=0))
     (few, error), (many, error_of_rounds) = figures
@@ -57,14 +62,14 @@ def test_signs_of_a_short_circuit_cost_the_rounds_unless_they_are_rare_and_nothi
     large, solves, monkeypatch, buses, ratio, amended
 ):
     guided, drawn = large
-    guess = Profile.guess
+    guess = problems.first_guess
 
-    def with_a_short(profile, readings):
-        found = guess(profile, readings)
+    def with_a_short(survey, readings):
+        found = guess(survey, readings)
         found.testimony.shorted[buses], found.ratio[buses] = True, ratio
         return found
 
-    monkeypatch.setattr(Profile, "guess", with_a_short)
+    monkeypatch.setattr(problems, "first_guess", with_a_short)
     counts = []
     for sample in drawn[:5]:
         solves.clear()

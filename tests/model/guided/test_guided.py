@@ -69,7 +69,7 @@ def test_it_factorises_once_for_a_clean_snapshot_and_six_times_at_most(fleet_of,
 
     def count(sample):
         solves.clear()
-        guided.estimate(sample.snapshot)
+        guided.step_by_step([sample.snapshot])
         return len(solves)
 
     assert np.median([count(sample) for sample in samples(fleet, 9)]) == 1

@@ -1,6 +1,7 @@
 """Compiling hot loops with numba, without losing their types.
 
-The disk cache does not notice an edit to what a loop calls in another file: delete __pycache__.
+The disk cache does not notice an edit to what a loop calls in another file. The Makefile's
+targets empty it after one; without them, delete __pycache__.
 """
 
 import math

@@ -151,7 +151,7 @@ def _level_meters(fleet: Fleet, flow_pu: FloatArray, magnitude_pu: FloatArray) -
     voltage_at[channels.bus[fleet.is_voltage]] = np.flatnonzero(fleet.is_voltage)
     strong = np.abs(flow_pu) > 15 * channels.sigma_magnitude_pu
     currents = np.flatnonzero(strong & fleet.on_branch & (voltage_at[channels.bus] >= 0))
-    currents = currents[:: len(currents) // MAX_LEVEL_CHANNELS + 1]
+    currents = currents[:: len(currents) // MAX_LEVEL_CHANNELS + 1].copy()
     buses = channels.bus[currents]
     return currents, voltage_at[buses], flow_pu[currents] / magnitude_pu[buses] ** 2
 

@@ -21,7 +21,7 @@ from gridtwin.model.graph.observability import reach_of
 from gridtwin.model.graph.outages import some_read_zero
 from gridtwin.model.graph.problems import Tables, around, posed, solved, uncontradicted
 from gridtwin.model.graph.readings import Given, as_readings
-from gridtwin.model.graph.recalling import Memory, fill_gaps, memory_of, with_distrust
+from gridtwin.model.graph.recalling import Memory, fill_gaps, heed, memory_of, with_distrust
 from gridtwin.model.guided.appeal import wronged
 from gridtwin.model.guided.features import Features, start_features, update_features
 from gridtwin.model.guided.kernel import CompiledJudge, judge_patch
@@ -56,9 +56,10 @@ class Direct:
         self._graph, self._more = graph, (*features.arrays, judge.network)
         self._tables: Tables | None = None
 
-    def estimate(self, given: Given, snapshot: Snapshot) -> State | None:
+    def estimate(self, snapshot: Snapshot) -> State | None:
         """None if the snapshot is not ordinary."""
         graph, opened = self._graph, snapshot.open_branches
+        given = heed(graph, snapshot)
         graph.prepare(opened)
         if self._tables is not graph.tables:
             self._tables, self._held = graph.tables, _hold((*graph.tables, *self._more))

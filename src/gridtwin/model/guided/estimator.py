@@ -56,17 +56,23 @@ class GuidedEstimator(Estimator):
         self._lanes = [_equipped(graph) for graph in graphs]
         """Each holds one snapshot of a batch."""
         graph, features, doubts = self._lanes[0]
-        plain = device == "cpu" and features and not doubts
-        self._direct = (
-            [Direct(graph, features, judge) for judge in self._compiled]
-            if plain and features
-            else []
-        )
+        self._direct: list[Direct] = []
+        if device == "cpu" and features and not doubts:
+            self._direct = [Direct(graph, features, judge) for judge in self._compiled]
 
     def estimate(self, snapshot: Snapshot) -> State:
         return self.estimate_batch([snapshot])[0]
 
     def estimate_batch(self, snapshots: Sequence[Snapshot]) -> list[State]:
+        if not self._direct:
+            return self.step_by_step(snapshots)
+        states = [self._direct[self._model_of(one)].estimate(one) for one in snapshots]
+        left = [one for one, state in zip(snapshots, states, strict=True) if state is None]
+        others = iter(self.step_by_step(left) if left else ())
+        return [state or next(others) for state in states]
+
+    def step_by_step(self, snapshots: Sequence[Snapshot]) -> list[State]:
+        """The same states, with Python between the kernels. Any snapshot can go this way."""
         groups = groupby(snapshots, self._model_of)
         return [state for model, group in groups for state in self._judged(model, list(group))]
 
@@ -94,11 +100,7 @@ class GuidedEstimator(Estimator):
         states: dict[int, State],
     ) -> Lane:
         for index, snapshot in waiting:
-            given = heed(graph, snapshot)
-            if self._direct and (state := self._direct[model].estimate(given, snapshot)):
-                states[index] = state
-                continue
-            readings = as_readings(given)
+            readings = as_readings(heed(graph, snapshot))
             problem = graph.pose(readings, snapshot.open_branches)
             if problem is None:
                 states[index] = no_state(self.fleet, np.flatnonzero(readings.used))
