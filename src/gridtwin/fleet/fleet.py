@@ -89,9 +89,11 @@ class Fleet:
     def channels_of(self, pmus: IntArray) -> IntArray:
         """The channel rows of these PMUs, one PMU after the other."""
         bounds = self.channel_start
-        # Many records are from one PMU, and a general answer takes far longer.
+        # Nearly every record is from one PMU or from all, and a general answer takes far longer.
         if len(pmus) == 1:
             return np.arange(bounds[pmus[0]], bounds[pmus[0] + 1])
+        if pmus.tobytes() == self._every_pmu:
+            return np.arange(bounds[-1])
         start = bounds[pmus]
         count = bounds[1:][pmus] - start
         shift: IntArray = (start - count.cumsum() + count).repeat(count)
@@ -103,15 +105,20 @@ class Fleet:
         Nearly all are from the whole fleet, or from the same PMUs as a recent one.
         """
         known, key = self._indices, pmus.tobytes()
+        if key == self._every_pmu:
+            return ALL, ALL
         if (found := known.get(key)) is None:
             if len(known) >= _INDICES_KEPT:
                 known.clear()
-            whole = len(pmus) == len(self.pmus) and np.array_equal(pmus, np.arange(len(pmus)))
-            found = known[key] = (ALL, ALL) if whole else (pmus.copy(), self.channels_of(pmus))
+            found = known[key] = pmus.copy(), self.channels_of(pmus)
         return found
 
     @cached_property
-    def _indices(self) -> dict[bytes, tuple[Index, Index]]:
+    def _every_pmu(self) -> bytes:
+        return np.arange(len(self.pmus)).tobytes()
+
+    @cached_property
+    def _indices(self) -> dict[bytes, tuple[IntArray, IntArray]]:
         return {}
 
     def due(self, slot: int) -> BoolArray:
