@@ -2,11 +2,13 @@
 
 The gain matrix changes by δ HᵀH, of rank two. Its Cholesky factor then changes only in the columns
 on the path from H's first bus to the root of the elimination tree (Gill, Golub, Murray and
-Saunders, 1974), and stays exact. With u = G⁻¹ Hᵀ of the new matrix, every covariance changes by
-−u K uᵀ, where K = δ (I + δ P). That is followed outwards from the factor only as far as it matters,
-and u is found only at the buses that this reaches.
+Saunders, 1974), and on a large grid hardly at all in the long ones near the root. With u = G⁻¹ Hᵀ
+of the new matrix, every covariance changes by −u K uᵀ, where K = δ (I + δ P). That is followed
+outwards from the factor only as far as it matters, and u is found only at the buses that this
+reaches.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +29,11 @@ from gridtwin.model.algebra.equations import Equations, against_the_others
 
 LEAST_FREE = 1e-6
 """Of a factor's variance in its residual. With less, taking it out would cost too many digits."""
+LEFT_ON_PATH = 0.02
+"""Of `negligible`. A path is left where the rest would change the matrix by under this share."""
+
+Tests = tuple[FloatArray, FloatArray, tuple[FloatArray, FloatArray, FloatArray]]
+"""The trusts, the moments and the `Fit`."""
 
 
 class Workspace(NamedTuple):
@@ -61,20 +68,20 @@ def amend(
     equations: Equations,
     cholesky: tuple[Indices, Indices, FloatArray, FloatArray],
     work: Workspace,
-    state: tuple[FloatArray, FloatArray],
+    state: Tests,
     changes: tuple[IntArray, FloatArray, FloatArray],
     limits: tuple[float, float],
+    made: int,
 ) -> bool:
     """Make the changes in turn, but none whose factor has crossed the threshold meanwhile.
 
-    `cholesky` is the pattern's start and row, the factor and the inverse; `state` the trusts and
-    the moments; `changes` the pairs of equations, their new trusts and their chi-squares.
+    `cholesky` is the pattern's start and row, the factor and the inverse; `changes` the pairs of
+    equations, their new trusts and their chi-squares. `made` counts the changes of earlier calls.
     Returns False if some change has set only the trust, so that the matrix must be made anew.
     """
-    trust, moments = state
+    trust, moments, _ = state
     pairs, wanted, before = changes
     threshold, negligible = limits
-    work.solved[:], work.queued[:], work.updated[:] = 0, 0, 0
     exact = True
     for change, k in enumerate(pairs):
         factor = equations[0][k]
@@ -84,11 +91,15 @@ def amend(
         step, trust[factor] = wanted[change] - trust[factor], wanted[change]
         exact &= step > 0 or 1 - leverage > LEAST_FREE
         if exact:
-            a, b, _, d = _update_path(equations, cholesky, work, k, step, change + 1)
+            mark, mean = made + change + 1, moments[2, factor]
+            largest = mean + math.hypot(moments[3, factor], moments[4, factor])
+            room = abs(1 / step + (largest if step < 0 else 0))
+            slack = LEFT_ON_PATH * negligible * room / (1 + abs(step) * math.sqrt(chi_square))
+            a, b, _, d = _update_path(equations, cholesky, work, (k, step, mark), (2 * mean, slack))
             # What earlier changes left out of this P would weigh far more in the new one.
             moments[2, factor], moments[3, factor], moments[4, factor] = (a + d) / 2, (a - d) / 2, b
             gain = step * (1 + step * a), step * step * b, step * step * b, step * (1 + step * d)
-            _follow(equations, cholesky, work, state, (k, step, change + 1, negligible), gain)
+            _follow(equations, cholesky, work, state, (k, step, mark, negligible), gain)
     return exact
 
 
@@ -97,14 +108,15 @@ def _update_path(
     equations: Equations,
     cholesky: tuple[Indices, Indices, FloatArray, FloatArray],
     work: Workspace,
-    k: int,
-    step: float,
-    mark: int,
+    change: tuple[int, float, int],
+    expected: tuple[float, float],
 ) -> tuple[float, float, float, float]:
     """Update L, and find u on the path. Returns P = H G⁻¹ Hᵀ as it was.
 
     With y = L⁻¹ Hᵀ, I + δ y yᵀ has a factor with blocks D on its diagonal and y Bᵀ below.
+    It stops once yᵀy has the expected trace of P, within that slack, and has stopped growing.
     """
+    (k, step, mark), (trace, slack) = change, expected
     _, first, position, whitened, _ = equations
     start, row, factor, _ = cholesky
     response, path = work.response, work.stack
@@ -118,7 +130,9 @@ def _update_path(
         store(response, position[entry], transposed(load(whitened, entry)))
 
     weight, left, covariance = scaled(identity, step), identity, zero
-    for column in path[:length]:
+    done, lately = 0, np.inf
+    while done < length and not (abs(trace - _trace(covariance)) < slack and lately < slack):
+        column, done = path[done], done + 1
         pivot = load(factor, start[column])
         y = add_product(zero, pivot, load(response, column))
         weighted = add_product(zero, y, weight)
@@ -137,8 +151,12 @@ def _update_path(
         store(response, column, new_y)
         weight = add_product(weight, scaled(across, -1.0), below)
         left = add_product(left, scaled(across, -1.0), new_y)
-        covariance = add_product(covariance, transposed(y), y)
-    for index in range(length - 1, -1, -1):
+        added = add_product(zero, transposed(y), y)
+        covariance = add_product(covariance, added, identity)
+        lately = _trace(added) + (0.8 * lately if done > 1 else 0.0)
+    for index in range(done, length):
+        store(response, path[index], zero)
+    for index in range(done - 1, -1, -1):
         _substitute(cholesky, response, path[index], load(response, path[index]))
     return entries(covariance)  # type: ignore[no-any-return]
 
@@ -148,14 +166,14 @@ def _follow(
     equations: Equations,
     cholesky: tuple[Indices, Indices, FloatArray, FloatArray],
     work: Workspace,
-    state: tuple[FloatArray, FloatArray],
+    state: Tests,
     change: tuple[int, float, int, float],
     gain: tuple[float, float, float, float],
 ) -> None:
     """Correct moments and variances from bus to bus, until the corrections are negligible."""
     order, first, position, whitened, _ = equations
     start, row, _, inverse = cholesky
-    trust, moments = state
+    trust, moments, (chi_square, miss, leverage) = state
     source, step, mark, negligible = change
     holding_start, holding, response, solved, queued, updated, queue, stack = work
     zero, weight = block(0.0, 0.0, 0.0, 0.0), block(-gain[0], -gain[1], -gain[2], -gain[3])
@@ -196,12 +214,10 @@ def _follow(
             moments[2, factor] += (a + d) / 2
             moments[3, factor] += (a - d) / 2
             moments[4, factor] += b
-            free = max(free, negligible)
-            if (
-                shaken
-                or k == source
-                or abs(a + d) + negligible * (x * x + y * y) > negligible * free
-            ):
+            tested = against_the_others(moments, factor, trust[factor])
+            chi_square[factor], miss[factor], leverage[factor] = tested
+            change_there = abs(a + d) + negligible * (x * x + y * y)
+            if shaken or k == source or change_there > negligible * max(free, negligible):
                 for entry in range(first[k], first[k + 1]):
                     other = position[entry]
                     if queued[other] != mark:

@@ -12,6 +12,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
@@ -145,6 +146,15 @@ def _scaled(_: Any, block: Any, factor: Any) -> Any:
     return _emitting(_BLOCK(_BLOCK, types.float64), emit)
 
 
+def _inverse_roots(_: Any, block: Any) -> Any:
+    def emit(builder: Any, block: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        root = cgutils.get_or_insert_function(builder.module, kind, "llvm.sqrt.v4f64")
+        return builder.fdiv(ir.Constant(_VECTOR, [1.0] * 4), builder.call(root, [block]))
+
+    return _emitting(_BLOCK(_BLOCK), emit)
+
+
 load = intrinsic(_load)
 store = intrinsic(_store)
 load_pair = intrinsic(_load_pair)
@@ -153,6 +163,8 @@ block = intrinsic(_block)
 entries = intrinsic(_entries)
 transposed = intrinsic(_transposed)
 scaled = intrinsic(_scaled)
+inverse_roots = intrinsic(_inverse_roots)
+"""Of each entry."""
 add_termwise = intrinsic(_add_termwise)
 """(total, one, other) adds the product of each entry of the one with the same of the other."""
 add_rows_by_left = intrinsic(_add_weighted_rows(0))

@@ -3,8 +3,6 @@
 pattern.py describes the layout, and what panels and their tails are.
 """
 
-import math
-
 import numpy as np
 
 from gridtwin.arrays import FloatArray, Indices
@@ -16,6 +14,7 @@ from gridtwin.model.algebra.blocks import (
     add_termwise,
     block,
     entries,
+    inverse_roots,
     load,
     load_pair,
     scaled,
@@ -60,10 +59,11 @@ def factorise(start: Indices, panels: Indices, updates: Slots, matrix: FloatArra
 def inverse_root(pivot: object) -> object:
     top, _, corner, low = entries(pivot)
     # Rounding can use up a pivot. The floors keep L finite, and refinement mends the answer.
-    inverse_top = 1 / math.sqrt(max(top, 1e-12))
-    slope = corner * inverse_top
-    inverse_low = 1 / math.sqrt(max(low - slope * slope, 1e-15 * low, 1e-12))
-    return block(inverse_top, 0.0, -slope * inverse_top * inverse_low, inverse_low)
+    top = max(top, 1e-12)
+    determinant = max(top * low - corner * corner, top * max(1e-15 * low, 1e-12))
+    inverse_top, inverse_both, _, _ = entries(inverse_roots(block(top, determinant, 1.0, 1.0)))
+    share = inverse_top * inverse_both
+    return block(inverse_top, 0.0, -corner * share, top * share)
 
 
 @inlined

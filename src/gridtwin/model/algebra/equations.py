@@ -1,7 +1,7 @@
 """Loops over the factors of a least-squares problem, each as two real equations of variance 1."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from gridtwin.model.algebra.blocks import (
     add_termwise,
     block,
     entries,
+    inverse_roots,
     load,
     load_pair,
     scaled,
@@ -27,6 +28,10 @@ right-hand side is target[k], and its entries from start[k] on are blocks of H a
 """
 Whitening = tuple[Equations, ComplexArray, FloatArray]
 """With the coefficient of each entry, and the least variance of each pair of equations."""
+Place = tuple[Any, Any, Any]
+"""A pair of equations, the first of its `slots`, and the number of its buses. Most have one or two,
+and with that number as a constant their loops are unrolled."""
+_ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
 class Factors(NamedTuple):
@@ -42,19 +47,20 @@ def whiten(whitening: Whitening, pairs: IntArray, factors: Factors) -> None:
     """Turn factors into pairs of real equations whose errors are independent and of variance 1."""
     (order, start, _, whitened, whitened_target), coefficient, least_variance = whitening
     target, axis, variance_along, variance_across = factors
+    zero = block(0.0, 0.0, 0.0, 0.0)
     for pair in pairs:
         k = np.uint32(pair)
         factor = order[k]
-        along = 1 / math.sqrt(max(variance_along[factor], least_variance[k]))
-        across = 1 / math.sqrt(max(variance_across[factor], least_variance[k]))
-        turn = axis[factor].conjugate()
-        turned = turn * target[factor]
+        along = max(variance_along[factor], least_variance[k])
+        across = max(variance_across[factor], least_variance[k])
+        scale, turn = inverse_roots(block(along, along, across, across)), axis[factor].conjugate()
+        turned, (along, _, across, _) = turn * target[factor], entries(scale)
         whitened_target[k, 0] = along * turned.real
         whitened_target[k, 1] = across * turned.imag
         for entry in range(start[k], start[k + 1]):
             turned = turn * coefficient[np.uint64(entry)]
             x, y = turned.real, turned.imag
-            store(whitened, entry, block(along * x, -along * y, across * y, across * x))
+            store(whitened, entry, add_termwise(zero, scale, block(x, -y, y, x)))
 
 
 @compiled
@@ -95,29 +101,47 @@ def predict(
     moments: FloatArray,
 ) -> None:
     """Each factor's residual r, and the covariance P = H G⁻¹ Hᵀ of what the solution predicts."""
+    order, start = equations[:2]
+    pair, solved = np.uint64(0), (solution, inverse)
+    for k in range(np.uint64(len(order))):
+        size = np.uint64(start[k + _ONE] - start[k])
+        if order[k] >= moments.shape[1]:
+            pass
+        elif size == _ONE:
+            _predict_pair(equations, slots, (k, pair, _ONE), solved, moments)
+        elif size == _TWO:
+            _predict_pair(equations, slots, (k, pair, _TWO), solved, moments)
+        else:
+            _predict_pair(equations, slots, (k, pair, size), solved, moments)
+        pair += size * (size + _ONE) // _TWO
+
+
+@inlined
+def _predict_pair(
+    equations: Equations,
+    slots: Slots,
+    at: Place,
+    solved: tuple[FloatArray, FloatArray],
+    moments: FloatArray,
+) -> None:
     order, start, position, whitened, target = equations
-    zero = block(0.0, 0.0, 0.0, 0.0)
-    pair = np.uint64(0)
-    for k, factor in enumerate(order):
-        end = start[k + 1]
-        if factor >= moments.shape[1]:
-            pair += np.uint64((end - start[k]) * (end - start[k] + 1) // 2)
-            continue
-        terms = half = zero
-        for b in range(start[k], end):
-            right = load(whitened, b)
-            total = add_product(zero, scaled(right, 0.5), load(inverse, slots[pair]))
-            pair += np.uint64(1)
-            for a in range(b + 1, end):
-                total = add_product(total, load(whitened, a), load(inverse, slots[pair]))
-                pair += np.uint64(1)
-            half = add_product(half, total, transposed(right))
-            terms = add_termwise(terms, right, load_pair(solution, position[np.uint64(b)]))
-        # P is `half` plus its transpose.
-        top_left, top_right, low_left, low_right = entries(half)
-        moments[0, factor], moments[1, factor] = _less(target, k, terms)
-        moments[2, factor], moments[3, factor] = top_left + low_right, top_left - low_right
-        moments[4, factor] = top_right + low_left
+    (k, pair, size), (solution, inverse) = at, solved
+    first, factor = np.uint64(start[k]), order[k]
+    terms = half = zero = block(0.0, 0.0, 0.0, 0.0)
+    for b in range(size):
+        right = load(whitened, first + b)
+        total = add_product(zero, scaled(right, 0.5), load(inverse, slots[pair]))
+        pair += _ONE
+        for a in range(b + _ONE, size):
+            total = add_product(total, load(whitened, first + a), load(inverse, slots[pair]))
+            pair += _ONE
+        half = add_product(half, total, transposed(right))
+        terms = add_termwise(terms, right, load_pair(solution, position[first + b]))
+    # P is `half` plus its transpose.
+    top_left, top_right, low_left, low_right = entries(half)
+    moments[0, factor], moments[1, factor] = _less(target, k, terms)
+    moments[2, factor], moments[3, factor] = top_left + low_right, top_left - low_right
+    moments[4, factor] = top_right + low_left
 
 
 @compiled

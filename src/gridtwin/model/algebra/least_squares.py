@@ -16,13 +16,22 @@ from gridtwin.model.algebra import solving
 from gridtwin.model.algebra.amendment import Workspace, amend, workspace
 from gridtwin.model.algebra.cholesky import substitute
 from gridtwin.model.algebra.compiled import aligned_zeros
-from gridtwin.model.algebra.equations import Factors, descend, predict, residuals_of, whiten
+from gridtwin.model.algebra.equations import (
+    Factors,
+    add_pulls,
+    descend,
+    find_residuals,
+    leave_one_out,
+    predict,
+    residuals_of,
+    whiten,
+)
 from gridtwin.model.algebra.pattern import Pattern, clique_slots
 from gridtwin.model.algebra.regions import Adjusted, reach, restricted
 
 NEGLIGIBLE = 0.05
 """An amendment leaves out the corrections to variances that are under this share of them."""
-_CACHED_BUSES = 2048
+_CACHED_BUSES = 256
 
 
 class Fit(NamedTuple):
@@ -69,8 +78,11 @@ class LeastSquares:
         self._voltage_pu = self._solution.view(np.complex128)[:, 0]
         self._trust = np.ones(len(self._target))
         self._moments = np.empty((5, 0))
+        self._pull = np.zeros_like(self._solution)
+        """What the amendments since the last solution pull it with."""
+        self._amendments, self._settled = 0, True
         self.most_amendments = int(0.8 * math.sqrt(size))
-        """More cost as much as a new solve: a path grows like n, and a factorisation like n^1.5."""
+        """More are not worth their approximations, or on a smaller grid their time."""
         self._diagonal = pattern.start[pattern.position]
         self._equations = (order, self._start, self._position, self._whitened, self._target)
         self._gain = (pattern.start, pattern.row, pattern.panels, pattern.updates, self._factor)
@@ -96,6 +108,7 @@ class LeastSquares:
         Factors past the end of `trust` keep theirs, which is 1 at first.
         """
         self._trust[: len(trust)] = trust
+        self._settled = True
         solving.solve(self.system, self._unpinned)
 
     def keep(self) -> Callable[[], None]:
@@ -127,32 +140,54 @@ class LeastSquares:
     def amend(
         self,
         trust: FloatArray,
+        changes: tuple[IntArray, FloatArray],
         fit: Fit,
         threshold: float = math.inf,
         negligible: float = NEGLIGIBLE,
-    ) -> tuple[FloatArray, Fit]:
-        """Go on from the last `fit` to these trusts, at a cost for each that differs.
+    ) -> Fit:
+        """Give some factors new trusts, at a cost for each. It changes `trust` and the last `fit`.
 
         The worst misfit goes first. A change is left out if those before it have taken its
-        factor's chi-square across the threshold, so this returns the trusts that hold.
+        factor's chi-square across the threshold. The voltages follow only with `settle`.
         """
-        count = len(trust)
-        changed = (trust != self._trust[:count]).nonzero()[0]
+        changed, wanted = changes
         if len(changed) <= self.most_amendments:
-            chi_square = fit.chi_square[changed]
+            chi_square, before = fit.chi_square[changed], self._trust[changed]
             order = np.where(chi_square > threshold, -chi_square, chi_square).argsort()
-            changed = changed[order]
-            pairs, before = self._rank[changed], self._trust[changed]
-            cholesky = self._pattern.start, self._pattern.row, self._factor, self._inverse
-            state, limits = (self._trust, self._moments), (threshold, negligible)
-            changes = pairs, trust[changed], chi_square[order]
-            exact = amend(self._equations, cholesky, self._workspace, state, changes, limits)
-            trust = self._trust[:count].copy()
+            pairs = self._rank[changed]
+            exact = amend(
+                self._equations,
+                (self._pattern.start, self._pattern.row, self._factor, self._inverse),
+                self._workspace,
+                (self._trust, self._moments, fit[:]),
+                (pairs[order], wanted[order], chi_square[order]),
+                (threshold, negligible),
+                self._amendments,
+            )
+            self._amendments += len(changed)
+            trust[changed] = wanted = self._trust[changed]
             if exact:
-                steps = trust[changed] - before
-                return trust, Fit(*solving.refit(self.system, pairs, steps, self._moments))
+                if self._settled:
+                    self._pull[:], self._settled = 0, False
+                # The solution was a minimum, so only the factors whose trust has changed pull.
+                add_pulls(self._equations, self._solution, pairs, wanted - before, self._pull)
+                return fit
+        trust[changed] = wanted
         self.solve(trust)
-        return trust, self.fit(count)
+        return self.fit(len(trust))
+
+    def settle(self) -> None:
+        """Move the voltages by all the amendments so far."""
+        if not self._settled:
+            substitute(self._pattern.start, self._pattern.row, self._factor, self._pull)
+            self._solution += self._pull
+            self._settled = True
+
+    def retest(self) -> Fit:
+        """Settle, and test with the exact residuals. An amendment corrects only the nearer ones."""
+        self.settle()
+        find_residuals(self._equations, self._solution, self._moments)
+        return Fit(*leave_one_out(self._moments, self._trust))
 
     def around(self, buses: BoolArray) -> tuple[BoolArray, BoolArray]:
         """The factors that hold one of these buses, and all the buses that they hold."""

@@ -1,6 +1,8 @@
-"""Medians and quartiles for compiled code, where np.partition takes seconds to compile."""
+"""Picking from arrays in compiled code, where numpy's ways are slow to compile or to run."""
 
-from gridtwin.arrays import FloatArray
+import numpy as np
+
+from gridtwin.arrays import BoolArray, FloatArray, IntArray
 from gridtwin.model.algebra.compiled import compiled
 
 
@@ -27,3 +29,18 @@ def ranked(values: FloatArray, rank: int) -> float:
                 below += not value > pivot
             low = below
     return float(values[rank])
+
+
+@compiled
+def rows_where(mask: BoolArray) -> IntArray:
+    """As np.flatnonzero, and quick where few are set: it passes over eight at a time."""
+    count, whole = 0, len(mask) // 8 * 8
+    for k in range(len(mask)):
+        count += mask[k]
+    rows, words, count = np.empty(count, np.int64), mask[:whole].view(np.uint64), 0
+    for word in range(len(words) + 1):
+        if word == len(words) or words[word]:
+            for k in range(8 * word, min(8 * word + 8, len(mask))):
+                if mask[k]:
+                    rows[count], count = k, count + 1
+    return rows

@@ -12,10 +12,8 @@ from gridtwin.model.algebra.cholesky import factorise, select_inverse, substitut
 from gridtwin.model.algebra.compiled import compiled, glue
 from gridtwin.model.algebra.equations import (
     Equations,
-    add_pulls,
     assemble,
     descend,
-    find_residuals,
     leave_one_out,
     predict,
 )
@@ -88,22 +86,6 @@ def tested(
 def _copy(values: FloatArray, to: FloatArray) -> None:
     for k in range(len(values)):
         to[k] = values[k]
-
-
-@compiled
-def refit(
-    system: System, pairs: IntArray, steps: FloatArray, moments: FloatArray
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The solution was a minimum, so only the pairs of equations whose trust has changed pull."""
-    equations, _, trust, (start, row, _, _, factor), solution = system
-    step = np.zeros(solution.shape)
-    add_pulls(equations, solution, pairs, steps, step)
-    substitute(start, row, factor, step)
-    for bus in range(len(step)):
-        solution[bus, 0] += step[bus, 0]
-        solution[bus, 1] += step[bus, 1]
-    find_residuals(equations, solution, moments)
-    return leave_one_out(moments, trust)
 
 
 @compiled

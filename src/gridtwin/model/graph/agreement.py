@@ -124,10 +124,11 @@ def hear(laws: Laws, readings: Readings) -> Testimony:
         if not used[k] or source < 0:
             continue
         admittance = _squared(coefficients[k, 1 - side])
-        impedance = coefficients[k, 1 - side].conjugate() * (1 / admittance)
+        softness = 1 / admittance
+        impedance = coefficients[k, 1 - side].conjugate() * softness
         gain = -coefficients[k, side] * impedance
         reached = gain * phasor[source] + impedance * phasor[k]
-        allowed = _squared(gain) * leeway[source] + leeway[k] / admittance
+        allowed = _squared(gain) * leeway[source] + leeway[k] * softness
         if other >= 0 and used[other]:
             onward, back = coefficients[other, side], coefficients[other, 1 - side]
             mismatch = _squared(onward * reached + back * phasor[source] - phasor[other])
@@ -146,7 +147,7 @@ def hear(laws: Laws, readings: Readings) -> Testimony:
                 first = -1
         if first < 0:
             voltage[end], slack[end] = reached, allowed
-            variance[end] = _squared(gain) * noise[source] + noise[k] / admittance
+            variance[end] = _squared(gain) * noise[source] + noise[k] * softness
             witnesses[end, 0], witnesses[end, 1] = source, k
         elif second != other:
             if by_twin[k] < 0 and first == second:
@@ -176,14 +177,13 @@ def hear(laws: Laws, readings: Readings) -> Testimony:
     discord = max(failures - 1, 0) / max(tests, 1)
     contradicted = _contradicted(wiring, currents, meter, by_twin, by_voltage, discord) | feeding
     for k in range(count):
-        if contradicted[k]:
-            bound[k], accused[k] = np.inf, True
-        accused[k] &= bound[k] == np.inf
+        bound[k] = np.inf if contradicted[k] else bound[k]
+        accused[k] = (accused[k] | contradicted[k]) & (bound[k] == np.inf)
         # The noise is that of both parts, and an error may lie in one.
         bound[k] *= 2 / noise[k]
     # A line that is not as modelled spoils the injection at its end as much as its own current.
     troubled = shorted.copy()
-    for k in currents:
+    for k in currents if len(injections) else currents[:0]:
         troubled[near[k]] |= accused[k]
     for k in injections:
         accused[k], contradicted[k] = troubled[near[k]], shorted[near[k]]

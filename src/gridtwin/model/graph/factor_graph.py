@@ -184,6 +184,7 @@ class FactorGraph:
             self._moments,
             self.observability.links,
             (fleet.channels.branch, fleet.far_bus, fleet.is_voltage),
+            self.profile.voltages,
             fleet.coefficients,
             self.own_bus,
             self.loaded,

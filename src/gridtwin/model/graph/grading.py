@@ -8,6 +8,7 @@ import numpy as np
 from gridtwin.arrays import BoolArray, ByteArray, ComplexArray, FloatArray, IntArray
 from gridtwin.model.algebra.compiled import compiled, glue
 from gridtwin.model.algebra.least_squares import Fit
+from gridtwin.model.algebra.ranks import rows_where
 from gridtwin.model.algebra.solving import voltages_and_sigmas
 from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.graph.outages import reading_open
@@ -73,11 +74,10 @@ def graded(
 
 @compiled
 def _critical(believed: BoolArray, leverage: FloatArray) -> IntArray:
-    critical, count = np.empty(len(believed), np.int64), 0
+    critical = np.empty_like(believed)
     for channel in range(len(believed)):
-        critical[count] = channel
-        count += believed[channel] & (leverage[channel] > CRITICAL_LEVERAGE)
-    return critical[:count].copy()
+        critical[channel] = believed[channel] & (leverage[channel] > CRITICAL_LEVERAGE)
+    return rows_where(critical)
 
 
 @compiled

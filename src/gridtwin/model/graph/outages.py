@@ -6,6 +6,7 @@ from gridtwin.arrays import BoolArray, IntArray
 from gridtwin.fleet.channels import ChannelKind
 from gridtwin.model.algebra.compiled import compiled, glue
 from gridtwin.model.algebra.least_squares import Fit
+from gridtwin.model.algebra.ranks import rows_where
 from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.graph.observability import islands
 from gridtwin.model.graph.problems import Problem, Tables
@@ -75,11 +76,10 @@ def reading_open(
     Given each channel's branch and their number, it returns those branches, and the other channels.
     """
     branch, branches = lines
-    doubted, count = np.empty(len(among), np.int64), 0
+    unbelieved = np.empty_like(among)
     for channel in range(len(among)):
-        doubted[count] = channel
-        count += among[channel] & (not believed[channel])
-    doubted = doubted[:count].copy()
+        unbelieved[channel] = among[channel] & (not believed[channel])
+    doubted = rows_where(unbelieved)
     # The kinds of channel that are on no branch index spare entries at the end.
     suspect = np.zeros(branches + _KINDS, np.bool_)
     for one in doubted:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray, no_rows
+from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, Indices, IntArray, no_rows
 from gridtwin.model.algebra import solving
 from gridtwin.model.algebra.compiled import compiled, glue
 from gridtwin.model.algebra.equations import Factors, Whitening, whiten
@@ -33,6 +33,7 @@ class Tables(NamedTuple):
     links: Links
     channels: tuple[IntArray, IntArray, BoolArray]
     """The branch, the far bus, and whether it is a voltage."""
+    voltages: Indices
     coefficients: ComplexArray
     own_bus: IntArray
     loaded: BoolArray

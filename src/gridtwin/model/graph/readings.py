@@ -98,7 +98,7 @@ def as_readings(given: Given) -> Readings:
             zeros += 1
         elif used[channel]:
             phasor[channel], magnitude[channel] = value, length
-            axis[channel] = complex(value.real / length, value.imag / length)
+            axis[channel] = value * (1 / length)
     for pmu in range(len(channel_start) - 1 if zeros else 0):
         dead = False
         for channel in range(channel_start[pmu], channel_start[pmu + 1]):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridtwin.arrays import BoolArray, FloatArray, IntArray
+from gridtwin.arrays import BoolArray, FloatArray, Indices, IntArray
 from gridtwin.model.algebra.compiled import compiled, glue
 from gridtwin.model.algebra.least_squares import Fit
 from gridtwin.model.graph.factor_graph import FactorGraph
@@ -42,6 +42,7 @@ def wronged(
     testimony = problem.guess.testimony
     return _wronged(
         (graph.own_bus, graph.channels[1], graph.channels[2], graph.island),
+        graph.voltages,
         (problem.readings.used, testimony.accused, problem.present, believed),
         (trust, fit.chi_square),
         -np.inf if coming_apart(problem) else graph.threshold,
@@ -52,6 +53,7 @@ def wronged(
 @compiled
 def _wronged(
     places: tuple[IntArray, IntArray, BoolArray, IntArray],
+    voltages: Indices,
     standing: tuple[BoolArray, ...],
     weighed: tuple[FloatArray, FloatArray],
     threshold: float,
@@ -66,8 +68,8 @@ def _wronged(
     if not appealing.any():
         return appealing
     anchored = np.zeros(len(island), np.bool_)
-    for k in range(len(used)):
-        if is_voltage[k] & believed[k]:
+    for k in voltages:
+        if believed[k]:
             anchored[island[near[k]]] = True
     if agreeing:
         shaken, moving = np.empty_like(anchored), np.zeros_like(anchored)
@@ -86,6 +88,7 @@ def _wronged(
         # One gross error elsewhere shows that the instruments do fail.
         if not elsewhere:
             return beside
-    for k in range(len(used)):
-        appealing[k] &= is_voltage[k] and not anchored[island[near[k]]]
-    return appealing
+    adrift = np.zeros_like(appealing)
+    for k in voltages:
+        adrift[k] = appealing[k] and not anchored[island[near[k]]]
+    return adrift

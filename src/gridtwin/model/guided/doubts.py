@@ -11,6 +11,7 @@ import numpy as np
 from gridtwin.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.least_squares import Fit
+from gridtwin.model.algebra.ranks import rows_where
 from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.graph.misfits import explain_misfits
 from gridtwin.model.graph.outages import open_measured
@@ -47,6 +48,8 @@ UNCHECKED_LEVERAGE = 0.9
 WORTHY_STEP = 1.0
 """How far a new trust must move the state to be applied: squared, in its σ. Another round takes
 one of twice that."""
+FAR_STEP = 1000.0
+"""After one so long, the residuals that an amendment has not reached are off by their σ."""
 
 
 class Doubts:
@@ -70,18 +73,20 @@ class Doubts:
         unfaulted = guess.testimony._replace(shorted=np.zeros_like(guess.testimony.shorted))
         calm = problem._replace(guess=guess._replace(testimony=unfaulted))
         trust, fit = self._first_solve(calm)
-        if np.count_nonzero(self._misfits(trust, fit)) > MOST_MISFITS * len(trust):
+        if len(self._misfits(trust, fit)) > MOST_MISFITS * len(trust):
             return (yield from decide(graph, self._features, problem))
-        problem, trust, fit = self._explain(calm, *self._sift(calm, trust, fit))
+        problem, trust, fit = self._explain(calm, trust, self._sift(calm, trust, fit))
         belief = Belief(trust > 0, trust)
         if len(doubts := self._doubts(problem, belief.believed, fit)):
             belief, fit = self._ask(judge, problem, belief, fit, doubts)
+        graph.system.settle()
         return appealed(graph, problem, belief, fit)
 
     def _rehearse(self, judge: CompiledJudge, problem: Problem) -> None:
         """Call every kernel, so that no later snapshot waits for one to be compiled."""
         system, first, trust = self._graph.system, np.arange(1), self._usual * problem.present
-        trust, fit = system.amend(trust, self._graph.solve(trust))
+        system.amend(trust, (first, trust[first] / 2), self._graph.solve(trust))
+        fit = system.retest()
         system.misses(first)
         self._patches.rivals(first, fit.chi_square, problem.present)
         self._ask(judge, problem, Belief(trust > 0, trust), fit, first)
@@ -95,16 +100,17 @@ class Doubts:
             # Too many to take back one by one. Of twins that differ, the nearer is likely right.
             graph.system.solve(self._usual * believed)
             miss = np.zeros(self._channels + 1)
-            miss[waiting] = graph.system.misses(waiting)
+            miss[waiting] = own = graph.system.misses(waiting)
             other = miss[graph.profile.agreement.twin[waiting]]
-            believed[waiting] = miss[waiting] < np.where(other, other, graph.threshold)
+            believed[waiting] = own < np.where(other, other, graph.threshold)
         trust = self._usual * believed
         return trust, graph.solve(trust)
 
-    def _misfits(self, trust: FloatArray, fit: Fit) -> BoolArray:
-        return (trust > 0) & (fit.chi_square > self._graph.threshold)
+    def _misfits(self, trust: FloatArray, fit: Fit) -> IntArray:
+        misfits = (fit.chi_square > self._graph.threshold).nonzero()[0]
+        return misfits[trust[misfits] > 0]
 
-    def _sift(self, problem: Problem, trust: FloatArray, fit: Fit) -> tuple[FloatArray, Fit]:
+    def _sift(self, problem: Problem, trust: FloatArray, fit: Fit) -> Fit:
         """Drop each phasor that fits far worse than its rivals, and take back those that fit."""
         threshold, believed = self._graph.threshold, trust > 0
         changed = np.flatnonzero(problem.present & (believed == (fit.chi_square > threshold)))
@@ -113,17 +119,25 @@ class Doubts:
         rival = self._patches.rivals(changed, fit.chi_square, believed)
         changed = changed[~believed[changed] | (blame > np.maximum(rival + CLEAR_LEAD, threshold))]
         if not len(changed):
-            return trust, fit
-        wanted = trust.copy()
-        wanted[changed] = self._usual[changed] * ~believed[changed]
-        return self._graph.system.amend(wanted, fit, threshold)
+            return fit
+        wanted = self._usual[changed] * ~believed[changed]
+        return self._amend(trust, changed, wanted, fit, threshold)
+
+    def _amend(
+        self, trust: FloatArray, changed: IntArray, wanted: FloatArray, fit: Fit, threshold: float
+    ) -> Fit:
+        system = self._graph.system
+        far = steps(trust[changed], wanted, fit.miss[changed], fit.leverage[changed]) > FAR_STEP
+        fit = system.amend(trust, (changed, wanted), fit, threshold)
+        return system.retest() if np.count_nonzero(far) else fit
 
     def _explain(
         self, problem: Problem, trust: FloatArray, fit: Fit
     ) -> tuple[Problem, FloatArray, Fit]:
         """A line is tried only where a prior fails that no one phasor can answer for."""
         graph, patches, believed = self._graph, self._patches, trust > 0
-        priors = self._channels + np.flatnonzero(self._misfits(trust, fit)[self._channels :])
+        misfits = self._misfits(trust, fit)
+        priors = misfits[misfits.searchsorted(self._channels) :]
         explained = problem
         if len(priors):
             phasors = believed.copy()
@@ -134,13 +148,15 @@ class Doubts:
             # A generator's prior fails by itself wherever the dispatch is not the case's.
             unanswered &= graph.priors.kind[priors - self._channels] < PriorKind.GENERATION
             near = graph.own_bus[priors[unanswered]]
+            graph.system.settle()
             explained, fit = explain_misfits(graph, problem, trust, fit, near)
         if opened := open_measured(graph, explained, believed & explained.present, fit):
             explained = opened[0]
             fit = graph.solve(trust * explained.present)
-        trust = trust * explained.present
+        if explained is not problem:
+            trust = trust * explained.present
         if len(explained.open_branches) > len(problem.open_branches):
-            trust, fit = self._sift(explained, trust, fit)
+            fit = self._sift(explained, trust, fit)
         return explained, trust, fit
 
     def _doubts(self, problem: Problem, believed: BoolArray, fit: Fit) -> IntArray:
@@ -175,9 +191,8 @@ class Doubts:
             step = steps(trust[rows], wished, fit.miss[rows], fit.leverage[rows])
             if step.max() < 2 * WORTHY_STEP:
                 break
-            worthy, wanted = step > WORTHY_STEP, trust.copy()
-            wanted[rows[worthy]] = wished[worthy]
-            trust, fit = graph.system.amend(wanted, fit)
+            worthy = step > WORTHY_STEP
+            fit = self._amend(trust, rows[worthy], wished[worthy], fit, np.inf)
             misfits = np.flatnonzero(believed & (fit.chi_square > graph.threshold))
             doubts = np.append(rows[worthy], misfits)
         return Belief(believed, trust, log_odds), fit
@@ -202,13 +217,11 @@ def _in_doubt(
     threshold: float,
 ) -> tuple[IntArray, IntArray]:
     """Those that the fit puts in doubt, and the other unchecked phasors that are accused."""
-    doubted, kept = np.empty(len(present), np.int64), np.empty(len(accused), np.int64)
-    doubts = keeps = 0
+    doubted, kept = np.empty_like(present), np.empty_like(accused)
     for k in range(len(present)):
         unchecked = believed[k] & (leverage[k] > UNCHECKED_LEVERAGE)
         misjudged = present[k] & (believed[k] == (chi_square[k] > threshold))
-        if misjudged | (unchecked & (chi_square[k] > SUSPECT_CHI_SQUARE)):
-            doubted[doubts], doubts = k, doubts + 1
-        elif k < len(accused) and accused[k] & unchecked:
-            kept[keeps], keeps = k, keeps + 1
-    return doubted[:doubts], kept[:keeps]
+        doubted[k] = misjudged | (unchecked & (chi_square[k] > SUSPECT_CHI_SQUARE))
+    for k in range(len(accused)):
+        kept[k] = accused[k] & believed[k] & (leverage[k] > UNCHECKED_LEVERAGE) & (not doubted[k])
+    return rows_where(doubted), rows_where(kept)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridtwin.arrays import BoolArray, FloatArray, Indices, IntArray, as_indices
 from gridtwin.model.algebra.compiled import compiled
+from gridtwin.model.algebra.ranks import rows_where
 from gridtwin.model.graph.factor_graph import FactorGraph
 
 
@@ -71,7 +72,7 @@ def _surroundings(
         for edge in range(bus_start[centre], bus_start[centre + 1]):
             for place in range(factor_start[buses[edge]], factor_start[buses[edge] + 1]):
                 reached[holders[place]] = True
-    factors, number, count = np.flatnonzero(reached), np.full(len(factor_start), -1), 0
+    factors, number, count = rows_where(reached), np.full(len(factor_start), -1), 0
     for factor in factors:
         for edge in range(bus_start[factor], bus_start[factor + 1]):
             new = number[buses[edge]] < 0

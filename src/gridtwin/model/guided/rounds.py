@@ -9,7 +9,7 @@ import numpy as np
 from gridtwin.arrays import BoolArray, Float32Array, FloatArray
 from gridtwin.model.algebra.compiled import compiled, glue
 from gridtwin.model.algebra.least_squares import Fit
-from gridtwin.model.algebra.ranks import ranked
+from gridtwin.model.algebra.ranks import ranked, rows_where
 from gridtwin.model.algebra.solving import Voltages, voltages_and_sigmas
 from gridtwin.model.graph.factor_graph import FactorGraph
 from gridtwin.model.graph.grading import at_stake
@@ -188,10 +188,9 @@ def stood_still(before: Voltages, now: Voltages) -> bool:
 def risk_of(log_odds: Float32Array, miss: FloatArray, leverage: FloatArray) -> FloatArray:
     """The chance that a verdict is wrong is the logistic function of −|log odds|."""
     risk = np.zeros(len(log_odds))
-    for k in range(len(log_odds)):
-        if math.isfinite(log_odds[k]):
-            odds = math.exp(-abs(log_odds[k]))
-            risk[k] = at_stake(miss[k], leverage[k]) * (odds / (1 + odds))
+    for k in rows_where(np.isfinite(log_odds)):
+        odds = math.exp(-abs(log_odds[k]))
+        risk[k] = at_stake(miss[k], leverage[k]) * (odds / (1 + odds))
     return risk
 
 
