@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gridtwin.model.algebra.equations import Factors
-from gridtwin.model.algebra.least_squares import LeastSquares
+from gridtwin.model.algebra.least_squares import NEGLIGIBLE, LeastSquares
 from gridtwin.model.guided.rounds import steps
 
 BUSES, FACTORS = 25, 70
@@ -79,7 +79,7 @@ def test_the_step_of_a_new_trust_is_foretold_without_solving(problem):
     assert 0.7 < np.median(shares) < 1.2 and np.quantile(shares, 0.8) < 1.5
 
 
-@pytest.mark.parametrize("negligible", [0, 1e9])
+@pytest.mark.parametrize("negligible", [0, NEGLIGIBLE])
 def test_amendments_give_the_solution_of_a_new_solve_and_if_followed_its_statistics(
     problem, negligible, monkeypatch
 ):
@@ -88,14 +88,15 @@ def test_amendments_give_the_solution_of_a_new_solve_and_if_followed_its_statist
     with monkeypatch.context() as patch:
         patch.delattr(LeastSquares, "solve")
         for _ in range(4):
-            wanted = trust.copy()
-            wanted[rng.integers(BUSES, FACTORS, 3)] = [0, 0.3, 1]
-            trust, fit = system.amend(wanted, fit, negligible=negligible)
-            assert (trust == wanted).all()
+            changed, wanted = rng.choice(np.arange(BUSES, FACTORS), 3, False), np.array([0, 0.3, 1])
+            fit = system.amend(trust, (changed, wanted), fit, negligible=negligible)
+            assert (trust[changed] == wanted).all()
+        retested = system.retest()
     voltage, sigma = system.voltage_pu, system.sigma_pu
     system.solve(trust)
-    assert voltage == pytest.approx(system.voltage_pu, abs=1e-10)
-    exact = np.allclose(fit, system.fit(FACTORS), 1e-8) and np.allclose(sigma, system.sigma_pu)
+    anew = system.fit(FACTORS)
+    assert np.abs((voltage - system.voltage_pu) / system.sigma_pu).max() < 1e-9 + negligible
+    exact = np.allclose([fit, retested], anew, 1e-8) and np.allclose(sigma, system.sigma_pu)
     assert exact == (negligible == 0)
 
 

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridtwin.model.algebra.ranks import ranked
+from gridtwin.model.algebra.ranks import ranked, rows_where
 
 
 @given(st.lists(st.floats(allow_nan=False) | st.sampled_from([0.0, 1.0]), min_size=1))
@@ -16,3 +16,8 @@ def test_values_that_cannot_be_compared_do_not_hold_it_up():
     for rank in range(len(values)):
         ranked(values, rank)
     np.testing.assert_array_equal(np.sort(values), [1, 2, 3, np.nan, np.nan])
+
+
+@given(st.lists(st.booleans(), max_size=40))
+def test_the_rows_of_a_mask_are_those_that_numpy_finds(mask):
+    assert rows_where(np.array(mask, bool)).tolist() == np.flatnonzero(mask).tolist()

@@ -10,6 +10,7 @@ from gridtwin.arrays import no_rows
 from gridtwin.model.algebra import solving
 from gridtwin.model.graph import problems, recalling
 from gridtwin.model.graph.factor_graph import FactorGraph
+from gridtwin.model.graph.readings import read
 from gridtwin.model.guided import estimator
 from gridtwin.model.guided.estimator import GuidedEstimator
 from gridtwin.model.guided.features import FEATURES
@@ -114,3 +115,18 @@ def test_a_patch_that_covers_the_graph_is_judged_as_the_whole(fleet_of):
     np.testing.assert_allclose(
         judge.answer(patches.around(np.arange(size)), *question), judge([question])[0], atol=1e-5
     )
+
+
+def test_amendments_that_leave_their_paths_early_end_near_the_exact_solution(fleet_of):
+    fleet = fleet_of("activsg2000")
+    graph, (sample,) = FactorGraph(fleet), samples(fleet, 1, outliers=0.01)
+    trust = graph.pose(read(fleet, sample.snapshot), no_rows()).present.astype(float)
+    system, fit = graph.system, graph.solve(trust)
+    wrong = np.flatnonzero(sample.bad & (fit.leverage[: len(sample.bad)] < 0.99))
+    before = system.voltage_pu
+    assert system.amend(trust, (wrong, np.zeros(len(wrong))), fit) is fit
+    system.settle()
+    amended = system.voltage_pu
+    graph.solve(trust)
+    moved, left = (abs(one - system.voltage_pu) / system.sigma_pu for one in (before, amended))
+    assert moved.max() > 50 and 1e-6 < left.max() < 0.3

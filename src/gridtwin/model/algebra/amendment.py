@@ -29,7 +29,7 @@ from gridtwin.model.algebra.equations import Equations, against_the_others
 
 LEAST_FREE = 1e-6
 """Of a factor's variance in its residual. With less, taking it out would cost too many digits."""
-LEFT_ON_PATH = 0.02
+LEFT_ON_PATH = 0.1
 """Of `negligible`. A path is left where the rest would change the matrix by under this share."""
 
 Tests = tuple[FloatArray, FloatArray, tuple[FloatArray, FloatArray, FloatArray]]

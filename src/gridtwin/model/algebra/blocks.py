@@ -61,6 +61,19 @@ def _store(_: Any, array: Any, index: Any, value: Any) -> tuple[Any, Emit]:
     return types.none(array, types.int64, _BLOCK), emit
 
 
+def _prefetch(_: Any, array: Any, index: Any) -> tuple[Any, Emit]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        row = _VECTOR if array.ndim == 2 else context.get_data_type(array.dtype)
+        address = _address(context, builder, signature, arguments, row)
+        address = builder.bitcast(address, _LANE.as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _LANE, _LANE, _LANE])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(fetch, [address, _LANE(0), _LANE(3), _LANE(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), emit
+
+
 def _load_pair(_: Any, array: Any, index: Any) -> tuple[Any, Emit]:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pair = builder.load(_address(context, builder, signature, arguments, _PAIR), align=8)
@@ -157,6 +170,8 @@ def _inverse_roots(_: Any, block: Any) -> Any:
 
 load = intrinsic(_load)
 store = intrinsic(_store)
+prefetch = intrinsic(_prefetch)
+"""Start to bring a block, or an entry of a vector, into the cache."""
 load_pair = intrinsic(_load_pair)
 store_pair = intrinsic(_store_pair)
 block = intrinsic(_block)

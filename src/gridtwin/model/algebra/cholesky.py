@@ -23,7 +23,7 @@ from gridtwin.model.algebra.blocks import (
     transposed,
 )
 from gridtwin.model.algebra.compiled import compiled, inlined
-from gridtwin.model.algebra.pattern import PANEL_COLUMNS, Slots
+from gridtwin.model.algebra.pattern import PANEL_COLUMNS, Slots, look_ahead
 
 Sums = tuple[object, object]
 """A sum of products leftᵀ @ right, in two halves that need no transposing until they are folded."""
@@ -93,6 +93,7 @@ def _update_tail(
         r0, r1 = _across(matrix, t0 + b), _across(matrix, t1 + b)
         r2, r3 = _across(matrix, t2 + b), _across(matrix, t3 + b)
         for a in range(b, size):
+            look_ahead(matrix, updates, pair + a - b)
             slot = updates[np.uint64(pair + a - b)]
             total = add_product(load(matrix, slot), load(matrix, t0 + a), r0)
             if width > 1:

@@ -14,13 +14,14 @@ from gridtwin.model.algebra.blocks import (
     inverse_roots,
     load,
     load_pair,
+    prefetch,
     scaled,
     store,
     store_pair,
     transposed,
 )
 from gridtwin.model.algebra.compiled import compiled, inlined
-from gridtwin.model.algebra.pattern import Slots
+from gridtwin.model.algebra.pattern import Slots, look_ahead
 
 Equations = tuple[Indices, Indices, Indices, FloatArray, FloatArray]
 """(order, start, position, whitened, target). The k-th pair of equations is factor order[k]. Its
@@ -50,7 +51,11 @@ def whiten(whitening: Whitening, pairs: IntArray, factors: Factors) -> None:
     zero = block(0.0, 0.0, 0.0, 0.0)
     for pair in pairs:
         k = np.uint32(pair)
-        factor = order[k]
+        factor, coming = order[k], order[min(int(k) + 24, len(order) - 1)]
+        prefetch(target, coming)
+        prefetch(axis, coming)
+        prefetch(variance_along, coming)
+        prefetch(variance_across, coming)
         along = max(variance_along[factor], least_variance[k])
         across = max(variance_across[factor], least_variance[k])
         scale, turn = inverse_roots(block(along, along, across, across)), axis[factor].conjugate()
@@ -76,6 +81,7 @@ def assemble(
             right, bus = scaled(load(whitened, b), weight), position[np.uint64(b)]
             store_pair(pull, bus, add_product(load_pair(pull, bus), wanted, right))
             for a in range(b, end):
+                look_ahead(gain, slots, pair)
                 left = transposed(load(whitened, a))
                 store(gain, slots[pair], add_product(load(gain, slots[pair]), left, right))
                 pair += np.uint64(1)
@@ -130,9 +136,11 @@ def _predict_pair(
     terms = half = zero = block(0.0, 0.0, 0.0, 0.0)
     for b in range(size):
         right = load(whitened, first + b)
+        look_ahead(inverse, slots, pair)
         total = add_product(zero, scaled(right, 0.5), load(inverse, slots[pair]))
         pair += _ONE
         for a in range(b + _ONE, size):
+            look_ahead(inverse, slots, pair)
             total = add_product(total, load(whitened, first + a), load(inverse, slots[pair]))
             pair += _ONE
         half = add_product(half, total, transposed(right))

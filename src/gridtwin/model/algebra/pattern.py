@@ -9,16 +9,20 @@ A *panel* is a run of columns that is dense within and shares the rows below it,
 of the work lies in the pairs of long tails, and a panel visits each pair once for all its columns.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridtwin.arrays import Indices, IntArray, as_indices
-from gridtwin.model.algebra.compiled import compiled
+from gridtwin.arrays import FloatArray, Indices, IntArray, as_indices
+from gridtwin.model.algebra.blocks import prefetch
+from gridtwin.model.algebra.compiled import compiled, inlined
 
 Slots = Indices
 PANEL_COLUMNS = 4
 """The kernels keep a block of each column in registers, and are written for this many."""
+_AHEAD = 64
 _LEAST_FILL = 0.8
 """A column is padded with zeros to join a panel if it has this share of the panel's rows."""
 
@@ -104,3 +108,9 @@ def clique_slots(start: Indices, members: Indices, column: Indices, row: Indices
                 slots[pair] = slot
                 pair += 1
     return slots
+
+
+@inlined
+def look_ahead(matrix: FloatArray, slots: Slots, pair: Any) -> None:
+    """A large grid's matrix is not in the cache, and the processor cannot foresee these blocks."""
+    prefetch(matrix, slots[min(np.uint64(pair) + np.uint64(_AHEAD), np.uint64(len(slots) - 1))])
