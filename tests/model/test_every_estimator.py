@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from grids import samples, with_phasors
 
+from gridtwin.errors import InputError
 from gridtwin.model.registry import BUILT_IN_ESTIMATORS, load_estimator
 from gridtwin.phasors.estimates import Status
 from gridtwin.phasors.frames import Snapshot
@@ -63,6 +64,12 @@ def test_a_reused_estimator_equals_a_fresh_one_and_leaves_its_input_alone(name, 
     fresh = load_estimator(name, ieee30).estimate(last)
     np.testing.assert_array_equal(estimator.estimate(last).voltage_pu, fresh.voltage_pu)
     np.testing.assert_array_equal(last.phasors, phasors)
+
+
+@pytest.mark.parametrize("shape", [49, 51, (50, 1)])
+def test_a_snapshot_of_another_fleet_is_refused(estimator, shape):
+    with pytest.raises(InputError, match="each of the fleet's 50 channels"):
+        estimator.estimate(Snapshot(0, np.ones(shape, complex)))
 
 
 def test_a_pmu_that_sends_only_zeros_counts_as_missing(estimator, ieee30):

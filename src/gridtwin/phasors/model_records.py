@@ -55,7 +55,8 @@ def decode_model(data: bytes, fleet: Fleet) -> ModelRecord:
         if recent := model.recent:
             states = (recent.voltage_pu, recent.sigma_pu, recent.injection_pu)
             sound &= all(one.shape == (len(network.buses),) for one in states)
+            sound &= [one.dtype for one in states] == [np.complex128, np.float64, np.complex128]
         sound &= model.calibration is None or model.calibration.fits(network, channels)
         if not (sound and isinstance(model.revision, int)):
-            raise ValueError("its arrays are of other sizes")
+            raise ValueError("its arrays are of other sizes or types")
     return record

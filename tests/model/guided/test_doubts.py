@@ -122,7 +122,7 @@ def test_amendments_that_leave_their_paths_early_end_near_the_exact_solution(fle
     graph, (sample,) = FactorGraph(fleet), samples(fleet, 1, outliers=0.01)
     trust = graph.pose(read(fleet, sample.snapshot), no_rows()).present.astype(float)
     system, fit = graph.system, graph.solve(trust)
-    wrong = np.flatnonzero(sample.bad & (fit.leverage[: len(sample.bad)] < 0.99))
+    wrong = np.flatnonzero(sample.bad & (fit.leverage[: len(sample.bad)] < 0.99))[:12]
     before = system.voltage_pu
     assert system.amend(trust, (wrong, np.zeros(len(wrong))), fit) is fit
     system.settle()

@@ -86,7 +86,8 @@ def amend(
     for change, k in enumerate(pairs):
         factor = equations[0][k]
         chi_square, _, leverage = against_the_others(moments, factor, trust[factor])
-        if (chi_square > threshold) != (before[change] > threshold):
+        crossed = (chi_square > threshold) != (before[change] > threshold)
+        if crossed or wanted[change] == trust[factor]:
             continue
         step, trust[factor] = wanted[change] - trust[factor], wanted[change]
         exact &= step > 0 or 1 - leverage > LEAST_FREE

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridtwin.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from gridtwin.errors import InputError
 from gridtwin.fleet.fleet import Fleet
 from gridtwin.model.algebra.compiled import compiled
 from gridtwin.model.algebra.equations import Factors
@@ -42,6 +43,11 @@ def given_in(fleet: Fleet, snapshot: Snapshot) -> Given:
     connected = fleet.connected(snapshot.open_branches)
     # A copy, because kernels would be compiled anew for an array that is read-only or strided.
     phasors = np.array(snapshot.phasors, np.complex128)
+    if phasors.shape != connected.shape:
+        raise InputError(
+            f"The snapshot's phasors have the shape {phasors.shape}. "
+            f"There must be one for each of the fleet's {len(connected)} channels."
+        )
     if fleet.correction is not None:
         phasors *= fleet.correction
     sigma_magnitude = _or_declared(snapshot.sigma_magnitude_pu, channels.sigma_magnitude_pu)

@@ -50,7 +50,7 @@ def decide(
     for done in range(ROUNDS):
         present, fitting = problem.present, all_fit(graph.tables, belief.believed, fit, done)
         # Done once what is believed fits, and the last round moved no bus by as much as its σ.
-        if fitting and before is None and believes_all(belief.believed, present):
+        if before is None and believes_all(belief.believed, present) and fitting:
             break
         now = voltages_and_sigmas(graph.system.answer)
         if fitting and before and stood_still(before, now):
