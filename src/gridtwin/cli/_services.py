@@ -1,5 +1,6 @@
 """What the commands that run a stream have in common. A flag left out leaves its setting alone."""
 
+import gc
 import logging
 import signal
 import sys
@@ -100,6 +101,8 @@ def start_service() -> threading.Event:
     signal.signal(signal.SIGTERM, on_signal)
     # A record passes several threads, and by default each may wait 5 ms for its turn.
     sys.setswitchinterval(0.001)
+    # A batch's thousands of objects are freed without the collector, if it leaves them the time.
+    gc.set_threshold(20_000)
     if sys.platform != "win32":
         import resource
 

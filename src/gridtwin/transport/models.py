@@ -12,6 +12,7 @@ from gridtwin.troubles import Troubles
 
 REVISION_HEADER = "gridtwin.model.1"
 """On a result: the revision of the live model that made it, in decimal digits."""
+_FEW = 4
 
 
 class ModelFollower:
@@ -30,7 +31,9 @@ class ModelFollower:
         with self._lock:
             if not ends or ends[0] == self._position:
                 return
-            held = reader.bounds("model", 0)
+            # Nearly always a model or two are new, and the broker need not be asked what it holds.
+            following = self._position and 0 < ends[0] - self._position <= _FEW
+            held = range(self._position, ends[0]) if following else reader.bounds("model", 0)
             start = self._position if self._position in held else held.start
             for record in reader.read("model", 0, range(start, held.stop)[-MODELS_KEPT:]):
                 try:
