@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -46,8 +47,7 @@ class Panel:
         for index, (snapshot, (wls, check)) in enumerate(zip(snapshots, solved, strict=True)):
             answers = {name: states[name][index] for name in self.names}
             error = mean_squared_error(answers[self.names[0]].voltage_pu, wls.voltage_pu)
-            tested = check.chi_square, check.degrees_of_freedom, check.threshold, check.verdict
-            check = Check(*tested, math.sqrt(2 * error))
+            check = replace(check, distance_pu=math.sqrt(2 * error))
             estimates.append(Estimate(snapshot, answers, check, dict(stage_ms)))
         return estimates
 

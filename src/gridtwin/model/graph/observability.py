@@ -32,9 +32,9 @@ class Observability:
 
     def observed(self, used: BoolArray, open_branches: IntArray | None = None) -> BoolArray:
         """For each bus, whether the `used` channels determine its voltage."""
-        observed, certain = reach_of(self.links, used)
-        if not certain:
-            island = _islands(*self.links[:3], used)[0].astype(np.int64)
+        root, observed = _islands(*self.links[:3], used)
+        if self.has_injections and not observed.all():
+            island = root.astype(np.int64)
             known = np.append(observed, True)
             model, terms = self._model, self._terms(open_branches)
             terms = terms[used[model.channel[terms]]]
