@@ -62,6 +62,16 @@ def test_records_that_were_not_delivered_are_fetched_and_repeats_passed_over(bed
     assert estimated_slots(bed) == SLOTS
 
 
+def test_a_release_makes_all_that_was_taken_safe_but_no_open_snapshot(bed, shard):
+    slot = next(slot for slot in range(SLOTS[-1] + 1, SLOT + 200) if partition_of(slot, 4) == 0)
+    lacking = FramesRecord(Sender("run", 1, at_ms(0)), frames(bed.fleet, slot, [0]))
+    bed.send((0, encode_record(lacking, bed.fleet)))
+    shard.take(bed.records("frames"))
+    assert shard.positions == {0: 11}
+    assert shard.release() == {0: 10}
+    assert estimated_slots(bed) == SLOTS
+
+
 def test_a_takeover_with_nothing_committed_publishes_no_slot_again(bed, shard):
     records = bed.records("frames")
     shard.process(records[:6])

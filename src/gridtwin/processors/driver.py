@@ -72,10 +72,11 @@ class Driver:
     def flush(self) -> None:
         """Estimate and emit all that has closed. Call it whenever no record waits."""
         rejected, results = self._pipeline.take_rejected(), self._pipeline.take_results()
-        if rejected or results:
-            self._emit(rejected, results)
         for result in results:
             self.summary.add(result)
+        # Last, because it wakes a thread that needs the interpreter.
+        if rejected or results:
+            self._emit(rejected, results)
 
     def finish(self) -> None:
         """No more records will come: close and emit everything."""

@@ -119,6 +119,8 @@ class Shard:
 
     def release(self) -> dict[int, int]:
         """Drop what is open, once all that is closed is where the next owner will look for it."""
+        self._flush()
+        self._mark()
         for _, driver in self._drivers.values():
             driver.release()
         self._clients.outbox.flush()
@@ -127,6 +129,12 @@ class Shard:
 
     def process(self, records: Iterable[Record]) -> dict[int, int]:
         """Take records in, and return the offsets that have become safe to commit."""
+        self.take(records)
+        self._mark()
+        return self._safe_offsets()
+
+    def take(self, records: Iterable[Record]) -> None:
+        """Align records, and publish the results of all that closes."""
         # Only a worker that was frozen has not looked for so long.
         self._clients.topics.check(_UNCHECKED_S)
         self._follow_corrections()
@@ -142,13 +150,7 @@ class Shard:
                 for _, driver in self._drivers.values():
                     if number in driver.aligners:
                         driver.pass_time(number, elapsed_ns)
-        for _, driver in self._drivers.values():
-            driver.flush()
-        sent = self._clients.outbox.sent
-        if self._marks and self._marks[-1][0] == sent:
-            self._marks.pop()
-        self._marks.append((sent, {number: self._safe(number) for number in self._partitions}))
-        return self._safe_offsets()
+        self._flush()
 
     def note_ends(self, ends: Mapping[int, int], elapsed_ns: int) -> None:
         """The broker has just named these end offsets: on reaching them, this time has passed."""
@@ -247,6 +249,17 @@ class Shard:
     def _aligners(self, number: int) -> list[Aligner]:
         found = (driver.aligners.get(number) for _, driver in self._drivers.values())
         return [aligner for aligner in found if aligner is not None]
+
+    def _flush(self) -> None:
+        for _, driver in self._drivers.values():
+            driver.flush()
+
+    def _mark(self) -> None:
+        """Only after a flush: an aligner counts what it has closed as sent."""
+        sent = self._clients.outbox.sent
+        if self._marks and self._marks[-1][0] == sent:
+            self._marks.pop()
+        self._marks.append((sent, {number: self._safe(number) for number in self._partitions}))
 
     def _safe(self, number: int) -> int:
         holding = (one for one in self._aligners(number) if one.safe_offset < one.next_offset)

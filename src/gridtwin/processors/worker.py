@@ -34,7 +34,9 @@ else:
     from uvloop import run as _run_loop
 
 _JOB_S = 0.25
-"""No offset becomes safe while the shard reads records, so it reads for this long at a time."""
+"""The shard reads records for at most so long at a time, and looks for safe offsets that often."""
+_FETCH_TURNS = 3
+"""Turns of the loop until the next fetch has left. A job begun sooner contends with them."""
 _LOOK_S = 0.25
 _PROBE_S = 0.1
 """Longer than the gap between ticks at the default wait, so a healthy stream is not probed."""
@@ -59,6 +61,7 @@ class Worker:
         self._safe: dict[int, int] = {}
         self._owned: set[int] = set()
         self._job_started_s: float | None = None
+        self._safe_due_s = 0.0
 
     @property
     def behind_s(self) -> float:
@@ -114,7 +117,7 @@ class Worker:
             stream_recovery_delay=0,
             broker_session_timeout=SESSION_TIMEOUT_S,
             broker_heartbeat_interval=1,
-            broker_commit_interval=0.5,
+            broker_commit_interval=1,
             # A leader that missed the topic's metadata assigns nothing until it next asks.
             consumer_metadata_max_age_ms=5000,
             # Past this Faust idles for ever without a word, so _watch does the job instead.
@@ -129,6 +132,8 @@ class Worker:
         async def enqueue(stream: Any) -> None:
             async for messages in stream:
                 self._queue.extend(_record_of(m) for m in messages if m.partition in self._owned)
+                for _ in range(_FETCH_TURNS if self._jobs.idle else 0):
+                    await asyncio.sleep(0)
                 # A worker that is behind fetches less often, and more at a time.
                 await self._jobs.add_paced(self._process)
 
@@ -153,8 +158,13 @@ class Worker:
     def _process(self) -> None:
         """Whatever gathers while one batch is estimated is the next batch."""
         while self._job_started_s is None or self._queue:
-            self._job_started_s = time.monotonic()
-            self._safe.update(self._shard.process(self._queued(self._job_started_s + _JOB_S)))
+            now_s = self._job_started_s = time.monotonic()
+            records = self._queued(now_s + _JOB_S)
+            if now_s < self._safe_due_s:
+                self._shard.take(records)
+            else:
+                self._safe_due_s = now_s + _JOB_S
+                self._safe.update(self._shard.process(records))
         self._job_started_s = None
 
     def _queued(self, until_s: float) -> Iterator[Record]:

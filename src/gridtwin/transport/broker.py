@@ -1,6 +1,7 @@
 """Reaching the broker, and making gridtwin's topics there."""
 
 import logging
+import selectors
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -42,6 +43,15 @@ class BrokerAwayError(GridtwinError):
     """A client that cannot wait for the broker has not found it. It must be made anew."""
 
 
+class _Selector(selectors.DefaultSelector):
+    """kafka-python looks an unknown socket up for every answer. To name it in the KeyError, Python
+    would make four system calls, and give up the interpreter in each."""
+
+    def get_key(self, fileobj: Any) -> selectors.SelectorKey:
+        number = fileobj.fileno()
+        return super().get_key(fileobj if number < 0 else number)
+
+
 def client_options(settings: KafkaSettings) -> dict[str, Any]:
     """What every kafka-python client is made with."""
     options: dict[str, Any] = {
@@ -52,6 +62,7 @@ def client_options(settings: KafkaSettings) -> dict[str, Any]:
         "reconnect_backoff_max_ms": 500,
         "security_protocol": "SSL" if settings.tls else "PLAINTEXT",
         "ssl_context": settings.ssl_context(),
+        "selector": _Selector,
     }
     if settings.password is not None:
         options |= {
