@@ -33,6 +33,21 @@ class Throttled(WlsEstimator):
         return super().estimate(snapshot)
 """
 
+HANGING_ONCE = """
+import asyncio
+from aiokafka.consumer.group_coordinator import GroupCoordinator
+from gridtwin.model.classical.wls import WlsEstimator as Plain
+from gridtwin.processors import worker
+
+worker._STUCK_S = 5
+find = GroupCoordinator.ensure_coordinator_known
+
+async def hang(self):
+    GroupCoordinator.ensure_coordinator_known = find
+    await asyncio.Event().wait()
+
+GroupCoordinator.ensure_coordinator_known = hang
+"""
 WITHOUT_METADATA = """\
 import pathlib
 from aiokafka.client import AIOKafkaClient
@@ -128,6 +143,15 @@ def test_a_worker_whose_broker_was_away_when_it_subscribed_gets_the_partitions(b
     worker.wait_for("Processing partitions [] of 4")
     (tmp_path / "away").unlink()
     assert wait_until(lambda: "Processing partitions [0, 1, 2, 3]" in worker.log, 30)
+
+
+def test_a_worker_whose_joining_hangs_joins_again(bed, tmp_path):
+    (tmp_path / "mine.py").write_text(HANGING_ONCE)
+    worker = bed.start("process", "--estimator=mine:Plain", PYTHONPATH=str(tmp_path))
+    worker.wait_for("has not got into its group")
+    worker.wait_for("Processing partitions [0, 1, 2, 3]")
+    time.sleep(7)
+    assert worker.log.count("has not got into its group") == 1
 
 
 def test_everything_is_killed_in_turn_under_a_fast_stream(own_bed, own_kafka, own_influx):

@@ -62,6 +62,8 @@ class Worker:
         self._owned: set[int] = set()
         self._job_started_s: float | None = None
         self._safe_due_s = 0.0
+        self._joining_since_s: float | None = time.monotonic()
+        """None from an assignment, even of no partition, until its revocation."""
 
     @property
     def behind_s(self) -> float:
@@ -144,6 +146,7 @@ class Worker:
 
     async def _on_assigned(self, _app: Any, assigned: set[Any], **_: object) -> None:
         self._owned = {place.partition for place in assigned}
+        self._joining_since_s = None
         self._safe.clear()
         self._jobs.add(self._shard.assign, self._owned)
 
@@ -154,6 +157,7 @@ class Worker:
         self._queue.clear()
         await self._jobs.finish(lambda: self._safe.update(self._shard.release()))
         self._shard.leaving.clear()
+        self._joining_since_s = time.monotonic()
 
     def _process(self) -> None:
         """Whatever gathers while one batch is estimated is the next batch."""
@@ -188,6 +192,7 @@ class Worker:
             if not stalled and not survey:
                 continue
             if survey:
+                self._check_joining()
                 await asyncio.to_thread(self._shard.look_around, self._probe)
             ends = await asyncio.to_thread(self._probe.ends, "frames", waiting) if waiting else None
             if ends is not None:
@@ -198,6 +203,12 @@ class Worker:
                 surveyed = time.monotonic()
             if self._jobs.idle:
                 self._jobs.add(self._process)
+
+    def _check_joining(self) -> None:
+        """A broker that fails while Faust joins the group can leave it waiting without a word."""
+        since_s = self._joining_since_s
+        if since_s is not None and time.monotonic() - since_s > _STUCK_S:
+            raise BrokerAwayError(f"this worker has not got into its group in {_STUCK_S:.0f} s.")
 
     async def _survey(
         self, ends: Mapping[int, int], progress: Mapping[int, tuple[int, float]]
