@@ -190,7 +190,8 @@ class Bed:
             rows = self.store.client.query(f"SELECT {sums} FROM pipeline")
         except UnavailableError:
             return {}
-        return {fate: row[fate] for row in rows for fate in fates}
+        # During the first write, a field may have no value yet.
+        return {fate: row[fate] or 0 for row in rows for fate in fates}
 
     def wait_until_stored(self, frames):
         def enough_frames_are_stored():
